@@ -1,0 +1,37 @@
+package fetch
+
+import (
+	"errors"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+var (
+	errTooLarge  = atom.Errorf(atom.OverLimit, "too large") // the caller knows which limit
+	errForbidden = errors.New("access is denied, or there is no such file; check the source's credentials")
+)
+
+func isTooLarge(err error) bool { return errors.Is(err, errTooLarge) }
+
+// about says which file an error is about, and keeps its kind.
+func about(name string, err error) error {
+	return atom.Errorf(atom.KindOf(err), "%s: %w", name, err)
+}
+
+func webPageError(name string) error {
+	return atom.Errorf(atom.Inconclusive,
+		"%s: got a web page in place of the file; check the source's URL, or sign in to the network", name)
+}
+
+// passing is a fault that a second try may not meet.
+type passing struct {
+	error
+	retryAfter time.Duration
+}
+
+// RetryAfter returns how long the server that caused err asked to be left alone, or 0.
+func RetryAfter(err error) time.Duration {
+	fault, _ := errors.AsType[passing](err)
+	return fault.retryAfter
+}

@@ -1,0 +1,166 @@
+// Package fetch gets one atom from one source: an HTTP server or a folder.
+//
+// It knows the URL layouts, retries what is worth retrying, enforces the limits, keeps
+// credentials to their origin, and returns only complete atoms whose content hash matches.
+// Its errors are *atom.Error, and never hold a credential.
+package fetch
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"io/fs"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// Options describe a source.
+type Options struct {
+	Catalog string
+	URL     string // https://, http://, file:// or an absolute path
+	Layout  Layout // "" is Auto
+
+	Token   func() (string, error) // gives the bearer token for each request, so that it can be rotated
+	CAFile  string                 // PEM certificates to trust besides the system's
+	Timeout time.Duration          // to connect, or without progress; 0 is five seconds
+	Retries int
+
+	// Within, if set, confines a source that a stranger named.
+	Within *Reach
+}
+
+// Source is one place that serves one catalog. It is safe for concurrent use.
+type Source struct {
+	catalog string
+	name    string
+	origin  origin
+	layout  atomic.Pointer[Layout] // nil until an Auto source has given a manifest
+}
+
+// origin gives the files below a source's URL or folder.
+type origin interface {
+	// get hands a file's bytes to consume, once for each try. A missing file is atom.NotFound.
+	get(ctx context.Context, q query, consume func(io.Reader) error) (reply, error)
+	// list returns the names of the files in a folder and its subfolders.
+	list(ctx context.Context, folder string) ([]string, error)
+}
+
+type query struct {
+	path    string
+	since   Validator
+	noCache bool
+	maxSize int64 // refused early where the size is announced
+}
+
+type reply struct {
+	unchanged bool
+	validator Validator
+	markup    bool // starts like HTML or XML, as no TOML, YAML or JSON file does
+	webPage   bool // labelled and written as an HTML document
+}
+
+// New checks the options. It neither uses the network nor reads a file.
+func New(o Options) (*Source, error) {
+	o.Timeout = cmp.Or(o.Timeout, 5*time.Second)
+	u, err := parseLocation(o.URL)
+	if err != nil {
+		return nil, err
+	}
+	if o.Within != nil {
+		if err := o.Within.checkURL(u); err != nil {
+			return nil, err
+		}
+	}
+	if u.Scheme == "file" {
+		return newSource(o.Catalog, u.Path, o.Layout, folderOrigin{path: u.Path})
+	}
+	web := newWebOrigin(u, o)
+	return newSource(o.Catalog, web.name(), o.Layout, web)
+}
+
+// FromFS returns a source that reads from files, such as an embedded catalog.
+func FromFS(catalog, name string, files fs.FS) *Source {
+	return &Source{catalog: catalog, name: name, origin: folderOrigin{files: files}}
+}
+
+func newSource(catalog, name string, layout Layout, o origin) (*Source, error) {
+	layout, err := ParseLayout(string(layout))
+	if err != nil {
+		return nil, err
+	}
+	s := &Source{catalog: catalog, name: name, origin: o}
+	if layout != Auto {
+		s.layout.Store(&layout)
+	}
+	return s, nil
+}
+
+// parseLocation never quotes its input, which may hold a password.
+func parseLocation(text string) (*url.URL, error) {
+	if filepath.IsAbs(text) {
+		return &url.URL{Scheme: "file", Path: filepath.Clean(text)}, nil
+	}
+	u, err := url.Parse(text)
+	switch {
+	case err != nil:
+		return nil, atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
+	case u.Scheme == "file" && (u.Host == "" || u.Host == "localhost") && filepath.IsAbs(u.Path):
+		return &url.URL{Scheme: "file", Path: filepath.Clean(u.Path)}, nil
+	case (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "":
+		return u, nil
+	}
+	return nil, atom.Errorf(atom.Config, "a source is https://host/…, http://host/…, file:///path or a local path")
+}
+
+// Name is the source's URL without credentials or query, or its path.
+func (s *Source) Name() string { return s.name }
+
+// Remote reports whether the source is reached over the network.
+func (s *Source) Remote() bool {
+	_, remote := s.origin.(*webOrigin)
+	return remote
+}
+
+// Check reports a token or CA file that cannot be read. It uses no network.
+func (s *Source) Check() error {
+	web, remote := s.origin.(*webOrigin)
+	if !remote {
+		return nil
+	}
+	if _, err := web.authorization(); err != nil {
+		return err
+	}
+	_, err := web.transports()
+	return err
+}
+
+// ReadFile returns a small file at the top of the source, such as mirror.toml.
+func (s *Source) ReadFile(ctx context.Context, name string) ([]byte, error) {
+	data, _, err := s.readSmall(ctx, query{path: name, maxSize: atom.MaxManifestSize})
+	return data, err
+}
+
+// readSmall reads a TOML or JSON file into memory.
+func (s *Source) readSmall(ctx context.Context, q query) (data []byte, r reply, err error) {
+	name := q.path[strings.LastIndex(q.path, "/")+1:]
+	r, err = s.origin.get(ctx, q, func(body io.Reader) (err error) {
+		if data, err = io.ReadAll(io.LimitReader(body, q.maxSize+1)); int64(len(data)) > q.maxSize {
+			return errTooLarge
+		}
+		return err
+	})
+	switch {
+	case r.markup || r.webPage:
+		return nil, r, webPageError(name)
+	case isTooLarge(err):
+		return nil, r, atom.Errorf(atom.OverLimit, "%s is over the limit of %d MiB", name, q.maxSize>>20)
+	case err != nil:
+		return nil, r, about(name, err)
+	}
+	return data, r, nil
+}

@@ -1,0 +1,51 @@
+package tomlfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+)
+
+// encodingOf goes by the byte-order mark, or by the NUL that UTF-16 puts beside an ASCII first character.
+func encodingOf(data []byte) (enc encoding.Encoding, wide bool) {
+	switch {
+	case bytes.HasPrefix(data, []byte("\xef\xbb\xbf")):
+		return unicode.UTF8BOM, false
+	case bytes.HasPrefix(data, []byte("\xff\xfe")):
+		return unicode.UTF16(unicode.LittleEndian, unicode.ExpectBOM), true
+	case bytes.HasPrefix(data, []byte("\xfe\xff")):
+		return unicode.UTF16(unicode.BigEndian, unicode.ExpectBOM), true
+	case len(data) >= 2 && data[0] != 0 && data[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), true
+	case len(data) >= 2 && data[0] == 0 && data[1] != 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), true
+	}
+	return unicode.UTF8, false
+}
+
+// Text decodes a file saved as UTF-8 or UTF-16, with or without a byte-order mark.
+func Text(data []byte) (string, error) {
+	enc, wide := encodingOf(data)
+	if wide {
+		decoded, err := enc.NewDecoder().Bytes(data)
+		if err != nil || len(data)%2 != 0 || bytes.IndexByte(decoded, 0) >= 0 {
+			return "", errors.New("the file is neither UTF-8 nor whole UTF-16; save it as UTF-8")
+		}
+		data = decoded
+	}
+	if !utf8.Valid(data) {
+		line := 1
+		for text := range bytes.Lines(data) {
+			if !utf8.Valid(text) {
+				break
+			}
+			line++
+		}
+		return "", fmt.Errorf("line %d is not UTF-8 (a legacy code page?); save the file as UTF-8", line)
+	}
+	return string(bytes.TrimLeft(data, "\ufeff")), nil
+}

@@ -1,0 +1,90 @@
+package mirror
+
+import (
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+)
+
+const (
+	firstRest     = 30 * time.Second
+	longestRest   = 10 * time.Minute
+	maxRetryAfter = time.Hour
+)
+
+// Health is how a source has done since the Set was made.
+type Health struct {
+	Catalog      string    `json:"catalog"`
+	Source       string    `json:"source"`
+	Canonical    bool      `json:"canonical"`
+	State        string    `json:"state"`    // untried, ok, failing, altering or resting
+	Answers      int64     `json:"answers"`  // atoms, and definite refusals
+	Failures     int64     `json:"failures"` // all else
+	Altered      int64     `json:"altered"`  // the failures of a hash, a pin or a signature
+	LastError    string    `json:"last_error,omitempty"`
+	RestingUntil time.Time `json:"resting_until,omitzero"`
+}
+
+type health struct {
+	answers, failures, altered int64
+	state                      string
+	lastError                  string
+	rest                       time.Duration
+	restingUntil               time.Time
+}
+
+func (h *health) resting(now time.Time) bool { return now.Before(h.restingUntil) }
+
+// Health reports on every source, in order of preference.
+func (s *Set) Health() []Health {
+	members := s.candidates(Scope{})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var reports []Health
+	for _, m := range members {
+		report := Health{
+			Catalog: s.options.Catalog, Source: m.Name(), Canonical: m.Canonical, State: m.state,
+			Answers: m.answers, Failures: m.failures, Altered: m.altered, LastError: m.lastError,
+		}
+		if m.resting(s.options.Now()) {
+			report.State, report.RestingUntil = "resting", m.restingUntil.UTC().Truncate(time.Second)
+		} else if m.state == "" {
+			report.State = "untried"
+		}
+		reports = append(reports, report)
+	}
+	return reports
+}
+
+// record rests a source for an outage only. One bad atom, or a 403 for a mistyped name, says little about the next.
+func (s *Set) record(m *member, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	kind, now := atom.KindOf(err), s.options.Now()
+	if kind != atom.Unreachable {
+		m.rest, m.restingUntil = 0, time.Time{}
+	}
+	switch kind {
+	case "", atom.NotFound, atom.Withdrawn:
+		m.answers++
+		m.state = "ok"
+		s.learnMirrors(m, now)
+		return
+	case atom.HashMismatch, atom.PinMismatch, atom.BadSignature:
+		m.altered++
+		m.state = "altering"
+	default:
+		m.state = "failing"
+	}
+	m.failures++
+	m.lastError = err.Error()
+	if m.resting(now) {
+		return // requests that fail together are one outage
+	}
+	if kind == atom.Unreachable {
+		m.rest = min(max(2*m.rest, firstRest), longestRest)
+		m.restingUntil = now.Add(max(m.rest, min(fetch.RetryAfter(err), maxRetryAfter)))
+	}
+	s.options.Logger.Warn("source failed", "source", m.Name(), "cause", m.lastError, "rest", max(m.restingUntil.Sub(now), 0))
+}

@@ -1,0 +1,108 @@
+package mirror
+
+import (
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+)
+
+const (
+	listLifetime = time.Hour
+	listRetry    = time.Minute
+)
+
+// Memory keeps the mirrors that canonical sources name, for when those sources are down.
+// A key is safe as a file name.
+type Memory interface {
+	LoadMirrors(key string) ([]byte, error)
+	SaveMirrors(key string, data []byte) error
+}
+
+// list is what Memory keeps for one canonical source.
+type list struct {
+	FetchedAt time.Time   `json:"fetched_at"`
+	Reach     fetch.Reach `json:"reach"`
+	Mirrors   []named     `json:"mirrors"`
+}
+
+func (s *Set) memoryKey(m *member) string {
+	return fmt.Sprintf("%.8x", sha256.Sum256([]byte(s.options.Catalog+" "+m.Name())))
+}
+
+func (s *Set) recallMirrors() {
+	if s.options.Memory == nil {
+		return
+	}
+	for _, m := range slices.Clone(s.members) { // nothing else runs before this is done
+		if !m.Canonical {
+			continue
+		}
+		var kept list
+		if data, err := s.options.Memory.LoadMirrors(s.memoryKey(m)); err == nil && json.Unmarshal(data, &kept) == nil {
+			s.install(m, kept)
+		}
+	}
+}
+
+// learnMirrors is called with s.mu held, when m has just been seen to be up.
+func (s *Set) learnMirrors(m *member, now time.Time) {
+	if !m.Canonical || s.options.Memory == nil || now.Before(m.nextList) {
+		return
+	}
+	m.nextList = now.Add(listRetry)
+	s.background.Go(func() {
+		if err := s.fetchList(m, now); err != nil {
+			s.options.Logger.Warn("the source's mirror.toml was not taken up", "source", m.Name(), "cause", err)
+		}
+	})
+}
+
+func (s *Set) fetchList(m *member, now time.Time) error {
+	data, err := m.ReadFile(s.stopped, fileName)
+	if kind := atom.KindOf(err); kind == atom.Inconclusive {
+		return nil // hosts without the file answer so too; what was known stays
+	} else if err != nil && kind != atom.NotFound {
+		return err
+	}
+	fresh := list{FetchedAt: now.UTC(), Reach: m.Reach()}
+	var skipped []string
+	if fresh.Mirrors, skipped, err = s.parseRemote(data, fresh.Reach); err != nil {
+		return err
+	}
+	for _, why := range skipped {
+		s.options.Logger.Warn("mirror ignored", "source", m.Name(), "cause", why)
+	}
+	s.install(m, fresh)
+	encoded, err := json.Marshal(fresh)
+	if err != nil {
+		return err
+	}
+	return s.options.Memory.SaveMirrors(s.memoryKey(m), encoded)
+}
+
+// install replaces the mirrors that by has named. Those that stay keep their health.
+func (s *Set) install(by *member, l list) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	by.nextList = l.FetchedAt.Add(listLifetime)
+	before := s.members
+	s.members = slices.DeleteFunc(slices.Clone(before), func(m *member) bool { return m.namedBy == by })
+	for _, entry := range l.Mirrors {
+		source, err := s.open(entry, l.Reach)
+		sameName := func(m *member) bool { return m.Name() == source.Name() }
+		if err != nil || slices.ContainsFunc(s.members, sameName) {
+			continue
+		}
+		m := &member{Source: Source{Source: source, Priority: entry.Priority}, namedBy: by}
+		if i := slices.IndexFunc(before, sameName); i >= 0 {
+			m.health = before[i].health
+		}
+		s.members = append(s.members, m)
+	}
+	s.sortMembers()
+}
