@@ -113,7 +113,9 @@ func (w *webOrigin) RoundTrip(req *http.Request) (*http.Response, error) {
 }
 
 func sameOrigin(a, b *url.URL) bool {
-	port := func(u *url.URL) string { return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme]) }
+	port := func(u *url.URL) string {
+		return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
+	}
 	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && port(a) == port(b)
 }
 

@@ -1,0 +1,150 @@
+package cache
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// recountAfter bounds how long other processes' atoms go uncounted.
+const recountAfter = 5 * time.Minute
+
+// ledger spares eviction a walk of the store for each arrival. It stays empty without max_size.
+type ledger struct {
+	evicting  sync.Mutex // guards countedAt and queue; taken before mu
+	countedAt time.Time
+	queue     []use // least recently used first, as of countedAt
+
+	mu    sync.Mutex
+	sizes map[atom.ID]int64
+	total int64
+}
+
+type use struct {
+	id   atom.ID
+	size int64
+	last time.Time
+}
+
+// note sets an entry's size; 0 means that it is gone.
+func (l *ledger) note(id atom.ID, size int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.sizes == nil {
+		return
+	}
+	l.total += size - l.sizes[id]
+	if l.sizes[id] = size; size == 0 {
+		delete(l.sizes, id)
+	}
+}
+
+func (l *ledger) over(limit int64) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.total > limit
+}
+
+func (c *Cache) uses() ([]use, error) {
+	ids, err := c.store.Entries()
+	uses := make([]use, len(ids))
+	for i, id := range ids {
+		record, _ := c.store.ReadRecord(id)
+		if uses[i] = (use{id, record.Size(), c.store.LastUse(id)}); uses[i].size == 0 {
+			uses[i].size, _ = c.store.Measure(id)
+		}
+	}
+	return uses, err
+}
+
+func (c *Cache) recount() error {
+	l := &c.ledger
+	uses, err := c.uses()
+	if err != nil {
+		return err
+	}
+	slices.SortStableFunc(uses, func(a, b use) int { return a.last.Compare(b.last) })
+	l.queue, l.countedAt = uses, c.now()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.sizes, l.total = make(map[atom.ID]int64, len(uses)), 0
+	for _, u := range uses {
+		l.sizes[u.id] = u.size
+		l.total += u.size
+	}
+	return nil
+}
+
+// makeRoom follows the arrival of an atom. Its flight holds that atom's locks, so it waits for no other.
+func (c *Cache) makeRoom(id atom.ID, size int64) {
+	if c.MaxSize == 0 {
+		return
+	}
+	c.ledger.evicting.Lock()
+	defer c.ledger.evicting.Unlock()
+	c.ledger.note(id, size)
+	if _, err := c.evict(c.now().Sub(c.ledger.countedAt) > recountAfter); err != nil {
+		c.Logger.Warn("max_size could not be enforced", "cause", err)
+	}
+}
+
+// Trim enforces max_size now, and returns the number of atoms evicted.
+func (c *Cache) Trim(ctx context.Context) (int, error) {
+	if c.MaxSize == 0 {
+		return 0, nil
+	}
+	c.Settle(ctx)
+	c.ledger.evicting.Lock()
+	defer c.ledger.evicting.Unlock()
+	return c.evict(true)
+}
+
+func (c *Cache) evict(recount bool) (evicted int, err error) {
+	l := &c.ledger
+	if recount {
+		if err := c.recount(); err != nil {
+			return 0, err
+		}
+	}
+	for l.over(c.MaxSize) && len(l.queue) > 0 {
+		next := l.queue[0]
+		l.queue = l.queue[1:]
+		if c.isPinned(next.id) || !c.store.LastUse(next.id).Equal(next.last) {
+			continue
+		}
+		if c.locked(noWait, next.id, func() error { return c.discard(next.id) }) == nil { // else it is in use
+			c.Logger.Debug("evicted", "id", next.id.String())
+			c.tally.evictions.Add(1)
+			evicted++
+		}
+	}
+	if l.over(c.MaxSize) && !recount {
+		more, err := c.evict(true)
+		return evicted + more, err
+	}
+	return evicted, nil
+}
+
+func (c *Cache) isPinned(id atom.ID) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.Lock[id] != nil || c.shielded[id] > 0
+}
+
+// Shield keeps atoms from eviction until the function that it returns is called.
+func (c *Cache) Shield(ids []atom.ID) (lift func()) {
+	add := func(n int) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		for _, id := range ids {
+			if c.shielded[id] += n; c.shielded[id] == 0 {
+				delete(c.shielded, id)
+			}
+		}
+	}
+	add(1)
+	return func() { add(-1) }
+}

@@ -1,0 +1,99 @@
+package store
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+)
+
+// maxStateFileSize is well above the record of an atom with the most files and the longest names.
+const maxStateFileSize = 16 << 20
+
+func (s *Store) readFile(name string) ([]byte, error) {
+	file, err := s.open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, maxStateFileSize))
+}
+
+// readDir returns nothing for a folder that is not there.
+func (s *Store) readDir(name string) ([]fs.DirEntry, error) {
+	dir, err := s.open(name)
+	if err == nil {
+		defer dir.Close()
+		var entries []fs.DirEntry
+		if entries, err = dir.ReadDir(-1); err == nil {
+			return entries, nil
+		}
+	}
+	if absent(err) {
+		return nil, nil
+	}
+	return nil, err
+}
+
+func (s *Store) create(name string) (file *os.File, err error) {
+	err = s.inFolder(name, func() error {
+		file, err = s.openFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, fileMode)
+		return err
+	})
+	return file, err
+}
+
+// replaceFile writes a state file in one atomic step. It does not wait for the disk.
+func (s *Store) replaceFile(name string, data []byte) error {
+	temporary, err := s.workPath()
+	if err != nil {
+		return err
+	}
+	file, err := s.create(temporary)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(data)
+	if err = errors.Join(err, file.Close()); err == nil {
+		err = s.inFolder(name, func() error { return s.root.Rename(temporary, name) })
+	}
+	if err != nil {
+		_ = s.root.Remove(temporary)
+	}
+	return err
+}
+
+func (s *Store) sync(name string) error {
+	file, err := s.open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return file.Sync()
+}
+
+// removeAll also removes folders without write permission, such as a `cp -r` from the mount leaves.
+func (s *Store) removeAll(name string) error {
+	if s.root == nil {
+		return nil
+	}
+	err := s.root.RemoveAll(name)
+	if !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	_ = fs.WalkDir(s.root.FS(), name, func(inner string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() {
+			return s.root.Chmod(inner, folderMode)
+		}
+		return err
+	})
+	return s.root.RemoveAll(name)
+}
+
+// removeEmptyParents removes the class and catalog folders above name, if they hold nothing.
+func (s *Store) removeEmptyParents(name string) {
+	if class := path.Dir(name); s.root != nil && s.root.Remove(class) == nil {
+		_ = s.root.Remove(path.Dir(class))
+	}
+}

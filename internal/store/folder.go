@@ -1,0 +1,163 @@
+package store
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// Folder is one version of an atom's files, wherever they are at the moment: in memory, in
+// staging, in their entry, or set aside. It holds no descriptor. Bytes that it reads from
+// disk are checked against the digest that they had when they were first seen.
+type Folder struct {
+	store      *Store
+	spillLimit int64
+
+	mu      sync.RWMutex // held for writing across a rename, and for reading while a path is in use
+	dir     string       // "" while nothing is on disk
+	files   []file       // sorted by name
+	spilled int64        // this folder's part of store.spilled
+}
+
+type file struct {
+	atom.File
+	data  []byte // not nil while the file is in memory only
+	marks marks
+	stamp stamp
+}
+
+// stamp changes when a file is written to or replaced, but not when its folder is renamed.
+type stamp struct {
+	inode          uint64
+	size, modified int64
+}
+
+func stampOf(info fs.FileInfo) stamp {
+	s := stamp{size: info.Size(), modified: info.ModTime().UnixNano()}
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		s.inode = stat.Ino
+	}
+	return s
+}
+
+func (f *Folder) find(name string) (int, bool) {
+	return slices.BinarySearchFunc(f.files, name, func(f file, name string) int { return strings.Compare(f.Name, name) })
+}
+
+// Files describes the files, sorted by name.
+func (f *Folder) Files() []atom.File {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	files := make([]atom.File, len(f.files))
+	for i := range f.files {
+		files[i] = f.files[i].File
+	}
+	return files
+}
+
+// Untouched reports whether a file on disk still looks as it did when it was hashed. It reads no content.
+func (f *Folder) Untouched(name string) bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	i, ok := f.find(name)
+	if !ok || f.files[i].data != nil {
+		return ok
+	}
+	info, err := f.store.lstat(f.dir + "/" + name)
+	return err == nil && stampOf(info) == f.files[i].stamp
+}
+
+// Restamp takes the stamps of a newer Scan that found the same content.
+func (f *Folder) Restamp(scanned *Folder) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.files = scanned.files
+}
+
+// ReadAt reads like io.ReaderAt, but without an error at the end of the file.
+// Bytes that are damaged or gone give an error of the kind atom.Corrupt.
+func (f *Folder) ReadAt(name string, p []byte, offset int64) (int, error) {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	i, ok := f.find(name)
+	if !ok {
+		return 0, atom.Errorf(atom.Corrupt, "%q is missing", name)
+	}
+	file := &f.files[i]
+	if offset >= file.Size || len(p) == 0 {
+		return 0, nil
+	} else if file.data != nil {
+		return copy(p, file.data[offset:]), nil
+	}
+	p = p[:min(int64(len(p)), file.Size-offset)]
+	start, end := int64(0), file.Size
+	if file.marks != nil {
+		start = offset / chunkSize * chunkSize
+		end = min((offset+int64(len(p))+chunkSize-1)/chunkSize*chunkSize, file.Size)
+	}
+	if end-start == int64(len(p)) {
+		return len(p), f.readSpan(file, p, start)
+	}
+	span := make([]byte, end-start)
+	if err := f.readSpan(file, span, start); err != nil {
+		return 0, err
+	}
+	return copy(p, span[offset-start:]), nil
+}
+
+func (f *Folder) readSpan(file *file, span []byte, start int64) error {
+	onDisk, err := f.store.open(f.dir + "/" + file.Name)
+	if err == nil {
+		defer onDisk.Close()
+		_, err = onDisk.ReadAt(span, start)
+	}
+	if err != nil {
+		return readError(file.Name, err)
+	} else if !file.marks.sound(file.File, start/chunkSize, span) {
+		return atom.Errorf(atom.Corrupt, "%q differs from its digest", file.Name)
+	}
+	return nil
+}
+
+// Open returns a reader for one file.
+func (f *Folder) Open(name string) (verify.Reader, error) { return fileReader{f, name}, nil }
+
+type fileReader struct {
+	folder *Folder
+	name   string
+}
+
+func (r fileReader) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := r.folder.ReadAt(r.name, p, offset)
+	if err != nil {
+		return 0, err
+	} else if n < len(p) {
+		return n, io.EOF
+	}
+	return n, nil
+}
+
+func (fileReader) Close() error { return nil }
+
+// transient errors say nothing about what is on the disk, and are no reason to purge it.
+func transient(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) ||
+		errors.Is(err, syscall.ENOMEM) || errors.Is(err, fs.ErrClosed)
+}
+
+func readError(name string, err error) error {
+	if transient(err) {
+		return diskError(err)
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	return atom.Errorf(atom.Corrupt, "%q cannot be read: %w", name, err)
+}

@@ -1,0 +1,157 @@
+// Package store keeps atoms on disk, in the layout of the Atom Cache Spec.
+//
+//	<catalog>/<class>/<slug>@<version>/   an entry: the atom's files and nothing else
+//	.state/format                         the version of this layout
+//	.state/records/<id>.json              what is known about an atom
+//	.state/locks/                         a file for each atom that a process is changing
+//	.state/work/<process>/                staging, and old entries that are still being read
+//	.state/refusals/, .state/mirrors/     notes that the layers above keep
+//
+// Every access goes through a descriptor of the root, so it works beneath a mount.
+// Whoever changes an entry or its record holds the atom's Lock. Readers need none.
+package store
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+const (
+	format = 1
+
+	stateDir    = ".state"
+	formatFile  = stateDir + "/format"
+	recordsDir  = stateDir + "/records"
+	locksDir    = stateDir + "/locks"
+	workDir     = stateDir + "/work"
+	refusalsDir = stateDir + "/refusals"
+	mirrorsDir  = stateDir + "/mirrors"
+
+	folderMode = 0o755
+	fileMode   = 0o444
+)
+
+// Store is a cache root. It is safe for concurrent use, also by several processes.
+type Store struct {
+	root    *os.Root // nil if the folder does not exist: then the store is empty and takes no writes
+	serial  atomic.Uint64
+	spilled atomic.Int64 // bytes being staged in memory because the disk would not take them
+	emptied atomic.Bool
+
+	mu       sync.Mutex // guards the work area
+	area     string
+	areaLock *os.File
+}
+
+// Open opens the root at dir. It writes nothing and reads nothing per atom.
+func Open(dir string) (*Store, error) {
+	root, err := os.OpenRoot(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return &Store{}, nil
+	} else if err != nil {
+		return nil, atom.Errorf(atom.Config, "the cache root cannot be opened: %w; choose a folder that you can read", err)
+	}
+	return &Store{root: root}, nil
+}
+
+// Close removes this process's work area.
+func (s *Store) Close() error {
+	if s.root == nil {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.leaveArea()
+	if s.emptied.Load() {
+		s.dropState()
+	}
+	return s.root.Close()
+}
+
+// Self opens the root folder itself.
+func (s *Store) Self() (*os.File, error) { return s.open(".") }
+
+// Space describes the disk that holds the root.
+func (s *Store) Space() (space unix.Statfs_t, err error) {
+	self, err := s.Self()
+	if err != nil {
+		return space, err
+	}
+	defer self.Close()
+	err = unix.Fstatfs(int(self.Fd()), &space)
+	return space, err
+}
+
+// checkFormat reports whether the root is marked as ours, and refuses a newer format.
+func (s *Store) checkFormat() (marked bool, err error) {
+	data, err := s.readFile(formatFile)
+	if absent(err) {
+		return false, nil
+	} else if err != nil {
+		return false, atom.Errorf(atom.Config, "the cache root cannot be read: %w", err)
+	}
+	text := strings.TrimSpace(string(data))
+	found, err := strconv.Atoi(text)
+	switch {
+	case text == "": // a crash while it was being written
+		return false, nil
+	case err != nil || found < 1:
+		return false, atom.Errorf(atom.Config, "%s in %s holds no format version; if this is a cache root, delete that file",
+			formatFile, s.root.Name())
+	case found > format:
+		return false, atom.Errorf(atom.Config,
+			"the cache root %s has format %d, and this program knows format %d; upgrade atoms, or choose another --cache-dir",
+			s.root.Name(), found, format)
+	}
+	return true, nil
+}
+
+// O_NONBLOCK keeps a stray FIFO from blocking us, and saves the os package four fcntl calls.
+func (s *Store) open(name string) (*os.File, error) {
+	return s.openFile(name, os.O_RDONLY, 0)
+}
+
+func (s *Store) openFile(name string, flags int, mode fs.FileMode) (*os.File, error) {
+	if s.root == nil {
+		return nil, fs.ErrNotExist
+	}
+	return s.root.OpenFile(name, flags|unix.O_NONBLOCK, mode)
+}
+
+func (s *Store) lstat(name string) (fs.FileInfo, error) {
+	if s.root == nil {
+		return nil, fs.ErrNotExist
+	}
+	return s.root.Lstat(name)
+}
+
+// inFolder runs do, making the folder that holds name if it is missing.
+// Another process may remove an empty folder at any moment, hence the loop.
+func (s *Store) inFolder(name string, do func() error) error {
+	err := do()
+	for try := 0; try < 20 && s.root != nil && errors.Is(err, fs.ErrNotExist); try++ {
+		if err = s.root.MkdirAll(path.Dir(name), folderMode); err == nil || errors.Is(err, fs.ErrExist) {
+			err = do()
+		}
+	}
+	return err
+}
+
+func absent(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) }
+
+func diskError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return atom.Errorf(atom.Storage, "the cache's disk failed: %w; check its space and permissions", err)
+}
