@@ -69,6 +69,16 @@ func (m *Manifest) Admit(id ID) error {
 	return nil
 }
 
+// CheckComplete names a declared file that is not among files.
+func (m *Manifest) CheckComplete(files []File) error {
+	for _, name := range m.Declared {
+		if _, ok := FindFile(files, name); !ok {
+			return Errorf(Invalid, "the atom is incomplete: %s declares %q, which is missing; its publisher must add it", ManifestName, name)
+		}
+	}
+	return nil
+}
+
 func required(table tomlfile.Table, key string) string {
 	if !table.Has(key) {
 		table.Fail(key, "is missing; add it above the first [table]")

@@ -39,10 +39,8 @@ const (
 // If none does, it returns Mismatched and an error of the kind atom.HashMismatch.
 func Hash(c Content) (Scheme, error) {
 	m := c.Manifest
-	for _, name := range m.Declared {
-		if _, ok := atom.FindFile(c.Files, name); !ok {
-			return "", atom.Errorf(atom.Invalid, "the atom is incomplete: %s declares %q, which is missing", atom.ManifestName, name)
-		}
+	if err := m.CheckComplete(c.Files); err != nil {
+		return "", err
 	}
 	if m.ContentHash == "" && m.Lifecycle.Released() {
 		return "", atom.Errorf(atom.Invalid,

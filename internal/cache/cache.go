@@ -35,7 +35,6 @@ const (
 
 // Settings are the user's choices. A negative duration means never.
 type Settings struct {
-	Root                   string
 	DraftTTL               time.Duration
 	Stale                  StaleMode
 	AcceptMismatchedDrafts bool

@@ -15,7 +15,7 @@ import (
 // Info describes an atom. The fields after TTLStatus are set by the commands that learn them.
 type Info struct {
 	ID          string         `json:"id"`
-	Path        string         `json:"path"`
+	Path        string         `json:"path"` // set by the caller, who may see the root elsewhere
 	Lifecycle   atom.Lifecycle `json:"lifecycle,omitempty"`
 	ContentHash *string        `json:"content_hash,omitempty"` // nil: not cached
 	CachedAt    time.Time      `json:"cached_at,omitzero"`
@@ -34,16 +34,11 @@ type Info struct {
 	Refusal      *store.Refusal `json:"refusal,omitempty"`
 }
 
-// Locate describes an atom by its name alone.
-func (c *Cache) Locate(id atom.ID) Info {
-	return Info{ID: id.String(), Path: filepath.Join(c.Root, id.String())}
-}
-
 // Info describes the entry.
 func (e *Entry) Info() Info { return e.cache.describe(e.id, e.snapshot()) }
 
 func (c *Cache) describe(id atom.ID, record store.Record) Info {
-	info := c.Locate(id)
+	info := Info{ID: id.String()}
 	info.Lifecycle, info.ContentHash, info.SupersededBy = record.Lifecycle, &record.ContentHash, record.SupersededBy
 	info.CachedAt, info.Size, info.Source = toSecond(record.CachedAt), record.Size(), c.sourceName(id, record.Source)
 	pinned := c.Lock[id] != nil

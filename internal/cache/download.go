@@ -86,7 +86,7 @@ func (f *flight) fetchInto(stage *store.Folder, source mirror.Source) (*Entry, e
 func (f *flight) request(stage *store.Folder, source mirror.Source) fetch.Request {
 	pin := f.access.Pin
 	req := fetch.Request{
-		ID: f.id, Stage: stage, MaxSize: f.MaxAtomSize, NoCache: f.access.Refresh || f.entry != nil,
+		ID: f.id, Stage: stage, MaxSize: f.MaxAtomSize, NoCache: f.access.Refresh,
 		AcceptMismatchedDraft: f.AcceptMismatchedDrafts,
 	}
 	// Sources differ in the undeclared files that they reveal, so known files are asked for by name.
@@ -111,7 +111,7 @@ func (f *flight) request(stage *store.Folder, source mirror.Source) fetch.Reques
 
 func (f *flight) expect(files []atom.File) error {
 	if pin := f.access.Pin; pin != nil {
-		if err := checkPin(f.id, pin, files); err != nil {
+		if err := CheckPin(f.id, pin, files); err != nil {
 			return err
 		}
 	}

@@ -92,14 +92,15 @@ func (c *Cache) makeRoom(id atom.ID, size int64) {
 }
 
 // Trim enforces max_size now, and returns the number of atoms evicted.
-func (c *Cache) Trim(ctx context.Context) (int, error) {
+// If it is to recount, it first walks the store for what other processes have added.
+func (c *Cache) Trim(ctx context.Context, recount bool) (int, error) {
 	if c.MaxSize == 0 {
 		return 0, nil
 	}
 	c.Settle(ctx)
 	c.ledger.evicting.Lock()
 	defer c.ledger.evicting.Unlock()
-	return c.evict(true)
+	return c.evict(recount)
 }
 
 func (c *Cache) evict(recount bool) (evicted int, err error) {

@@ -9,8 +9,8 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// audit hashes an atom's files anew. The caller must Release the entry, if there is one. It writes nothing.
-func (c *Cache) audit(id atom.ID) finding {
+// rehash hashes an atom's files anew. The caller must Release the entry, if there is one. It writes nothing.
+func (c *Cache) rehash(id atom.ID) finding {
 	var found finding
 	for range 2 { // without a lock, a replacement in progress can look like damage
 		held := c.holdCurrent(id)
@@ -33,10 +33,9 @@ func (c *Cache) audit(id atom.ID) finding {
 	return found
 }
 
-// Inspect verifies an atom and says all that is known of it. Its error is why the atom
-// cannot be served from the cache. It uses no network and writes nothing.
+// Inspect is Audit, with the atom's last refusal. It uses no network and writes nothing.
 func (c *Cache) Inspect(id atom.ID) (Info, error) {
-	info, err := c.inspect(id)
+	info, err := c.Audit(id)
 	refusal, refused := c.lastRefusal(id)
 	if refused {
 		info.Refusal = &refusal
@@ -44,13 +43,19 @@ func (c *Cache) Inspect(id atom.ID) (Info, error) {
 	if _, notAdmitted := c.admit(id, Access{}); notAdmitted != nil {
 		return info, notAdmitted
 	} else if refused && atom.KindOf(err) == atom.NotFound {
-		return info, atom.Errorf(atom.NotFound, "not in the cache; it was refused: %w", refusal.Cause)
+		cause := refusal.Cause
+		kind := atom.NotFound // whatever kept it out, inspect itself met no outage
+		if cause.Kind != atom.Unreachable {
+			kind = cause.Kind
+		}
+		return info, &atom.Error{Kind: kind, Message: "not in the cache; it was refused: " + cause.Message, Answers: cause.Answers}
 	}
 	return info, err
 }
 
-func (c *Cache) inspect(id atom.ID) (Info, error) {
-	found := c.audit(id)
+// Audit hashes an atom anew and describes it. Its error is why that copy cannot be served.
+func (c *Cache) Audit(id atom.ID) (Info, error) {
+	found := c.rehash(id)
 	e := found.entry
 	if e == nil {
 		return c.describeFault(id, found)
@@ -77,7 +82,7 @@ func (c *Cache) inspect(id atom.ID) (Info, error) {
 }
 
 func (c *Cache) describeFault(id atom.ID, found finding) (Info, error) {
-	info := c.Locate(id)
+	info := Info{ID: id.String()}
 	if c.store.Has(id.String()) {
 		info = c.Summary(id)
 	}
@@ -94,9 +99,9 @@ func (c *Cache) describeFault(id atom.ID, found finding) (Info, error) {
 	return info, found.fault
 }
 
-// Verify is Inspect, but it notes a success in the record, if the disk allows.
+// Verify is Audit, but it notes a success in the record, if the disk allows.
 func (c *Cache) Verify(ctx context.Context, id atom.ID) (Info, error) {
-	info, err := c.inspect(id)
+	info, err := c.Audit(id)
 	if err != nil {
 		return info, err
 	}

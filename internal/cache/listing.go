@@ -19,6 +19,9 @@ func (c *Cache) HasCatalog(catalog string) bool {
 	return c.catalogs[catalog] != nil || (atom.ValidName(catalog) && c.store.Has(catalog))
 }
 
+// Has reports whether an atom has an entry on disk.
+func (c *Cache) Has(id atom.ID) bool { return c.store.Has(id.String()) }
+
 // Catalogs lists those with a source or a folder.
 func (c *Cache) Catalogs() ([]string, error) {
 	names, err := c.store.Catalogs()

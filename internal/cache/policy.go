@@ -94,7 +94,7 @@ func (e *Entry) ValidFor() time.Duration {
 // objection says why a sound entry may not be served to this caller.
 func (c *Cache) objection(e *Entry, pin verify.Pin) error {
 	if pin != nil {
-		if err := checkPin(e.id, pin, e.files); err != nil {
+		if err := CheckPin(e.id, pin, e.files); err != nil {
 			return err
 		}
 	}
@@ -109,7 +109,8 @@ func (c *Cache) checkQuorum(e *Entry, fromCanonical bool) error {
 	return trust.Quorum(e.id.Class, e.signers, c.now())
 }
 
-func checkPin(id atom.ID, pin verify.Pin, files []atom.File) error {
+// CheckPin names the file that differs from a pin, and how to update the pin.
+func CheckPin(id atom.ID, pin verify.Pin, files []atom.File) error {
 	if difference := pin.Difference(files); difference != "" {
 		return atom.Errorf(atom.PinMismatch, "not the pinned content: %s; to take the change, run "+
 			"`atoms cache fetch --refresh %s` without --lock, then write the lock file anew with `atoms cache lock`", difference, id)

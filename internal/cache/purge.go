@@ -126,7 +126,7 @@ func (c *Cache) Prune(ctx context.Context) (pruned Pruned, err error) {
 			return pruned, err
 		}
 	}
-	pruned.Evicted, err = c.Trim(ctx)
+	pruned.Evicted, err = c.Trim(ctx, true)
 	return pruned, err
 }
 

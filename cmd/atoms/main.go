@@ -1,0 +1,113 @@
+// Command atoms mounts and manages a cache of atoms.
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+func main() {
+	syscall.Umask(0o022) // a root must be readable by all, whoever fills it
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+	}
+	code := run(ctx, os.Args)
+	stop()
+	os.Exit(code)
+}
+
+// app is one run of the program.
+type app struct {
+	flags                         config.Flags
+	offline, json, quiet, verbose bool
+
+	command  string // such as "cache list"
+	exitCode int
+}
+
+func run(ctx context.Context, args []string) int {
+	a := &app{}
+	root := a.rootCommand()
+	var err error
+	if filepath.Base(args[0]) == mountHelperName {
+		args, err = translateMountHelper(args[1:])
+	} else {
+		args = args[1:]
+	}
+	if err == nil {
+		root.SetArgs(args)
+		var cmd *cobra.Command
+		if cmd, err = root.ExecuteContextC(ctx); err != nil {
+			a.command = commandName(cmd)
+			err = asUsageError(err, cmd)
+		}
+	}
+	if err != nil {
+		if !root.PersistentFlags().Changed("json") && !a.json { // parsing may have stopped short of it
+			settings, _ := config.Load(a.flags)
+			a.json = settings.JSON || slices.Contains(args, "--json")
+		}
+		a.finish(ops.Failure(err), nil)
+	}
+	return a.exitCode
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "atoms",
+		Short: "Read versioned atoms by path: fetched on first use, verified, and cached",
+		Example: "  atoms mount\n" +
+			"  cat ~/.atoms/cache/example-atoms/guide/hello@1.0.0/hello.md",
+		Version:          programVersion(),
+		SilenceErrors:    true,
+		SilenceUsage:     true,
+		PersistentPreRun: func(cmd *cobra.Command, _ []string) { a.command = commandName(cmd) },
+	}
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.flags.File, "config", "", "read the config from `FILE` (default $ATOMS_CONFIG, ~/.atoms/config.toml or /etc/atoms/config.toml)")
+	flags.StringVar(&a.flags.CacheDir, "cache-dir", "", "use `DIR` as the cache root (default ~/.atoms/cache)")
+	flags.BoolVar(&a.offline, "offline", false, "use no network")
+	flags.BoolVar(&a.json, "json", false, "print one JSON object; a mount also logs in JSON")
+	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print results and errors only")
+	flags.BoolVarP(&a.verbose, "verbose", "v", false, "log each fetch and each source's failure")
+
+	cache := &cobra.Command{
+		Use: "cache", Short: "See, fill and clean the cache, mounted or not", Example: "  atoms cache list",
+		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
+		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
+	root.AddCommand(a.mountCommand(), a.unmountCommand(), a.statusCommand(), cache, a.canonicalizeCommand(), a.versionCommand())
+	root.AddCommand(a.childCommands()...)
+	root.AddCommand(buildCommands...)
+	addCompletionCommand(root)
+	return root
+}
+
+// buildCommands are added by files with build tags.
+var buildCommands []*cobra.Command
+
+func commandName(cmd *cobra.Command) string {
+	return strings.TrimPrefix(strings.TrimPrefix(cmd.CommandPath(), "atoms"), " ")
+}
+
+// Our own errors have a kind. Any other is cobra's, about the command line.
+func asUsageError(err error, cmd *cobra.Command) error {
+	if _, ours := errors.AsType[*atom.Error](err); ours {
+		return err
+	}
+	return atom.Errorf(atom.Usage, "%s; see `%s --help`", strings.Join(strings.Fields(err.Error()), " "), cmd.CommandPath())
+}

@@ -1,0 +1,123 @@
+package main
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/example"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+func (a *app) mountCommand() *cobra.Command {
+	var spec daemon.Spec
+	var foreground bool
+	cmd := &cobra.Command{
+		Use:   "mount [DIR]",
+		Short: "Mount the cache, so that atoms are fetched when they are first read",
+		Long: "Mount the cache over its root, DIR, and return once the mount answers.\n" +
+			"Mounting a root that is mounted does nothing.",
+		Example: "  atoms mount\n" +
+			"  atoms mount --lock atoms.lock\n" +
+			"  sudo atoms mount /var/cache/atoms/cache --allow-other --metrics 127.0.0.1:9464",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE:              func(cmd *cobra.Command, args []string) error { return a.mount(cmd, args, spec, foreground) },
+	}
+	flags := cmd.Flags()
+	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground, and log to standard error")
+	flags.BoolVar(&spec.AllowOther, "allow-other", false, "let every user read and fetch atoms")
+	flags.BoolVar(&spec.Browse, "browse", false, "also list what catalogs publish, and not only what is cached")
+	flags.StringVar(&spec.LockFile, "lock", "", "serve exactly the atoms pinned in `FILE`")
+	flags.StringVar(&spec.Metrics, "metrics", "", "serve /metrics and /healthz at `ADDR`")
+	return cmd
+}
+
+func (a *app) takeRoot(args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	if args[0] == "" || (a.flags.CacheDir != "" && filepath.Clean(a.flags.CacheDir) != filepath.Clean(args[0])) {
+		return atom.Errorf(atom.Usage, "name one cache root, as DIR or with --cache-dir")
+	}
+	a.flags.CacheDir = args[0]
+	return nil
+}
+
+func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foreground bool) error {
+	if err := a.takeRoot(args); err != nil {
+		return err
+	}
+	settings, err := a.loadConfig(cmd)
+	if err == nil && !a.offline {
+		err = settings.CheckCredentials()
+	}
+	if err == nil {
+		spec.Pins, err = readPins(cmd, spec.LockFile)
+	}
+	if err != nil {
+		return err
+	}
+	if spec.Pins != nil {
+		spec.LockFile, _ = filepath.Abs(spec.LockFile) // for display only
+	}
+	spec.Root, spec.ConfigFile, spec.Offline, spec.Log = settings.Root, settings.File, a.offline, a.logOptions()
+	announced := false
+	err = daemon.Mount(cmd.Context(), spec, foreground, func(started daemon.Started) {
+		announced = true
+		a.announce(spec, started)
+	})
+	if err != nil && announced {
+		a.json = false // the one object has been printed
+		a.finish(ops.Failure(err), nil)
+	} else if err != nil {
+		return atom.AsError(err)
+	}
+	return nil
+}
+
+func (a *app) announce(spec daemon.Spec, started daemon.Started) {
+	mount := started.Mount
+	report := ops.Report{Mount: &mount}
+	if (spec.AllowOther && !mount.AllowOther) || (spec.Browse && !mount.Browse) || (spec.Offline && !mount.Offline) ||
+		(spec.Metrics != "" && mount.Metrics == "") {
+		report.Warnings = []string{"the mount keeps the flags that it was started with; to change them, run `atoms unmount` first"}
+	}
+	a.finish(report, func(ops.Report) {
+		if started.Already {
+			a.say("already mounted at " + mount.Path)
+		} else {
+			a.say("mounted at " + mount.Path)
+		}
+		if isTerminal(os.Stdout) && mount.LockFile == "" {
+			a.say("try: cat " + shellWord(filepath.Join(mount.Path, example.FirstFile)))
+		}
+	})
+}
+
+var plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
+
+func shellWord(text string) string {
+	if plainWord.MatchString(text) {
+		return text
+	}
+	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
+
+// childCommands are the roles in which a mount starts the program. Their argument is there for ps.
+func (a *app) childCommands() []*cobra.Command {
+	role := func(name string, main func(context.Context) error) *cobra.Command {
+		return &cobra.Command{Use: name, Hidden: true, Run: func(cmd *cobra.Command, _ []string) {
+			if err := main(cmd.Context()); err != nil {
+				a.finish(ops.Failure(err), nil)
+			}
+		}}
+	}
+	return []*cobra.Command{role(daemon.SuperviseCommand, daemon.Supervise), role(daemon.ServeCommand, daemon.Serve)}
+}

@@ -1,0 +1,91 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/printable"
+)
+
+func (a *app) purgeCommand() *cobra.Command {
+	req := ops.Request{Op: ops.Purge}
+	var lifecycle string
+	var yes bool
+	cmd := &cobra.Command{
+		Use:   "purge ID... | --lifecycle LIFECYCLE | --all [--yes]",
+		Short: "Remove atoms, and forget their hashes and retirements",
+		Example: "  atoms cache purge example-atoms/guide/hello@1.0.0\n" +
+			"  atoms cache purge --lifecycle draft\n" +
+			"  atoms cache purge --all --yes",
+		ValidArgsFunction: a.completeCached,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			byLifecycle := cmd.Flags().Changed("lifecycle")
+			if !exactlyOne(len(args) > 0, byLifecycle, req.All) {
+				return atom.Errorf(atom.Usage, "give IDs, --lifecycle or --all, and only one of them")
+			}
+			settings, err := a.loadConfig(cmd)
+			if err == nil && byLifecycle {
+				req.Lifecycle, err = atom.ParseLifecycle(lifecycle)
+			} else if err == nil && req.All && !yes {
+				err = confirmPurge(cmd.Context(), settings)
+			}
+			if err != nil {
+				return err
+			}
+			return a.sendWith(cmd, settings, args, req, func(report ops.Report) {
+				for _, info := range report.Atoms {
+					a.say("purged " + info.ID)
+				}
+			})
+		},
+	}
+	cmd.Flags().StringVar(&lifecycle, "lifecycle", "", "remove every atom with this `LIFECYCLE`")
+	cmd.Flags().BoolVar(&req.All, "all", false, "empty the cache root")
+	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask before --all")
+	_ = cmd.RegisterFlagCompletionFunc("lifecycle", cobra.FixedCompletions( // the flag exists
+		[]string{"draft", "published", "adopted", "deprecated", "historic", "retired"}, cobra.ShellCompDirectiveNoFileComp))
+	return cmd
+}
+
+func exactlyOne(choices ...bool) bool {
+	count := 0
+	for _, chosen := range choices {
+		if chosen {
+			count++
+		}
+	}
+	return count == 1
+}
+
+func confirmPurge(ctx context.Context, settings config.Config) error {
+	if !isTerminal(os.Stdin) {
+		return atom.Errorf(atom.Usage, "--all removes every cached atom, and there is no terminal to ask on; add --yes")
+	}
+	cached := daemon.Run(ctx, settings, ops.Request{Op: ops.ListIDs}, nil, nil)
+	if len(cached.Errors) > 0 {
+		return atom.Errorf(cached.Errors[0].Code, "%s", cached.Errors[0].Message)
+	}
+	fmt.Fprintf(os.Stderr, "Remove all %d atoms from %s? [y/N] ", len(cached.Atoms), printable.Text(settings.Root))
+	answers := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+		answers <- strings.ToLower(strings.TrimSpace(line))
+	}()
+	select {
+	case answer := <-answers:
+		if answer == "y" || answer == "yes" {
+			return nil
+		}
+	case <-ctx.Done():
+	}
+	return atom.Errorf(atom.Usage, "not confirmed; nothing was removed")
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"log/slog"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/verify"
+)
+
+func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
+	settings, err := config.Load(a.flags)
+	if !cmd.Flags().Changed("json") {
+		a.json = settings.JSON
+	}
+	a.warn(settings.Warnings)
+	return settings, err
+}
+
+// loadOutputFormat is for commands that need nothing else from the config, and work with a broken one.
+func (a *app) loadOutputFormat(cmd *cobra.Command) {
+	if !cmd.Flags().Changed("json") {
+		settings, _ := config.Load(a.flags)
+		a.json = settings.JSON
+	}
+}
+
+// send carries out a request for the atoms that args name, and prints its report with show.
+func (a *app) send(cmd *cobra.Command, args []string, req ops.Request, show func(ops.Report)) error {
+	settings, err := a.loadConfig(cmd)
+	if err != nil {
+		return err
+	}
+	return a.sendWith(cmd, settings, args, req, show)
+}
+
+func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string, req ops.Request, show func(ops.Report)) error {
+	for _, arg := range args {
+		name, err := resolveName(settings, arg, req.Op == ops.Fetch || req.Op == ops.ListRemote)
+		if err != nil {
+			return err
+		}
+		req.Names = append(req.Names, name)
+	}
+	req.Offline = a.offline
+	var logger *slog.Logger
+	if a.verbose {
+		logger = a.logOptions().Logger(os.Stderr)
+	}
+	bar := a.newProgressBar(req.Op)
+	report := daemon.Run(cmd.Context(), settings, req, logger, bar.update)
+	bar.clear()
+	a.finish(report, show)
+	return nil
+}
+
+// resolveName accepts an ID, or a catalog or class if groups are allowed, also as a path into the cache.
+func resolveName(settings config.Config, arg string, groups bool) (string, error) {
+	check := func(name string) error {
+		if groups && ops.IsGroup(name) {
+			return nil
+		}
+		_, err := atom.ParseID(name)
+		return err
+	}
+	name := strings.TrimRight(strings.TrimSpace(arg), "/")
+	err := check(name)
+	if err != nil && arg != "" {
+		if below, ok := settings.BelowRoot(arg); ok && check(below) == nil {
+			return below, nil
+		}
+	}
+	return name, err
+}
+
+// readPins returns nil if the flag --lock was not given.
+func readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
+	if !cmd.Flags().Changed("lock") {
+		return nil, nil
+	}
+	data, err := os.ReadFile(file)
+	if err != nil {
+		return nil, atom.Errorf(atom.Config, "--lock: %w; write a lock file with `atoms cache lock`", err)
+	}
+	lock, err := verify.ParseLock(file, data)
+	return ops.PinsOf(lock), err
+}
+
+func (a *app) logOptions() daemon.LogOptions {
+	options := daemon.LogOptions{JSON: a.json}
+	if a.verbose {
+		options.Level = slog.LevelDebug
+	} else if a.quiet {
+		options.Level = slog.LevelWarn
+	}
+	return options
+}

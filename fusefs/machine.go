@@ -1,0 +1,52 @@
+package fusefs
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"os/exec"
+	"regexp"
+	"runtime"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+var userAllowOther = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
+
+// checkMachine finds what would make a mount fail, because the helper's own messages name no remedy.
+func checkMachine(options Options) error {
+	if runtime.GOOS != "linux" {
+		return setupError("mounting works on Linux only")
+	}
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrPermission) {
+		return setupError("/dev/fuse may not be opened by this user; have root run `chmod 666 /dev/fuse`, or give the container --device /dev/fuse")
+	} else if err != nil {
+		return setupError("FUSE is missing: there is no usable /dev/fuse; run `modprobe fuse`, or give the container --device /dev/fuse")
+	}
+	if err := device.Close(); err != nil || os.Geteuid() == 0 {
+		return err
+	}
+	if _, err := findHelper(); err != nil || !options.AllowOther {
+		return err
+	}
+	if conf, err := os.ReadFile("/etc/fuse.conf"); !errors.Is(err, fs.ErrPermission) && !userAllowOther.Match(conf) {
+		return atom.Errorf(atom.Config,
+			"--allow-other needs the line user_allow_other in /etc/fuse.conf; run `echo user_allow_other | sudo tee -a /etc/fuse.conf`")
+	}
+	return nil
+}
+
+// findHelper looks where go-fuse does.
+func findHelper() (string, error) {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", setupError("fusermount3 is missing; install the package fuse3, or mount as root")
+}
+
+func setupError(problem string) error {
+	return atom.Errorf(atom.Config, "%s. `atoms cache fetch` needs no FUSE", problem)
+}

@@ -1,0 +1,136 @@
+// Package config turns config files and flags into checked settings.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/printable"
+	"github.com/atomcache/atomcache/internal/tomlfile"
+)
+
+const (
+	systemFile  = "/etc/atoms/config.toml"
+	maxFileSize = 1 << 20
+)
+
+// Config is the outcome of Load.
+type Config struct {
+	cache.Settings
+	Root     string // absolute, without symbolic links
+	File     string // absolute; empty if there is none
+	JSON     bool
+	Warnings []string
+}
+
+// Flags are the command line's part. Each may be empty.
+type Flags struct {
+	File     string
+	CacheDir string
+}
+
+// Load reads the config file and the mirror files that go with it. Its error is of the
+// kind atom.Config. Even then Root and JSON are set, as far as they could be read.
+func Load(flags Flags) (Config, error) {
+	var c Config
+	if err := c.load(flags); err != nil {
+		return c, atom.Errorf(atom.Config, "%w", err)
+	}
+	for i, warning := range c.Warnings {
+		c.Warnings[i] = printable.Text(warning)
+	}
+	return c, nil
+}
+
+func (c *Config) load(flags Flags) (err error) {
+	if flags.CacheDir != "" {
+		if err := c.setRoot(flags.CacheDir, ""); err != nil {
+			return err
+		}
+	}
+	if c.File, err = findFile(cmp.Or(flags.File, os.Getenv("ATOMS_CONFIG"))); err != nil {
+		return err
+	}
+	top, err := parseFile(c.File)
+	if err != nil {
+		return err
+	}
+	dir := filepath.Dir(c.File)
+	c.JSON = top.Table("output").Bool("json")
+	c.readNetwork(top.Table("network"))
+	if root := c.readCache(top.Table("cache")); c.Root == "" && top.Err() == nil {
+		if err := c.setRoot(root, dir); err != nil {
+			return err
+		}
+	}
+	c.readTrust(top)
+	c.warnOfMisplacedKeys(top)
+	if err := c.readSources(top, dir); err != nil {
+		return err
+	}
+	return top.Err()
+}
+
+func (c *Config) setRoot(path, base string) error {
+	root, err := absolute(path, base)
+	if err == nil {
+		c.Root = resolveLinks(root)
+	}
+	return err
+}
+
+func findFile(named string) (string, error) {
+	if named != "" {
+		return absolute(named, "")
+	}
+	candidates := []string{systemFile}
+	if own, err := absolute("~/.atoms/config.toml", ""); err == nil {
+		candidates = []string{own, systemFile}
+	}
+	for _, candidate := range candidates {
+		if _, err := os.Lstat(candidate); err == nil {
+			return candidate, nil
+		}
+	}
+	return "", nil
+}
+
+// parseFile treats no name as an empty file.
+func parseFile(name string) (tomlfile.Table, error) {
+	var data []byte
+	if name != "" {
+		file, err := os.Open(name)
+		if errors.Is(err, fs.ErrNotExist) {
+			return tomlfile.Table{}, errors.New(name + " does not exist; create it, or correct --config or ATOMS_CONFIG")
+		} else if err != nil {
+			return tomlfile.Table{}, err
+		}
+		defer file.Close()
+		if data, err = io.ReadAll(io.LimitReader(file, maxFileSize+1)); err != nil {
+			return tomlfile.Table{}, err
+		}
+	}
+	return tomlfile.Parse(name, data, maxFileSize)
+}
+
+func (c *Config) warnOfUnknownKeys(table tomlfile.Table) {
+	c.Warnings = append(c.Warnings, table.Unknown()...)
+}
+
+// Unknown tables are other tools' business, but these names are surely meant for us.
+func (c *Config) warnOfMisplacedKeys(top tomlfile.Table) {
+	for _, slip := range [][2]string{
+		{"sources", "[[source]]"}, {"mirrors", "[[mirror]]"}, {"trusted_keys", "[[trusted_key]]"},
+		{"path", "it under [cache]"}, {"draft_ttl_seconds", "it under [cache]"}, {"max_size", "it under [cache]"},
+	} {
+		if top.Has(slip[0]) {
+			c.Warnings = append(c.Warnings, top.Where(slip[0])+": ignored; write "+slip[1])
+		}
+	}
+}

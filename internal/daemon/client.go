@@ -1,0 +1,115 @@
+package daemon
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+const (
+	maxTries   = 5
+	retryPause = 50 * time.Millisecond
+)
+
+// Run carries out a request on the configured root: in the mount's server if there is one, else here.
+// logger hears only what is done here.
+func Run(ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress func(done, total int)) ops.Report {
+	req.Root = settings.Root
+	for range maxTries {
+		if report, mounted := askServer(ctx, req, progress); mounted {
+			return report
+		}
+		disk, err := openStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
+		if errors.Is(err, errMountChanged) {
+			continue
+		} else if err != nil {
+			return ops.Failure(err)
+		}
+		local := cache.New(disk, cache.Options{Settings: settings.Settings, Offline: req.Offline, Logger: logger})
+		caller := cache.Caller{UID: uint32(os.Geteuid()), PID: uint32(os.Getpid())}
+		report := ops.Run(ctx, local, req, ops.Client{Caller: caller, Progress: progress})
+		local.Close(ctx)
+		_ = disk.Close() // only read from here on
+		if req.Op == ops.Status {
+			report.Mount = describeUnmounted(req.Root)
+		}
+		return report
+	}
+	return ops.Failure(atom.Errorf(atom.Storage, "%w, again and again; try once more", errMountChanged))
+}
+
+func describeUnmounted(root string) *ops.Mount {
+	mount := &ops.Mount{Path: root}
+	if _, err := os.Stat(usualLogPath(root)); err == nil {
+		mount.Log = usualLogPath(root)
+	}
+	return mount
+}
+
+// askServer reports false if the root has no mount of ours. It clears one that is dead for good.
+// Every command may be repeated, so one that a restart cuts off is sent again.
+func askServer(ctx context.Context, req ops.Request, progress func(done, total int)) (ops.Report, bool) {
+	var err error
+	for try := 0; try < maxTries && ctx.Err() == nil; try++ {
+		mount := findMount(req.Root)
+		if !mount.ours() {
+			return ops.Report{}, false
+		}
+		var report ops.Report
+		if report, err = call(ctx, mount, req, progress); err == nil {
+			return report, true
+		}
+		if errors.Is(err, errNoServer) && dead(req.Root) {
+			if err := detachOwn(req.Root, mount.name); err != nil {
+				return ops.Failure(atom.Errorf(atom.Config, "the mount at %s is dead, and cannot be cleared: %w", req.Root, err)), true
+			}
+			continue
+		}
+		time.Sleep(retryPause)
+	}
+	if ctx.Err() != nil {
+		return ops.Failure(atom.Errorf(atom.Storage, "interrupted; what was finished stays")), true
+	} else if errors.Is(err, errNoServer) {
+		return ops.Failure(atom.Errorf(atom.Config, "%s is mounted, but its server cannot be reached from here; "+
+			"in a container, read atoms by path, or share the host's network namespace", req.Root)), true
+	}
+	return ops.Failure(atom.Errorf(atom.Storage, "the mount's server gave no answer: %w; see its log", err)), true
+}
+
+var errNoServer = errors.New("the mount's owner is not listening")
+
+func call(ctx context.Context, mount mountEntry, req ops.Request, progress func(done, total int)) (ops.Report, error) {
+	conn, err := net.DialUnix("unix", nil, socketAddress(mount.name))
+	if errors.Is(err, syscall.ECONNREFUSED) {
+		return ops.Report{}, errNoServer
+	} else if err != nil {
+		return ops.Report{}, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	// Once a supervisor is dead, anyone can listen under its name.
+	if peer, err := peerOf(conn); err != nil || peer.UID != mount.owner {
+		return ops.Report{}, errNoServer
+	}
+	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading
+	for answers := json.NewDecoder(conn); ; {
+		var m message
+		if err := answers.Decode(&m); err != nil {
+			return ops.Report{}, err
+		} else if m.Report != nil {
+			return *m.Report, nil
+		} else if progress != nil {
+			progress(m.Done, m.Total)
+		}
+	}
+}

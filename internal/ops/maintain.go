@@ -1,0 +1,80 @@
+package ops
+
+import (
+	"context"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+)
+
+func (r *run) purge(ctx context.Context) error {
+	wholesale := r.All || r.Lifecycle != ""
+	if !wholesale && len(r.Names) == 0 {
+		return atom.Errorf(atom.Usage, "name the atoms to purge")
+	}
+	if err := r.cache.CheckRoot(wholesale); err != nil {
+		return err
+	}
+	list := r.named
+	if r.All {
+		list = r.cache.Known
+	}
+	ids, err := list()
+	if err != nil {
+		return err
+	}
+	err = r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
+		if r.Lifecycle != "" && r.cache.Summary(id).Lifecycle != r.Lifecycle {
+			return cache.Info{}, nil
+		}
+		if existed, err := r.cache.Purge(ctx, id); !existed || err != nil {
+			return cache.Info{}, err
+		}
+		return nameOnly(id)
+	})
+	if err == nil && r.All {
+		err = r.cache.Clear()
+	}
+	return err
+}
+
+func (r *run) verify(ctx context.Context) error {
+	r.cache.Settle(ctx)
+	ids, err := r.named()
+	if err != nil {
+		return err
+	}
+	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
+		info, err := r.cache.Verify(ctx, id)
+		switch kind := atom.KindOf(err); {
+		case kind == atom.NotFound && len(r.Names) == 0:
+			return cache.Info{}, nil // purged meanwhile
+		case kind == atom.NotFound:
+			return cache.Info{}, err
+		case err != nil && kind != atom.Withdrawn && r.Repair:
+			return r.repair(ctx, id, info)
+		}
+		info.Files = nil // they would dwarf the report of a large store
+		return info, err
+	})
+}
+
+func (r *run) repair(ctx context.Context, id atom.ID, before cache.Info) (cache.Info, error) {
+	entry, err := r.cache.Get(ctx, id, r.access())
+	if err != nil {
+		return before, err
+	}
+	defer entry.Release()
+	info := entry.Info()
+	info.Verification = "repaired"
+	return info, nil
+}
+
+func (r *run) prune(ctx context.Context) error {
+	if err := r.cache.CheckRoot(true); err != nil {
+		return err
+	}
+	pruned, err := r.cache.Prune(ctx)
+	r.report.Pruned = &pruned
+	return err
+}

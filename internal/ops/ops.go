@@ -1,0 +1,184 @@
+// Package ops carries out the commands that work on a cache. The command line runs them
+// itself, or sends them to the mount's server: either way, this is the code that runs.
+package ops
+
+import (
+	"context"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// Op names a command.
+type Op string
+
+// The commands. Describe and Unmount concern the mount alone, and are its server's to answer.
+const (
+	List       Op = "list"
+	ListIDs    Op = "list-ids"
+	ListRemote Op = "list-remote"
+	Inspect    Op = "inspect"
+	Fetch      Op = "fetch"
+	Purge      Op = "purge"
+	Verify     Op = "verify"
+	Prune      Op = "prune"
+	Lock       Op = "lock"
+	Status     Op = "status"
+	Describe   Op = "describe"
+	Unmount    Op = "unmount"
+)
+
+// Request is a command and its arguments. Its JSON goes over the control socket,
+// where an older server may read it: add fields, but change none.
+type Request struct {
+	Op        Op             `json:"op"`
+	Root      string         `json:"root"`            // as the caller sees it
+	Names     []string       `json:"names,omitempty"` // IDs; for Fetch and ListRemote also catalogs and classes
+	Lifecycle atom.Lifecycle `json:"lifecycle,omitempty"`
+	All       bool           `json:"all,omitempty"`
+	Refresh   bool           `json:"refresh,omitempty"`
+	Repair    bool           `json:"repair,omitempty"`
+	Offline   bool           `json:"offline,omitempty"`
+	Pins      Pins           `json:"pins"`
+}
+
+// Pins is a lock file as JSON can carry it. Nil is no lock file.
+type Pins map[string]verify.Pin
+
+// PinsOf converts a lock file.
+func PinsOf(lock verify.Lock) Pins {
+	if lock == nil {
+		return nil
+	}
+	pins := Pins{}
+	for id, pin := range lock {
+		pins[id.String()] = pin
+	}
+	return pins
+}
+
+// Lock undoes PinsOf.
+func (p Pins) Lock() verify.Lock {
+	if p == nil {
+		return nil
+	}
+	lock := verify.Lock{}
+	for name, pin := range p {
+		if id, err := atom.ParseID(name); err == nil && len(pin) > 0 {
+			lock[id] = pin
+		}
+	}
+	return lock
+}
+
+// OwnerOnly reports whether the request could take something from the cache's other users.
+func (r Request) OwnerOnly() bool {
+	return r.Refresh || r.Repair || !slices.Contains([]Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe}, r.Op)
+}
+
+// Client is who sent a request.
+type Client struct {
+	cache.Caller
+	Guest    bool                  // neither the cache's owner nor root
+	Progress func(done, total int) // never called concurrently; may be nil
+}
+
+// run is one request in progress.
+type run struct {
+	Request
+	cache  *cache.Cache
+	client Client
+
+	mu     sync.Mutex
+	report Report
+}
+
+// Run carries out a request. Failures are in the report.
+func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report {
+	r := &run{Request: req, cache: c, client: client}
+	handler := map[Op]func(context.Context) error{
+		List: r.list, ListIDs: r.list, ListRemote: r.listRemote, Inspect: r.inspect, Fetch: r.fetch,
+		Purge: r.purge, Verify: r.verify, Prune: r.prune, Lock: r.lock, Status: r.status,
+	}[req.Op]
+	if handler == nil {
+		return Failure(atom.Errorf(atom.Usage, "the mount's server does not know the command %q; mount again with this version", req.Op))
+	}
+	if req.Op != Status && req.Op != Prune {
+		r.report.Atoms = []cache.Info{}
+	}
+	if err := handler(ctx); err != nil {
+		r.report.Fail(err, "", req.Root)
+	}
+	slices.Sort(r.report.Warnings)
+	return r.report
+}
+
+// each runs do for every ID, goes on past failures, and reports in the order of ids.
+// An Info without an ID is left out.
+func (r *run) each(ctx context.Context, ids []atom.ID, parallel int, do func(atom.ID) (cache.Info, error)) error {
+	infos, failures := make([]cache.Info, len(ids)), make([]error, len(ids))
+	var group errgroup.Group
+	group.SetLimit(parallel)
+	done := 0
+	for i := 0; i < len(ids) && ctx.Err() == nil; i++ {
+		group.Go(func() error {
+			infos[i], failures[i] = do(ids[i])
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			if done++; r.client.Progress != nil {
+				r.client.Progress(done, len(ids))
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // failures are kept by position
+	if ctx.Err() != nil {
+		return atom.Errorf(atom.Storage, "interrupted; what was finished stays")
+	}
+	for i, id := range ids {
+		if infos[i].Path = filepath.Join(r.Root, id.String()); failures[i] != nil {
+			r.report.Fail(failures[i], id.String(), infos[i].Path)
+		}
+	}
+	r.report.Atoms = slices.DeleteFunc(infos, func(info cache.Info) bool { return info.ID == "" })
+	return nil
+}
+
+func (r *run) warn(warning string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.report.Warnings = append(r.report.Warnings, warning)
+}
+
+func (r *run) access() cache.Access {
+	return cache.Access{Caller: r.client.Caller, Refresh: r.Refresh, Offline: r.Offline, Thorough: true, Warn: r.warn}
+}
+
+// named returns the IDs in the request or, if it has none, all that are cached.
+func (r *run) named() ([]atom.ID, error) {
+	if len(r.Names) == 0 {
+		return r.cache.Cached()
+	}
+	ids := make([]atom.ID, len(r.Names))
+	for i, name := range r.Names {
+		var err error
+		if ids[i], err = atom.ParseID(name); err != nil {
+			return nil, err
+		}
+	}
+	return distinct(ids), nil
+}
+
+func distinct(ids []atom.ID) []atom.ID {
+	seen := map[atom.ID]bool{}
+	return slices.DeleteFunc(ids, func(id atom.ID) bool {
+		defer func() { seen[id] = true }()
+		return seen[id]
+	})
+}

@@ -1,0 +1,61 @@
+package ops
+
+import (
+	"context"
+	"runtime"
+	"slices"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+)
+
+// diskWorkers keeps the cores busy while some wait for the disk.
+var diskWorkers = min(2*runtime.GOMAXPROCS(0), 16)
+
+func nameOnly(id atom.ID) (cache.Info, error) { return cache.Info{ID: id.String()}, nil }
+
+func (r *run) list(ctx context.Context) error {
+	ids, err := r.cache.Cached()
+	if err != nil {
+		return err
+	}
+	if r.Op == ListIDs {
+		return r.each(ctx, ids, 1, nameOnly)
+	}
+	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) { return r.cache.Summary(id), nil })
+}
+
+func (r *run) listRemote(ctx context.Context) error {
+	if len(r.Names) != 1 {
+		return atom.Errorf(atom.Usage, "name one catalog")
+	}
+	ids, err := r.published(ctx, r.Names[0])
+	if err != nil {
+		return err
+	}
+	cached, err := r.cache.Cached()
+	if err != nil {
+		return err
+	}
+	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
+		if _, isCached := slices.BinarySearchFunc(cached, id, atom.ID.Compare); isCached {
+			return r.cache.Summary(id), nil
+		}
+		return nameOnly(id)
+	})
+}
+
+func (r *run) inspect(ctx context.Context) error {
+	ids, err := r.named()
+	if err != nil {
+		return err
+	}
+	return r.each(ctx, ids, 1, r.cache.Inspect)
+}
+
+func (r *run) status(ctx context.Context) error {
+	r.cache.Settle(ctx)
+	usage, err := r.cache.Usage()
+	r.report.Activity = &Activity{Usage: usage, Stats: r.cache.Stats(), Refusals: r.cache.Refusals()}
+	return err
+}
