@@ -61,7 +61,9 @@ func (e *Error) Error() string {
 	}
 	answers := make([]string, len(e.Answers))
 	for i, answer := range e.Answers {
-		answers[i] = answer.Source + ": " + answer.Message
+		if answers[i] = answer.Source + ": " + answer.Message; strings.HasSuffix(e.Message, answer.Message) {
+			answers[i] = "from " + answer.Source
+		}
 	}
 	return e.Message + " [" + strings.Join(answers, " | ") + "]"
 }

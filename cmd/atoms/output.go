@@ -89,13 +89,20 @@ func (a *app) write(result []byte) {
 }
 
 func printProblem(problem ops.Problem) {
-	// The message ends in the answers, on one line. People get a line for each.
-	message := strings.TrimSuffix(problem.Message, (&atom.Error{Answers: problem.Answers}).Error())
+	// The message ends in the sources' answers. If there are several, people get a line for each.
+	message, answers := problem.Message, problem.Answers
+	if len(answers) > 1 {
+		for _, opening := range []string{" [from " + answers[0].Source, " [" + answers[0].Source} {
+			message, _, _ = strings.Cut(message, opening)
+		}
+	} else {
+		answers = nil
+	}
 	if problem.ID != "" {
 		message = problem.ID + ": " + message
 	}
 	fmt.Fprintln(os.Stderr, "atoms:", printable.Text(message))
-	for _, answer := range problem.Answers {
+	for _, answer := range answers {
 		fmt.Fprintf(os.Stderr, "  %s: %s\n", printable.Text(answer.Source), printable.Text(answer.Message))
 	}
 }
