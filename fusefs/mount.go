@@ -18,7 +18,10 @@ import (
 // Type is the filesystem type in the mount table.
 const Type = "fuse.atoms"
 
-const rootPath = "."
+const (
+	rootPath = "."
+	maxRead  = 512 << 10
+)
 
 // Options are those of one mount.
 type Options struct {
@@ -52,6 +55,7 @@ func Mount(dir string, source Source, options Options) (*Server, error) {
 		Name: strings.TrimPrefix(Type, "fuse."), FsName: cmp.Or(options.Name, "atoms"), AllowOther: options.AllowOther,
 		Options:           []string{"ro", "nosuid", "nodev", "default_permissions"},
 		DirectMountStrict: os.Geteuid() == 0, DirectMountFlags: readOnlyFlag,
+		MaxWrite:                 maxRead,
 		MaxBackground:            64,
 		DisableReadDirPlus:       true, // it would look up, and so fetch, every name that is listed
 		ExplicitDataCacheControl: true, // a new mtime must not cost a file its pages

@@ -32,7 +32,7 @@ func warm(r *rig) {
 		once := r.small
 		once.stat = strings.Contains(work, "stat")
 		repeated := once
-		repeated.passes = 50
+		repeated.passes = 100
 		m := r.medians(warmed(o.at, r.perFile(repeated)), warmed(r.plain, r.perFile(repeated)), warmed(rclone.at, r.perFile(once)))
 		within(work, "µs a file", m[0], m[1], 1.15)
 		faster(work, "µs a file", m[0], "rclone", m[2], 50)

@@ -149,7 +149,7 @@ func (c *Cache) updateRecord(e *Entry, change func(*store.Record)) {
 	c.mu.Unlock()
 	if onDisk {
 		lastUse := c.store.LastUse(e.id)
-		if c.store.WriteRecord(e.id, record) == nil {
+		if c.store.WriteRecord(e.id, record) == nil && !lastUse.IsZero() {
 			c.store.Touch(e.id, lastUse)
 		}
 	}

@@ -124,8 +124,13 @@ func (s *server) mount() error {
 		return errMountChanged
 	}
 	fs, err := fusefs.Mount(s.spec.Root, source{s}, fusefs.Options{Name: s.spec.Name, AllowOther: s.spec.AllowOther, Logger: s.logger})
+	if err != nil {
+		return err
+	}
 	s.fs.Store(fs)
-	return err
+	// Reading further ahead lets several cores verify a large file. Only root may ask for it.
+	_ = os.WriteFile("/sys/class/bdi/"+findMount(s.spec.Root).device+"/read_ahead_kb", []byte("2048"), 0)
+	return nil
 }
 
 func (s *server) shutDown() error {

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"runtime"
 	"strconv"
@@ -20,6 +21,7 @@ type mountEntry struct {
 	fsType string
 	name   string
 	owner  uint32
+	device string // major:minor
 }
 
 func findMount(root string) (entry mountEntry) {
@@ -29,7 +31,7 @@ func findMount(root string) (entry mountEntry) {
 	// Without /proc there is no table, and no mount of ours either.
 	mounts, _ := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != root, false })
 	for _, m := range mounts {
-		entry = mountEntry{fsType: m.FSType, name: m.Source}
+		entry = mountEntry{fsType: m.FSType, name: m.Source, device: fmt.Sprintf("%d:%d", m.Major, m.Minor)}
 		for option := range strings.SplitSeq(m.VFSOptions, ",") {
 			if value, ok := strings.CutPrefix(option, "user_id="); ok {
 				uid, _ := strconv.ParseUint(value, 10, 32)

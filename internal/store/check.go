@@ -83,7 +83,7 @@ func (s *Store) looksLikeEntry(name string, marked bool) bool {
 }
 
 func (s *Store) findForeignState() (string, error) {
-	ours := []string{formatFile, recordsDir, locksDir, workDir, refusalsDir, mirrorsDir}
+	ours := []string{formatFile, recordsDir, lockFile, workDir, refusalsDir, mirrorsDir}
 	entries, err := s.readDir(stateDir)
 	for _, entry := range entries {
 		if name := stateDir + "/" + entry.Name(); !slices.Contains(ours, name) && !stray(entry.Name()) {

@@ -60,7 +60,8 @@ func (f *Folder) flush() ([]stamp, error) {
 	f.mu.RLock()
 	files := slices.Clone(f.files)
 	f.mu.RUnlock()
-	if err := f.store.root.MkdirAll(dir, folderMode); err != nil {
+	err = f.store.inFolder(dir, func() error { return f.store.root.Mkdir(dir, folderMode) })
+	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
 	folders := map[string]bool{".": true}
@@ -95,7 +96,7 @@ func (s *Store) writeDurably(name string, data []byte) (stamp, error) {
 	if _, err := file.Write(data); err != nil {
 		return stamp{}, err
 	}
-	info, err := file.Stat()
+	info, err := fstat(file)
 	if err != nil {
 		return stamp{}, err
 	}

@@ -7,7 +7,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/verify"
@@ -29,7 +30,7 @@ type Folder struct {
 type file struct {
 	atom.File
 	data  []byte // not nil while the file is in memory only
-	marks marks
+	tags  tags
 	stamp stamp
 }
 
@@ -39,13 +40,7 @@ type stamp struct {
 	size, modified int64
 }
 
-func stampOf(info fs.FileInfo) stamp {
-	s := stamp{size: info.Size(), modified: info.ModTime().UnixNano()}
-	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
-		s.inode = stat.Ino
-	}
-	return s
-}
+func stampOf(stat unix.Stat_t) stamp { return stamp{stat.Ino, stat.Size, stat.Mtim.Nano()} }
 
 func (f *Folder) find(name string) (int, bool) {
 	return slices.BinarySearchFunc(f.files, name, func(f file, name string) int { return strings.Compare(f.Name, name) })
@@ -98,7 +93,7 @@ func (f *Folder) ReadAt(name string, p []byte, offset int64) (int, error) {
 	}
 	p = p[:min(int64(len(p)), file.Size-offset)]
 	start, end := int64(0), file.Size
-	if file.marks != nil {
+	if file.tags != nil {
 		start = offset / chunkSize * chunkSize
 		end = min((offset+int64(len(p))+chunkSize-1)/chunkSize*chunkSize, file.Size)
 	}
@@ -120,7 +115,7 @@ func (f *Folder) readSpan(file *file, span []byte, start int64) error {
 	}
 	if err != nil {
 		return readError(file.Name, err)
-	} else if !file.marks.sound(file.File, start/chunkSize, span) {
+	} else if !file.sound(span, start) {
 		return atom.Errorf(atom.Corrupt, "%q differs from its digest", file.Name)
 	}
 	return nil
@@ -148,8 +143,8 @@ func (fileReader) Close() error { return nil }
 
 // transient errors say nothing about what is on the disk, and are no reason to purge it.
 func transient(err error) bool {
-	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) ||
-		errors.Is(err, syscall.ENOMEM) || errors.Is(err, fs.ErrClosed)
+	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) ||
+		errors.Is(err, unix.ENOMEM) || errors.Is(err, fs.ErrClosed)
 }
 
 func readError(name string, err error) error {

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/atomcache/atomcache/atom"
 )
 
@@ -35,7 +37,7 @@ func (s *Store) Atoms(catalog, class string) ([]atom.ID, error) {
 // Has reports whether there is a folder for a catalog or an ID.
 func (s *Store) Has(name string) bool {
 	info, err := s.lstat(name)
-	return err == nil && info.IsDir()
+	return err == nil && info.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 
 // Entries lists every entry, sorted.

@@ -107,7 +107,7 @@ func (s *Store) Touch(id atom.ID, now time.Time) {
 // LastUse returns the time of the last Touch, or the zero time.
 func (s *Store) LastUse(id atom.ID) time.Time {
 	if info, err := s.lstat(recordPath(id)); err == nil {
-		return info.ModTime()
+		return modified(info)
 	}
 	return time.Time{}
 }

@@ -3,7 +3,6 @@ package store
 import (
 	"crypto/sha256"
 	"io"
-	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -69,20 +68,20 @@ func (s *Store) hashFile(name string, seen func(atom.Digest, []byte)) (hashed fi
 		return hashed, err
 	}
 	defer onDisk.Close()
-	info, err := onDisk.Stat()
+	info, err := fstat(onDisk)
 	if err != nil {
 		return hashed, err
 	}
 	hashed.stamp = stampOf(info)
-	if info.Size() > SmallFile {
-		hashed.File, hashed.marks, err = digestLarge(onDisk, func([]byte) error { return nil })
+	if info.Size > SmallFile {
+		hashed.File, hashed.tags, err = digestLarge(onDisk, func([]byte) error { return nil })
 		return hashed, err
 	}
-	data := make([]byte, info.Size())
+	data := make([]byte, info.Size)
 	if _, err := io.ReadFull(onDisk, data); err != nil {
 		return hashed, err
 	}
-	hashed.Size, hashed.Digest = info.Size(), sha256.Sum256(data)
+	hashed.Size, hashed.Digest = info.Size, sha256.Sum256(data)
 	seen(hashed.Digest, data)
 	return hashed, nil
 }
@@ -96,12 +95,9 @@ func (s *Store) PeekManifest(id atom.ID) ([]byte, error) {
 func (s *Store) Measure(id atom.ID) (size int64, written time.Time) {
 	names, _ := s.walk(id.String(), ".", nil)
 	for _, name := range names {
-		var info fs.FileInfo
-		if info, _ = s.lstat(id.String() + "/" + name); info == nil {
-			continue
-		}
-		if size += info.Size(); name == atom.ManifestName {
-			written = info.ModTime()
+		info, _ := s.lstat(id.String() + "/" + name) // a file that has just gone has no size
+		if size += info.Size; name == atom.ManifestName {
+			written = modified(info)
 		}
 	}
 	return size, written

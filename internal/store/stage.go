@@ -6,7 +6,6 @@ import (
 	"io"
 	"os"
 	"slices"
-	"sync"
 
 	"github.com/dustin/go-humanize"
 
@@ -16,8 +15,6 @@ import (
 // smallFolder is how much of an atom waits in memory for its commit, so that its reader need not.
 const smallFolder = 1 << 20
 
-var headPool = sync.Pool{New: func() any { return new([SmallFile + 1]byte) }}
-
 // Stage returns an empty Folder to Put files in. If the disk takes no writes, the folders
 // being staged may keep spillLimit bytes in memory between them.
 func (s *Store) Stage(spillLimit int64) *Folder { return &Folder{store: s, spillLimit: spillLimit} }
@@ -25,14 +22,14 @@ func (s *Store) Stage(spillLimit int64) *Folder { return &Folder{store: s, spill
 // Put streams r into a staged file, in place of any of that name. It passes on r's error.
 func (f *Folder) Put(name string, r io.Reader) (atom.File, error) {
 	f.drop(func(other string) bool { return other == name })
-	head, _ := headPool.Get().(*[SmallFile + 1]byte)
-	defer headPool.Put(head)
+	head := newBlock()
+	defer blockPool.Put(head)
 	n, atEnd, err := fill(r, head[:])
 	if err != nil {
 		return atom.File{}, err
 	}
 	var staged file
-	if atEnd && n <= SmallFile && (name == atom.ManifestName || f.inMemory()+n <= smallFolder) {
+	if atEnd && (name == atom.ManifestName || f.inMemory()+n <= smallFolder) {
 		staged.data = append([]byte{}, head[:n]...)
 		staged.Size, staged.Digest = int64(n), sha256.Sum256(staged.data)
 	} else if atEnd {
@@ -66,9 +63,9 @@ func (f *Folder) stream(name string, r io.Reader) (staged file, err error) {
 	if out.fault = fault; fault == nil {
 		out.disk, out.fault = f.store.create(dir + "/" + name)
 	}
-	staged.File, staged.marks, err = digestLarge(r, out.write)
+	staged.File, staged.tags, err = digestLarge(r, out.write)
 	if out.disk != nil {
-		if info, statErr := out.disk.Stat(); statErr == nil {
+		if info, statErr := fstat(out.disk); statErr == nil {
 			staged.stamp = stampOf(info)
 		}
 		if closeErr := out.disk.Close(); err == nil && out.fault == nil {

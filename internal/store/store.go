@@ -3,7 +3,7 @@
 //	<catalog>/<class>/<slug>@<version>/   an entry: the atom's files and nothing else
 //	.state/format                         the version of this layout
 //	.state/records/<id>.json              what is known about an atom
-//	.state/locks/                         a file for each atom that a process is changing
+//	.state/lock                           a byte of it is locked for each atom that is being changed
 //	.state/work/<process>/                staging, and old entries that are still being read
 //	.state/refusals/, .state/mirrors/     notes that the layers above keep
 //
@@ -20,6 +20,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -32,7 +33,7 @@ const (
 	stateDir    = ".state"
 	formatFile  = stateDir + "/format"
 	recordsDir  = stateDir + "/records"
-	locksDir    = stateDir + "/locks"
+	lockFile    = stateDir + "/lock"
 	workDir     = stateDir + "/work"
 	refusalsDir = stateDir + "/refusals"
 	mirrorsDir  = stateDir + "/mirrors"
@@ -44,8 +45,11 @@ const (
 // Store is a cache root. It is safe for concurrent use, also by several processes.
 type Store struct {
 	root    *os.Root // nil if the folder does not exist: then the store is empty and takes no writes
+	self    *os.File // the same folder
+	selfFD  int
 	serial  atomic.Uint64
 	spilled atomic.Int64 // bytes being staged in memory because the disk would not take them
+	locked  atomic.Bool  // Lock has been called
 	emptied atomic.Bool
 
 	mu       sync.Mutex // guards the work area
@@ -58,10 +62,17 @@ func Open(dir string) (*Store, error) {
 	root, err := os.OpenRoot(dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return &Store{}, nil
-	} else if err != nil {
+	}
+	var self *os.File
+	if err == nil {
+		if self, err = root.Open("."); err != nil {
+			_ = root.Close()
+		}
+	}
+	if err != nil {
 		return nil, atom.Errorf(atom.Config, "the cache root cannot be opened: %w; choose a folder that you can read", err)
 	}
-	return &Store{root: root}, nil
+	return &Store{root: root, self: self, selfFD: int(self.Fd())}, nil
 }
 
 // Close removes this process's work area.
@@ -72,10 +83,13 @@ func (s *Store) Close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.leaveArea()
+	if s.locked.Load() {
+		s.dropLockFile()
+	}
 	if s.emptied.Load() {
 		s.dropState()
 	}
-	return s.root.Close()
+	return errors.Join(s.self.Close(), s.root.Close())
 }
 
 // Self opens the root folder itself.
@@ -83,12 +97,7 @@ func (s *Store) Self() (*os.File, error) { return s.open(".") }
 
 // Space describes the disk that holds the root.
 func (s *Store) Space() (space unix.Statfs_t, err error) {
-	self, err := s.Self()
-	if err != nil {
-		return space, err
-	}
-	defer self.Close()
-	err = unix.Fstatfs(int(self.Fd()), &space)
+	err = unix.Fstatfs(s.selfFD, &space)
 	return space, err
 }
 
@@ -125,15 +134,27 @@ func (s *Store) openFile(name string, flags int, mode fs.FileMode) (*os.File, er
 	if s.root == nil {
 		return nil, fs.ErrNotExist
 	}
+	if file, err := openBeneath(s.self, name, flags|unix.O_NONBLOCK, mode); file != nil || err != nil {
+		return file, err
+	}
 	return s.root.OpenFile(name, flags|unix.O_NONBLOCK, mode)
 }
 
-func (s *Store) lstat(name string) (fs.FileInfo, error) {
+// lstat needs no confining: it reads no content, and every name that it is given is a checked one.
+func (s *Store) lstat(name string) (stat unix.Stat_t, err error) {
 	if s.root == nil {
-		return nil, fs.ErrNotExist
+		return stat, fs.ErrNotExist
 	}
-	return s.root.Lstat(name)
+	err = unix.Fstatat(s.selfFD, name, &stat, unix.AT_SYMLINK_NOFOLLOW)
+	return stat, err
 }
+
+func fstat(file *os.File) (stat unix.Stat_t, err error) {
+	err = unix.Fstat(int(file.Fd()), &stat)
+	return stat, err
+}
+
+func modified(stat unix.Stat_t) time.Time { return time.Unix(stat.Mtim.Unix()) }
 
 // inFolder runs do, making the folder that holds name if it is missing.
 // Another process may remove an empty folder at any moment, hence the loop.

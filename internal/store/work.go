@@ -26,13 +26,13 @@ func (s *Store) enterArea() error {
 	if s.root == nil {
 		return fs.ErrNotExist
 	}
-	s.sweepFolder(workDir)
+	s.Sweep()
 	for {
 		area := workDir + "/" + rand.Text()
 		if err := s.inFolder(area, func() error { return s.root.Mkdir(area, folderMode) }); err != nil {
 			return err
 		}
-		lock, err := s.tryLock(area, os.O_RDONLY)
+		lock, err := s.tryLock(area, os.O_RDONLY, lockFolder)
 		if errors.Is(err, errBusy) || absent(err) {
 			continue // another process swept it before we held it
 		} else if err != nil {
@@ -50,7 +50,8 @@ func (s *Store) enterArea() error {
 
 func (s *Store) leaveArea() {
 	if s.areaLock != nil {
-		s.removeLocked(s.area, s.areaLock)
+		_ = s.removeAll(s.area) // else a later Sweep takes it
+		_ = s.areaLock.Close()
 		s.areaLock = nil
 	}
 }
@@ -70,14 +71,12 @@ func (s *Store) mark() error {
 	return s.root.Rename(temporary, formatFile)
 }
 
-// Sweep removes the work areas and lock files of dead processes, and returns their number.
-func (s *Store) Sweep() int { return s.sweepFolder(workDir) + s.sweepFolder(locksDir) }
-
-func (s *Store) sweepFolder(dir string) (removed int) {
-	entries, _ := s.readDir(dir)
+// Sweep removes the work areas of dead processes, and returns their number.
+func (s *Store) Sweep() (removed int) {
+	entries, _ := s.readDir(workDir)
 	for _, entry := range entries {
-		name := dir + "/" + entry.Name()
-		lock, err := s.tryLock(name, os.O_RDONLY)
+		name := workDir + "/" + entry.Name()
+		lock, err := s.tryLock(name, os.O_RDONLY, lockFolder)
 		if err != nil {
 			continue
 		}
@@ -118,10 +117,10 @@ func (s *Store) removeIfOnlyStrays(dir string) {
 }
 
 func (s *Store) dropState() {
-	for _, dir := range []string{recordsDir, locksDir, workDir} {
+	for _, dir := range []string{recordsDir, workDir} {
 		_ = s.root.Remove(dir)
 	}
-	if left, _ := s.readDir(stateDir); len(left) == 1 {
+	if left, _ := s.readDir(stateDir); len(left) == 0 || (len(left) == 1 && stateDir+"/"+left[0].Name() == formatFile) {
 		_ = s.root.Remove(formatFile)
 		_ = s.root.Remove(stateDir)
 	}
