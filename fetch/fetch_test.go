@@ -1,0 +1,228 @@
+package fetch
+
+import (
+	"bytes"
+	"compress/gzip"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/verify"
+)
+
+const id = "cat/kind/slug@1.0.0+build.1"
+
+type memoryStage struct {
+	mu    sync.Mutex
+	files Files
+}
+
+func (s *memoryStage) Put(name string, r io.Reader) (atom.File, error) {
+	data, err := io.ReadAll(r)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.files = s.files.With(name, string(data))
+	return Files{name: string(data)}.Described()[0], err
+}
+
+func (s *memoryStage) Open(name string) (verify.Reader, error) {
+	return struct {
+		io.ReaderAt
+		io.Closer
+	}{strings.NewReader(s.files[name]), io.NopCloser(nil)}, nil
+}
+
+func source(o Options) *Source {
+	o.Catalog = "cat"
+	return Must(New(o))
+}
+
+func sourceAt(url string) *Source { return source(Options{URL: url, Layout: Cache}) }
+
+func get(t *testing.T, s *Source, req Request) (Files, Result, error) {
+	stage := &memoryStage{}
+	req.ID, req.Stage = ID(id), stage
+	result, err := s.Fetch(t.Context(), req)
+	files := Files{}
+	for _, file := range result.Content.Files {
+		files[file.Name] = stage.files[file.Name]
+	}
+	return files, result, err
+}
+
+func wantFiles(t *testing.T, s *Source, want Files) {
+	t.Helper()
+	got, _, err := get(t, s, Request{})
+	Check(t, err)
+	Equal(t, "files", got, want)
+}
+
+func wantRefusal(t *testing.T, s *Source, kind atom.Kind, parts ...string) {
+	t.Helper()
+	_, _, err := get(t, s, Request{})
+	Refused(t, err, kind, parts...)
+}
+
+func TestEveryLayoutIsFoundAndRemembered(t *testing.T) {
+	files := Simple(id, atom.Published, "text")
+	for layout, folder := range map[Layout]string{
+		Site: "kind/slug/1.0.0+build.1", Repo: "compositions/kind/slug@1.0.0+build.1", Flat: "kind/slug@1.0.0+build.1", Cache: id,
+	} {
+		origin, dir := NewOrigin(t), t.TempDir()
+		origin.Publish("base/"+folder, files).Write(t, filepath.Join(dir, folder))
+		for _, url := range []string{origin.URL + "/base", dir, "file://" + dir} {
+			wantFiles(t, source(Options{URL: url, Layout: layout}), files)
+			auto := source(Options{URL: url})
+			wantFiles(t, auto, files)
+			Equal(t, "remembered", auto.layouts(), []Layout{layout})
+		}
+		Equal(t, "index", Must(source(Options{URL: dir}).Index(t.Context())), []atom.ID{ID(id)})
+	}
+}
+
+func TestAssetsArriveSideBySide(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Atom(id, atom.Published, Files{"1.txt": "1", "2.txt": "2", "3.txt": "3"}))
+	var together sync.WaitGroup
+	together.Add(3)
+	origin.Break(Only(".txt", func(http.ResponseWriter, *http.Request) bool {
+		together.Done()
+		together.Wait()
+		return false
+	}))
+	wantFiles(t, sourceAt(origin.URL), files)
+}
+
+func TestSpecYAMLIsTakenWhereItExists(t *testing.T) {
+	origin := NewOrigin(t)
+	plain := Unhashed(id, atom.Draft, Files{"a.txt": "x"})
+	wantFiles(t, sourceAt(origin.URL), origin.Publish(id, plain.With("spec.yaml", "k: v")))
+	origin.Publish(id, plain)
+	for _, absent := range []Fault{nil, Answer(403, ""), Answer(200, ""), SinglePage(origin)} {
+		if origin.Break(nil); absent != nil {
+			origin.Break(Only("spec.yaml", absent))
+		}
+		wantFiles(t, sourceAt(origin.URL), plain)
+	}
+	origin.Break(Only("spec.yaml", Down))
+	wantRefusal(t, sourceAt(origin.URL), atom.Unreachable, "spec.yaml", "503")
+}
+
+func TestAWebPageIsNoAsset(t *testing.T) {
+	origin := NewOrigin(t)
+	origin.Break(SinglePage(origin))
+	for _, name := range []string{"a.md", "a.html"} {
+		origin.Publish(id, Unhashed(id, atom.Draft, Files{name: "x"}).Without(name))
+		wantRefusal(t, sourceAt(origin.URL), atom.Inconclusive, name, "web page")
+	}
+	vouched := Atom(id, atom.Published, Files{"page.tmpl": "<html>a template</html>"})
+	wantFiles(t, sourceAt(origin.URL), origin.Publish(id, vouched))
+}
+
+func TestListingSuppliesUndeclaredFiles(t *testing.T) {
+	all := Files{"a.txt": "declared", "b c#?%.txt": "listed", "sub/d:e.txt": "nested"}
+	files := Unhashed(id, atom.Published, Files{"a.txt": "declared"}, fmt.Sprintf("content_hash = %q", all.Hash()))
+	for name, content := range all {
+		files[name] = content
+	}
+	dir := t.TempDir()
+	files.Write(t, filepath.Join(dir, id))
+	server := httptest.NewServer(http.FileServer(http.Dir(dir)))
+	defer server.Close()
+	wantFiles(t, sourceAt(server.URL), files)
+}
+
+func TestMismatchIsAskedOnceMorePastCaches(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Simple(id, atom.Published, "new"))
+	origin.Break(Only("a.txt", func(w http.ResponseWriter, r *http.Request) bool {
+		return r.Header.Get("Cache-Control") != "no-cache" && Answer(200, "old")(w, r)
+	}))
+	wantFiles(t, sourceAt(origin.URL), files)
+	origin.Break(Only("a.txt", Answer(200, "old")))
+	wantRefusal(t, sourceAt(origin.URL), atom.HashMismatch)
+	Equal(t, "requests for the asset", origin.Count("a.txt"), 4)
+}
+
+func TestRevalidationDownloadsOnlyWhatChanged(t *testing.T) {
+	origin := NewOrigin(t)
+	s := sourceAt(origin.URL)
+	files := origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": "1", "b.txt": "same"}))
+	_, first, err := get(t, s, Request{})
+	Check(t, err)
+	again := Request{Previous: &Previous{Files: first.Content.Files, Validators: first.Validators, Open: first.Content.Open}}
+	_, second, _ := get(t, s, again)
+	Equal(t, "unchanged", second.Unchanged, true)
+	Equal(t, "bodies", origin.Bodies(), 3)
+	changed := origin.Publish(id, files.With("a.txt", "2"))
+	got, _, _ := get(t, s, again)
+	Equal(t, "files", got, changed)
+	Equal(t, "bodies", origin.Bodies(), 4)
+}
+
+func TestValidatorOfTheCurrentSecondIsDropped(t *testing.T) {
+	moment := time.Unix(0x70000000, 0).UTC()
+	header := http.Header{"Last-Modified": {moment.Format(http.TimeFormat)}, "Date": {moment.Format(http.TimeFormat)}, "Etag": {`"70000000-4"`}}
+	Equal(t, "by time", validatorOf(header), Validator{})
+	header.Set("ETag", `"content"`)
+	Equal(t, "by content", validatorOf(header), Validator{ETag: `"content"`})
+	header.Set("Date", moment.Add(time.Second).Format(http.TimeFormat))
+	Equal(t, "a second later", validatorOf(header).LastModified, header.Get("Last-Modified"))
+}
+
+func gzipped(text string) string {
+	var packed bytes.Buffer
+	w := gzip.NewWriter(&packed)
+	_, _ = io.WriteString(w, text)
+	_ = w.Close()
+	return packed.String()
+}
+
+func TestGzip(t *testing.T) {
+	archive := gzipped(Filler("tar", 50_000))
+	for _, c := range []struct{ name, stored, sent string }{
+		{"in-transit.txt", "text", gzipped("text")},
+		{"labelled.tar.gz", archive, archive},
+		{"twice.tar.gz", archive, gzipped(archive)},
+	} {
+		origin := NewOrigin(t)
+		origin.Break(Only(c.name, Answer(200, c.sent, "Content-Encoding", "gzip")))
+		wantFiles(t, sourceAt(origin.URL), origin.Publish(id, Atom(id, atom.Published, Files{c.name: c.stored})))
+	}
+}
+
+func TestSizeLimitCountsDecodedBytesOfAllFiles(t *testing.T) {
+	origin := NewOrigin(t)
+	origin.Publish(id, Atom(id, atom.Published, Files{"a.txt": Filler("a", 3000), "b.txt": Filler("b", 3000)}))
+	_, _, err := get(t, sourceAt(origin.URL), Request{MaxSize: 5000})
+	Refused(t, err, atom.OverLimit, "max_atom_size")
+	origin.Break(Only("a.txt", Answer(200, gzipped(strings.Repeat("0", 1<<20)), "Content-Encoding", "gzip")))
+	_, _, err = get(t, sourceAt(origin.URL), Request{MaxSize: 50_000})
+	Refused(t, err, atom.OverLimit, "max_atom_size")
+}
+
+func TestFolderSource(t *testing.T) {
+	dir := t.TempDir()
+	folder := filepath.Join(dir, id)
+	wantRefusal(t, sourceAt(dir), atom.NotFound)
+	wantRefusal(t, sourceAt(dir+"/unmounted"), atom.Unreachable)
+
+	files := Unhashed(id, atom.Draft, Files{"a.txt": "x"}).With("extra/b.txt", "undeclared")
+	files.Write(t, folder)
+	Check(t, os.Symlink("/etc/passwd", filepath.Join(folder, "undeclared-link")))
+	wantFiles(t, sourceAt(dir), files)
+
+	Check(t, os.Rename(filepath.Join(folder, "a.txt"), filepath.Join(folder, "A.TXT")))
+	wantRefusal(t, sourceAt(dir), atom.Invalid, "A.TXT", "letter case")
+	Check(t, os.Symlink("A.TXT", filepath.Join(folder, "a.txt")))
+	wantRefusal(t, sourceAt(dir), atom.Invalid, "symbolic link")
+}

@@ -1,0 +1,136 @@
+package store
+
+import (
+	"context"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"testing/iotest"
+
+	"pgregory.net/rapid"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+var id = ID("cat/kind/slug@1.0.0")
+
+func open(t *testing.T, dir string) *Store {
+	s := Must(Open(dir))
+	t.Cleanup(func() { _ = s.Close() })
+	return s
+}
+
+func commit(t *testing.T, s *Store, files Files, old *Folder) *Folder {
+	folder := s.Stage(0)
+	for name, content := range files {
+		Must(folder.Put(name, strings.NewReader(content)))
+	}
+	Check(t, s.Commit(id, folder, Record{Lifecycle: atom.Draft, Files: folder.Files()}, old))
+	return folder
+}
+
+func read(folder *Folder, name string) (string, error) {
+	data, err := io.ReadAll(io.NewSectionReader(Must(folder.Open(name)), 0, 1<<30))
+	return string(data), err
+}
+
+func TestReplacedEntryStaysReadableUntilDiscarded(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	first, second := Files{"atom.toml": "1", "sub/big": Filler("old", 1<<20)}, Files{"atom.toml": "2", "empty": ""}
+	old := commit(t, s, first, nil)
+	commit(t, s, second, old)
+	Equal(t, "entry", Must(Read(os.DirFS(filepath.Join(dir, id.String())))), second)
+	Equal(t, "record", Must(s.ReadRecord(id)).Files, second.Described())
+	Equal(t, "old bytes", Must(read(old, "sub/big")), first["sub/big"])
+	old.Discard()
+	Equal(t, "work area", len(Must(Read(os.DirFS(filepath.Join(dir, workDir))))), 0)
+}
+
+func TestAnySpanIsCheckedAndOnlyDamagedChunksFail(t *testing.T) {
+	dir := t.TempDir()
+	const size, damaged = SmallFile + 3*chunkSize + 17, SmallFile + 5
+	content := Filler("x", size)
+	folder := commit(t, open(t, dir), Files{"big": content}, nil)
+	Files{"big": content[:damaged] + "!" + content[damaged+1:]}.Write(t, filepath.Join(dir, id.String()))
+	rapid.Check(t, func(t *rapid.T) {
+		offset, buffer := rapid.IntRange(0, size-1).Draw(t, "offset"), make([]byte, rapid.IntRange(1, size).Draw(t, "length"))
+		end := min(offset+len(buffer), size)
+		n, err := folder.ReadAt("big", buffer, int64(offset))
+		if offset/chunkSize <= damaged/chunkSize && (end-1)/chunkSize >= damaged/chunkSize {
+			if atom.KindOf(err) != atom.Corrupt {
+				t.Fatalf("read across the damage: %v", err)
+			}
+		} else if err != nil || string(buffer[:n]) != content[offset:end] {
+			t.Fatalf("got %d bytes, %v", n, err)
+		}
+	})
+}
+
+func TestBrokenStreamIsNoFile(t *testing.T) {
+	folder := open(t, t.TempDir()).Stage(0)
+	for _, size := range []int{10, 3 * SmallFile} {
+		_, err := folder.Put("f", io.MultiReader(strings.NewReader(Filler("x", size)), iotest.ErrReader(io.ErrUnexpectedEOF)))
+		Equal(t, "error", err, io.ErrUnexpectedEOF)
+		Equal(t, "files", len(folder.Files()), 0)
+	}
+}
+
+func TestDamagedRecordIsNoRecord(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	Check(t, s.WriteRecord(id, Record{Lifecycle: atom.Published, ContentHash: "aaaa"}))
+	written := string(Must(os.ReadFile(filepath.Join(dir, recordPath(id)))))
+	for _, damaged := range []string{"", written[:20], strings.Replace(written, "aaaa", "aaab", 1)} {
+		Files{recordPath(id): damaged}.Write(t, dir)
+		Equal(t, damaged, Must(s.ReadRecord(id)).Exists(), false)
+	}
+}
+
+func TestLockIsPerAtomAndAcrossStores(t *testing.T) {
+	dir := t.TempDir()
+	a, b, leaving := open(t, dir), open(t, dir), Must(Open(dir))
+	once, cancel := context.WithCancel(t.Context())
+	cancel()
+	unlock := Must(a.Lock(once, id))
+	Must(leaving.Lock(once, ID("cat/kind/other@1.0.0")))()
+	Check(t, leaving.Close())
+	_, err := b.Lock(once, id)
+	Equal(t, "while held", err, context.Canceled)
+	unlock()
+	Must(b.Lock(once, id))()
+}
+
+func TestSweepSparesLiveWork(t *testing.T) {
+	dir := t.TempDir()
+	staged := open(t, dir).Stage(0)
+	Must(staged.Put("big", strings.NewReader(Filler("x", 1<<20))))
+	Files{"dead/1/half": "x"}.Write(t, filepath.Join(dir, workDir))
+	Equal(t, "swept", open(t, dir).Sweep(), 1)
+	Equal(t, "live work", len(Must(read(staged, "big"))), 1<<20)
+}
+
+func TestCheck(t *testing.T) {
+	entry := id.String() + "/atom.toml"
+	for want, files := range map[string]Files{
+		"":               {entry: "", ".DS_Store": "", "lost+found/x": "", "cat/kind/._x": ""},
+		".bashrc":        {entry: "", ".bashrc": ""},
+		"Documents":      {"Documents/a/b@1.0.0/atom.toml": ""},
+		"src/main.go":    {"src/main.go": ""},
+		"src/app/lib":    {"src/app/lib/x.go": ""},
+		"mod/x/y@1.0.0":  {"mod/x/y@1.0.0/go.mod": ""},
+		".state/history": {".state/history": ""},
+		"has format 2":   {formatFile: "2\n"},
+	} {
+		dir := t.TempDir()
+		files.Write(t, dir)
+		if err := open(t, dir).Check(false); want == "" {
+			Check(t, err)
+		} else {
+			Refused(t, err, atom.Config, want)
+		}
+	}
+}
