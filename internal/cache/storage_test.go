@@ -1,0 +1,209 @@
+package cache
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/verify"
+)
+
+func numbered(i int) string { return fmt.Sprintf("%s/kind/n%d@1.0.0", catalog, i) }
+
+func TestForeignEntriesAreVerifiedAndAdopted(t *testing.T) {
+	r := newRig(t)
+	r.origin.Break(Down)
+	good := Simple(id, atom.Published, "1")
+	good.With(".DS_Store", "x").Write(t, r.path(id))
+	r.want(id, good)
+	Equal(t, "record", Must(r.store.ReadRecord(ID(id))).Permanent, true)
+	Check(t, os.RemoveAll(r.root+"/.state/records"))
+	r.want(id, good)
+
+	Simple(numbered(1), atom.Published, "1").With("a.txt", "2").Write(t, r.path(numbered(1)))
+	r.wantRefusal(numbered(1), atom.Corrupt, "hash mismatch")
+	Equal(t, "kept", r.Has(ID(numbered(1))), false)
+}
+
+func TestADraftThatAnotherToolRefreshedIsAdopted(t *testing.T) {
+	r := newRig(t)
+	r.publish(id, atom.Draft, "1")
+	r.origin.Break(Down)
+	theirs := Simple(id, atom.Draft, "2")
+	theirs.Write(t, r.path(id))
+	r.want(id, theirs)
+}
+
+func TestEveryKindOfDamageIsRepaired(t *testing.T) {
+	// The hash covers a.txt only.
+	files := Unhashed(id, atom.Published, Files{"a.txt": "1", "b.txt": "2"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
+	for name, damaged := range map[string]Files{
+		"covered": files.With("a.txt", "x"), "uncovered": files.With("b.txt", "x"), "missing": files.Without("b.txt"),
+		"extra": files.With("c.txt", "x"), "manifest": files.With("atom.toml", files["atom.toml"]+"# x"),
+		"no manifest": files.Without("atom.toml"), "consistent forgery": Simple(id, atom.Published, "x"),
+	} {
+		r := newRig(t)
+		r.want(id, r.origin.Publish(id, files))
+		Check(t, os.RemoveAll(r.path(id)))
+		damaged.Write(t, r.path(id))
+		r.want(id, files)
+		Equal(t, name, filesBelow(r.path(id)), files)
+		Equal(t, name+": repairs", r.Stats().Repairs, 1)
+	}
+}
+
+func TestSilentRotIsCaughtByTheRead(t *testing.T) {
+	r := newRig(t)
+	files := r.publish(id, atom.Published, Filler("x", 1<<20))
+	e := Must(r.get(id, Access{}))
+	defer e.Release()
+	asset := r.path(id) + "/a.txt"
+	before := Must(os.Stat(asset))
+	Check(t, os.Chmod(asset, 0o644))
+	Check(t, os.WriteFile(asset, []byte(strings.Replace(files["a.txt"], "x 99999", "y 99999", 1)), 0))
+	Check(t, os.Chtimes(asset, before.ModTime(), before.ModTime()))
+	Equal(t, "read", Must(readEntry(e)), files)
+	Equal(t, "read again", Must(readEntry(e)), files)
+	Equal(t, "downloads", r.origin.Count("a.txt"), 2)
+}
+
+func TestEvictionTakesTheLeastRecentlyUsed(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.MaxSize = 1_600_000 })
+	var files []Files
+	arrive := func(i int) {
+		r.clock.Advance(time.Second)
+		files = append(files, r.publish(numbered(i), atom.Published, Filler(numbered(i), 500_000)))
+	}
+	arrive(0)
+	arrive(1)
+	open := Must(r.get(numbered(1), Access{}))
+	defer open.Release()
+	arrive(2)
+	r.clock.Advance(time.Second)
+	r.want(numbered(0), files[0])
+	arrive(3)
+	Equal(t, "cached", Must(r.Cached()), []atom.ID{ID(numbered(0)), ID(numbered(2)), ID(numbered(3))})
+	Equal(t, "the open one", Must(readEntry(open)), files[1])
+	Equal(t, "downloads of it", r.origin.Count("n1@1.0.0/a.txt"), 1)
+
+	Must(r.Prune(t.Context()))
+	r.origin.Publish(numbered(1), Simple(numbered(1), atom.Published, "other"))
+	r.wantRefusal(numbered(1), atom.HashMismatch, "not the content that was published", "atoms cache purge")
+}
+
+func TestPinnedAtomsNeitherExpireNorGo(t *testing.T) {
+	lock := verify.Lock{}
+	r := newRig(t, func(o *Options) { o.MaxSize, o.Lock = 1, lock })
+	for i := range 3 {
+		lock[ID(numbered(i))] = Simple(numbered(i), atom.Draft, "1").Described()
+	}
+	for i := range 3 {
+		r.publish(numbered(i), atom.Draft, "1")
+	}
+	r.origin.Publish(numbered(0), Simple(numbered(0), atom.Draft, "2"))
+	r.origin.Publish(numbered(1), Simple(numbered(1), atom.Retired, "1"))
+	r.clock.Advance(48 * time.Hour)
+	r.want(numbered(0), Simple(numbered(0), atom.Draft, "1"))
+	r.want(numbered(1), Simple(numbered(1), atom.Draft, "1")) // and starts the check
+	r.wantRefusal(numbered(1), atom.Withdrawn)
+	r.wantRefusal(id, atom.NotPinned)
+	Equal(t, "evictions", r.Stats().Evictions, 0)
+}
+
+func TestKeysThatLapseStopCountingForCachedAtoms(t *testing.T) {
+	signer := NewSigner("key", "ML-DSA-65")
+	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+	key.ExpiresAt = new(Clock).Now().Add(30 * time.Second)
+	r := newRig(t, func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r.want(id, r.origin.Publish(id, signer.SignBytes(Simple(id, atom.Published, "1"))))
+	e := Must(r.get(id, Access{}))
+	defer e.Release()
+	Equal(t, "valid for", e.ValidFor(), 30*time.Second)
+	r.clock.Advance(30 * time.Second)
+	r.wantRefusal(id, atom.BadSignature, "key is expired")
+	r.origin.Break(Down)
+	r.wantRefusal(id, atom.BadSignature, "key is expired")
+}
+
+// A store without a folder takes no writes.
+func TestMemoryServesWhatTheDiskRefusesWithinItsBound(t *testing.T) {
+	r := newRig(t)
+	r.stop()
+	r.Cache = New(Must(store.Open(r.root+"/absent")), r.options)
+	for i := range 4 {
+		r.publish(numbered(i), atom.Published, Filler(numbered(i), 400_000))
+	}
+	r.publish(numbered(3), atom.Published, Filler(numbered(3), 400_000))
+	Equal(t, "downloads", r.origin.Count("a.txt"), 4)
+	Equal(t, "cached", Must(r.Cached()), []atom.ID{ID(numbered(2)), ID(numbered(3))})
+	Equal(t, "within memory_size", r.Stats().MemoryBytes <= r.MemorySize, true)
+	r.origin.Publish(id, Simple(id, atom.Published, Filler("big", 2<<20)))
+	r.wantRefusal(id, atom.Storage, "memory_size")
+	Contains(t, r.logged(), "served from memory")
+}
+
+func TestMemoryTierSurvivesAScan(t *testing.T) {
+	tier := newMemoryTier(100 * (1000 + itemOverhead))
+	use := func(n int) (hit bool) {
+		digest := Files{"f": fmt.Sprint(n)}.Described()[0].Digest
+		if _, hit = tier.items.GetIfPresent(digest); !hit {
+			tier.keep(digest, make([]byte, 1000))
+		}
+		return hit
+	}
+	for i := range 100 + 20*10 {
+		use(i % 60)
+		tier.items.CleanUp()
+	}
+	for i := range 400 {
+		use(1000 + i)
+	}
+	hits := 0
+	for i := range 60 {
+		if use(i) {
+			hits++
+		}
+	}
+	if hits < 50 || tier.used() > tier.size {
+		t.Errorf("%d of 60 hot items survived, in %d of %d bytes", hits, tier.used(), tier.size)
+	}
+}
+
+func TestOneUserCannotTakeEveryFetchSlot(t *testing.T) {
+	r := newRig(t)
+	r.origin.Break(Only("/n", Hang))
+	ctx, leave := context.WithCancel(t.Context())
+	var flood sync.WaitGroup
+	for i := range 500 {
+		flood.Go(func() { _, _ = r.Get(ctx, ID(numbered(i)), Access{Caller: Caller{UID: 1}}) })
+	}
+	Eventually(t, "the slots fill", func() bool { return r.origin.Count("/n") == fetchesPerUser })
+	r.origin.Publish(id, Simple(id, atom.Draft, "1"))
+	Must(r.Get(t.Context(), ID(id), Access{Caller: Caller{UID: 2}})).Release()
+	leave()
+	flood.Wait()
+	Eventually(t, "only the fetches that began are left", func() bool {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return len(r.flights) == fetchesPerUser
+	})
+	Equal(t, "requests", r.origin.Count("/n"), fetchesPerUser)
+	r.cancel()
+}
+
+func TestRememberedMissesAndRefusalsAreBounded(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.NotFoundTTL, o.Logger = time.Hour, nil })
+	for i := range maxRemembered + 200 {
+		r.wantRefusal(numbered(i), atom.NotFound)
+	}
+	r.notFound.CleanUp()
+	Equal(t, "misses", r.notFound.EstimatedSize() <= maxRemembered, true)
+	Equal(t, "files", len(filesBelow(r.root+"/.state/refusals")) <= 1024, true)
+}

@@ -1,0 +1,89 @@
+package modeltest
+
+import (
+	"syscall"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// The settings that a System must run with. Besides, it retries nothing and remembers no "not found".
+const (
+	DraftTTL       = time.Hour
+	LifecycleCheck = 24 * time.Hour
+)
+
+// version is an atom as published at some moment. The zero version is none.
+type version struct {
+	lifecycle atom.Lifecycle
+	text      int // which of its contents
+}
+
+// state is the reference model of one atom: the documented rules, without disk, locks or kernel.
+type state struct {
+	source version
+
+	cached             version
+	damaged            bool
+	validated, checked time.Duration
+	permanentText      int // 0: never seen as permanent
+	retired            bool
+}
+
+// outcome is what a read must give: a version or an errno.
+type outcome struct {
+	version
+	errno  syscall.Errno
+	checks bool // the read starts a lifecycle check that gets an answer
+}
+
+func (s *state) read(now time.Duration, outage bool) outcome {
+	if s.retired {
+		return outcome{errno: syscall.EACCES}
+	}
+	hadEntry, damaged := s.cached != version{}, s.damaged
+	switch {
+	case damaged:
+		s.cached, s.damaged = version{}, false
+	case hadEntry && s.permanentText != 0:
+		return s.hitPermanent(now, outage)
+	case hadEntry && (now-s.validated < DraftTTL || outage):
+		return outcome{version: s.cached}
+	}
+	result := s.fetch(now, outage, hadEntry)
+	if damaged && result.errno != 0 && result.errno != syscall.EACCES {
+		result.errno = syscall.EIO
+	}
+	return result
+}
+
+func (s *state) hitPermanent(now time.Duration, outage bool) outcome {
+	result := outcome{version: s.cached, checks: now-s.checked >= LifecycleCheck && !outage}
+	if result.checks {
+		if s.checked = now; s.source.lifecycle == atom.Retired {
+			s.cached, s.retired = version{}, true
+		}
+	}
+	return result
+}
+
+func (s *state) fetch(now time.Duration, outage, hadEntry bool) outcome {
+	switch source := s.source; {
+	case outage:
+		return outcome{errno: syscall.EHOSTUNREACH}
+	case source == version{}:
+		s.cached = version{}
+		return outcome{errno: syscall.ENOENT}
+	case source.lifecycle == atom.Retired:
+		s.cached, s.retired = version{}, true
+		return outcome{errno: syscall.EACCES}
+	case s.permanentText != 0 && (source.text != s.permanentText || source.lifecycle == atom.Draft):
+		return outcome{errno: syscall.EIO}
+	case source.lifecycle == atom.Published || (source.lifecycle == atom.Deprecated && !hadEntry):
+		s.permanentText = source.text
+	}
+	s.cached, s.validated, s.checked = s.source, now, now
+	return outcome{version: s.cached}
+}
+
+func (s *state) purge() { *s = state{source: s.source} }
