@@ -18,6 +18,8 @@ const (
 	// grace lets a caller finish its path in the version that it was just given.
 	grace       = time.Second
 	nameTimeout = time.Minute
+	// jiffy is the most that the kernel rounds a timeout up by.
+	jiffy = 10 * time.Millisecond
 )
 
 // echo is a lookup that the kernel is about to repeat: when it asks whether a name that it
@@ -139,7 +141,7 @@ func (fs *filesystem) expectEcho(e echo, status fuse.Status, n *node) {
 func (fs *filesystem) grant(n *node, timeout time.Duration, out *fuse.EntryOut) fuse.Status {
 	n.lookups++
 	out.NodeId = n.id
-	out.SetEntryTimeout(timeout)
+	out.SetEntryTimeout(max(timeout-jiffy, 0))
 	out.SetAttrTimeout(fs.describe(n, &out.Attr))
 	return fuse.OK
 }

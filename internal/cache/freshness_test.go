@@ -32,6 +32,22 @@ func TestValidityIsBoundedByTheRemainingTTL(t *testing.T) {
 	}
 }
 
+// The kernel rounds any validity up to a few milliseconds, in which it would serve a stale draft.
+func TestTTLZeroIsNeverValidOnARunningClock(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.DraftTTL, o.Now = 0, time.Now })
+	r.publish(id, atom.Draft, "1")
+	e := Must(r.get(id, Access{}))
+	defer e.Release()
+	Equal(t, "valid for", e.ValidFor(), 0)
+}
+
+func TestADraftFromTheFutureIsExpired(t *testing.T) {
+	r := newRig(t)
+	r.publish(id, atom.Draft, "1")
+	r.clock.Advance(-24 * time.Hour)
+	r.publish(id, atom.Draft, "2")
+}
+
 func TestStaleModesInAnOutage(t *testing.T) {
 	for _, c := range []struct {
 		mode   StaleMode

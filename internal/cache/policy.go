@@ -32,10 +32,8 @@ func (c *Cache) expiry(record store.Record, pinned bool) time.Time {
 	switch {
 	case record.Permanent || pinned || c.DraftTTL < 0:
 		return time.Time{}
-	case record.ValidatedAt.After(c.now().Add(time.Minute)): // a root from a host whose clock was ahead
-		return c.now()
-	case c.DraftTTL == 0:
-		return c.now()
+	case record.ValidatedAt.After(c.now().Add(min(c.DraftTTL, time.Minute))):
+		return time.Unix(0, 0) // by a clock that was ahead, so its age is unknown
 	}
 	return record.ValidatedAt.Add(c.DraftTTL)
 }

@@ -1,0 +1,152 @@
+//go:build linux
+
+package integration
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+var tree = Files{"a.txt": "needle\n", "empty": "", "sub/dir/big.txt": Filler("big", 700_000), "sub/ü #1.txt": "x"}
+
+func TestToolsWorkAndDownloadNothing(t *testing.T) {
+	w := newWorld(t)
+	needProgram(t, "git")
+	files := w.origin.Publish(id, Atom(id, atom.Published, tree))
+	files.Write(t, w.home+"/original")
+	w.mount()
+	w.want(id, files)
+	Eventually(t, "mirror.toml is asked for", func() bool { return w.origin.Count("mirror.toml") == 1 })
+	before := w.origin.Count("")
+	output := w.sh(`
+		root=~/.atoms/cache; cd $root/` + id + `
+		ls -lR $root; find $root -type f; du -s $root; grep -r needle $root; df .
+		git status 2>&1 || true
+		ls $root/` + catalog + `/any-class
+		cd sub/dir; echo "in $(pwd -P)"; cd ../..
+		cp -r . ~/copy; diff -r ~/copy ~/original; diff -r . ~/original
+		mkdir ~/unpacked; tar -cf - . | tar -xf - -C ~/unpacked; diff -r ~/unpacked ~/original
+		chmod -R u+w ~/copy ~/unpacked`)
+	Contains(t, output, "a.txt:needle", "not a git repository", "in "+w.path(id, "sub/dir"), "-r--r--r--", "dr-xr-xr-x")
+	for _, name := range []string{".git", ".state", "unknown", catalog + "/HEAD", catalog + "/kind/slug", catalog + "/kind/slug@latest", id + "/absent", id + "/su"} {
+		w.wantErrno(name, syscall.ENOENT)
+	}
+	Equal(t, "requests", w.origin.Count(""), before)
+	Equal(t, "root", w.list("."), []string{"example-atoms", catalog, "schema-atoms"})
+	Equal(t, "classes", w.list(catalog), []string{"kind"})
+	Contains(t, w.sh("grep ' '$HOME/ /proc/mounts"), "fuse.atoms ro,nosuid,nodev")
+}
+
+func TestMmapAndSeek(t *testing.T) {
+	w := newWorld(t)
+	want := w.origin.Publish(id, Atom(id, atom.Published, tree))["sub/dir/big.txt"]
+	w.mount()
+	file := Must(os.Open(w.path(id, "sub/dir/big.txt")))
+	defer file.Close()
+	Must(file.Seek(-10, io.SeekEnd))
+	Equal(t, "tail", string(Must(io.ReadAll(file))), want[len(want)-10:])
+	private := Must(unix.Mmap(int(file.Fd()), 0, len(want), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE))
+	private[400_000] = '!'
+	shared := Must(unix.Mmap(int(file.Fd()), 0, len(want), unix.PROT_READ, unix.MAP_SHARED))
+	Equal(t, "shared", string(shared), want)
+	Equal(t, "private", string(private), want[:400_000]+"!"+want[400_001:])
+	Check(t, unix.Munmap(private))
+	Check(t, unix.Munmap(shared))
+}
+
+func TestEveryWriteIsRefused(t *testing.T) {
+	w := newWorld(t)
+	w.publish(id, atom.Published, "x")
+	w.mount()
+	file, fresh := w.path(id, "a.txt"), w.path(id, "new")
+	open := func(path string, flags int) error { _, err := unix.Open(path, flags, 0o644); return err }
+	for name, err := range map[string]error{
+		"write": open(file, os.O_WRONLY), "append": open(file, os.O_RDWR|os.O_APPEND), "create": open(fresh, os.O_CREATE|os.O_WRONLY),
+		"open to truncate": open(file, os.O_TRUNC), "tmpfile": open(w.path(id), unix.O_TMPFILE|os.O_RDWR),
+		"truncate": unix.Truncate(file, 0), "unlink": unix.Unlink(file), "rename": unix.Rename(file, fresh), "link": unix.Link(file, fresh),
+		"symlink": unix.Symlink("a.txt", fresh), "mkdir": unix.Mkdir(fresh, 0o755), "mkdir at the top": unix.Mkdir(w.path("new"), 0o755),
+		"rmdir": unix.Rmdir(w.path(id)), "mkfifo": unix.Mkfifo(fresh, 0o644), "chmod": unix.Chmod(file, 0o644), "chown": unix.Chown(file, 1, 1),
+		"utimes": unix.Utimes(file, nil), "setxattr": unix.Setxattr(file, "user.x", nil, 0), "removexattr": unix.Removexattr(w.path(id), "user.atoms.source"),
+	} {
+		Equal[error](t, name, err, syscall.EROFS)
+	}
+}
+
+func TestAttributes(t *testing.T) {
+	w := newWorld(t)
+	files := w.publish(id, atom.Adopted, "x")
+	w.mount()
+	info := w.report(0, "cache", "fetch", id).Atoms[0]
+	Equal(t, "mtime", Must(os.Stat(w.path(id, "a.txt"))).ModTime().Unix(), info.CachedAt.Unix())
+	got, buffer := map[string]string{}, make([]byte, 1000)
+	for name := range strings.FieldsFuncSeq(string(buffer[:Must(unix.Listxattr(w.path(id), buffer))]), func(r rune) bool { return r == 0 }) {
+		value := make([]byte, Must(unix.Getxattr(w.path(id), name, nil)))
+		got[name] = string(value[:Must(unix.Getxattr(w.path(id), name, value))])
+	}
+	Equal(t, "xattrs", got, map[string]string{
+		"user.atoms.lifecycle": "adopted", "user.atoms.content_hash": files.Hash(), "user.atoms.source": w.origin.URL + "/",
+		"user.atoms.cached_at": info.CachedAt.Format(time.RFC3339), "user.atoms.verification": "verified",
+	})
+	for name, want := range map[string]error{"user.atoms.other": syscall.ENODATA, "security.selinux": syscall.ENOTSUP, "user.atoms.source": syscall.ERANGE} {
+		_, err := unix.Getxattr(w.path(id), name, buffer[:1])
+		Equal(t, name, err, want)
+	}
+}
+
+func TestWarmReadsAndWalksSendNoRequest(t *testing.T) {
+	w := newWorld(t)
+	assets := Files{}
+	for i := range 99 {
+		assets[fmt.Sprintf("dir%d/%d.txt", i%3, i)] = Filler(fmt.Sprint(i), 5000)
+	}
+	for n := range 10 {
+		w.origin.Publish(numbered(n), Atom(numbered(n), atom.Published, assets))
+		w.expect(0, "cache", "fetch", numbered(n))
+	}
+	server := w.mount()
+	walk := func() { Equal(t, "files", len(Must(Read(os.DirFS(w.root)))), 1000) }
+	walk()
+	walk() // a lookup that was slow the first time is asked once more
+	before := w.mount().Requests
+	Equal(t, "cold requests", before > 2000, true)
+	// A stopped server also shows up any request that it does not count.
+	Check(t, syscall.Kill(server.PID, syscall.SIGSTOP))
+	rescue := time.AfterFunc(Patience, func() { _ = syscall.Kill(server.PID, syscall.SIGCONT) })
+	walk()
+	Equal(t, "read while the server was stopped", rescue.Stop(), true)
+	Check(t, syscall.Kill(server.PID, syscall.SIGCONT))
+	Equal(t, "warm requests", w.mount().Requests-before, 0)
+}
+
+func TestListingsFollowArrivalsAndPurges(t *testing.T) {
+	w := newWorld(t)
+	w.mount()
+	for n := range 200 { // more than one reply holds
+		Equal(t, "atoms listed", len(w.list(catalog+"/kind")), n)
+		w.want(numbered(n), w.publish(numbered(n), atom.Draft, "x"))
+	}
+	w.expect(0, "cache", "purge", numbered(7))
+	Equal(t, "after a purge", len(w.list(catalog+"/kind")), 199)
+	w.expect(0, "cache", "purge", "--all", "--yes")
+	Equal(t, "classes", w.list(catalog), nil)
+}
+
+func TestBrowsingFetchesTheIndexAlone(t *testing.T) {
+	w := newWorld(t)
+	files := w.publish(id, atom.Published, "x")
+	w.origin.Put("exports/catalog.json", `[{"class": "kind", "slug": "slug@1.0.0"}, {"class": "more", "slug": "b@1.0.0"}]`)
+	w.mount("--browse")
+	Equal(t, "ls", w.sh("cd ~/.atoms/cache; ls "+catalog+" "+catalog+"/kind"), catalog+":\nkind\nmore\n\n"+catalog+"/kind:\nslug@1.0.0\n")
+	Equal(t, "requests", []int{w.origin.Count("catalog.json"), w.origin.Count("@")}, []int{1, 0})
+	w.want(id, files)
+}
