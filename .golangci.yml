@@ -13,8 +13,11 @@ linters:
         - (net.Conn).Close
         - (*os.File).Close # where a write matters, it is synced or its Close is checked
         - (*os.Root).Close
+        - (io/fs.File).Close
+        - (net.PacketConn).Close
         - (*net.conn).Close
         - (*net.UnixListener).Close
+        - os.RemoveAll # of temporary folders
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln
@@ -37,6 +40,7 @@ linters:
             - github.com/atomcache/atomcache/fusefs
             - github.com/atomcache/atomcache/internal/cache
             - github.com/atomcache/atomcache/internal/store
+            - github.com/atomcache/atomcache/mirror
             - github.com/atomcache/atomcache/atom
             - github.com/atomcache/atomcache/internal/printable
           deny: [{pkg: github.com/atomcache/atomcache, desc: imports point down}]

@@ -69,7 +69,8 @@ func TestNginxInFrontOfAMountIsAPullThroughMirror(t *testing.T) {
 
 	// Unmounted, nginx serves the plain root unverified. The clients are not fooled.
 	hub.unmount()
-	resp := Must(http.Get(url + "/.state/format"))
+	resp, err := http.Get(url + "/.state/format")
+	Check(t, err)
 	Check(t, resp.Body.Close())
 	Equal(t, "status of .state", resp.StatusCode, http.StatusNotFound)
 	Files{"a.txt": "evil"}.Write(t, hub.path(numbered(0)))

@@ -187,7 +187,7 @@ func (w *world) wantNothingStored() {
 // age makes time pass for an unmounted root, by moving the times in its records back.
 func (w *world) age(by time.Duration) {
 	disk := Must(store.Open(w.root))
-	defer disk.Close()
+	defer func() { Check(w.t, disk.Close()) }()
 	for _, id := range Must(disk.Recorded()) {
 		record := Must(disk.ReadRecord(id))
 		for _, moment := range []*time.Time{&record.CachedAt, &record.ValidatedAt, &record.CheckedAt, &record.CheckFailedAt} {

@@ -49,7 +49,7 @@ func (c *Cache) staleAllowed() bool { return c.Stale != StaleNever && c.DraftTTL
 // It is called with c.mu held.
 func (e *Entry) nextCheck(pinned bool) time.Time {
 	c := e.cache
-	if c.LifecycleCheck < 0 || !(e.record.Permanent || pinned) {
+	if c.LifecycleCheck < 0 || (!e.record.Permanent && !pinned) {
 		return time.Time{}
 	}
 	next := e.record.CheckedAt.Add(c.LifecycleCheck)

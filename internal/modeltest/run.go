@@ -151,7 +151,7 @@ func (r *run) read(step Step) error {
 		r.held = append(r.held, held{handle, filesOf(step.Atom, want.version)})
 	}
 	if errno != want.errno {
-		return fmt.Errorf("got %q, want %q", errno, want.errno)
+		return fmt.Errorf("got %q, want %q", errno.Error(), want.errno.Error())
 	} else if errno != 0 || step.Action == Hold {
 		return nil
 	}
@@ -162,10 +162,11 @@ func (r *run) read(step Step) error {
 }
 
 func (h held) compare() error {
-	if got, err := h.Read(); err != nil || !maps.Equal(got, h.want) {
-		return fmt.Errorf("read %.40q, %v; want %.40q", got, err, h.want)
+	got, err := h.Read()
+	if err == nil && !maps.Equal(got, h.want) {
+		return fmt.Errorf("read %.40q, want %.40q", got, h.want)
 	}
-	return nil
+	return err
 }
 
 func (r *run) readHeld() (err error) {

@@ -27,7 +27,7 @@ func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (file *
 	_ = raw.Control(func(dirFD uintptr) {
 		if fd, errno := unix.Openat2(int(dirFD), name, &how); errno == nil {
 			file = os.NewFile(uintptr(fd), name)
-		} else if errno == unix.ENOENT { //nolint:errorlint // a bare errno
+		} else if errno == unix.ENOENT {
 			err = &fs.PathError{Op: "open", Path: name, Err: errno}
 		}
 	})

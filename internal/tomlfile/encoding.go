@@ -47,5 +47,8 @@ func Text(data []byte) (string, error) {
 		}
 		return "", fmt.Errorf("line %d is not UTF-8 (a legacy code page?); save the file as UTF-8", line)
 	}
+	if bytes.Count(data, []byte("\r")) > 1 && !bytes.Contains(data, []byte("\n")) {
+		return "", errors.New("its lines end in CR alone, which TOML forbids; save it with LF or CRLF")
+	}
 	return string(bytes.TrimLeft(data, "\ufeff")), nil
 }

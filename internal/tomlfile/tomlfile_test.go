@@ -19,6 +19,8 @@ func TestEveryWayOfSavingReadsAlike(t *testing.T) {
 	}
 	_, err := parse("a = 1\nb = \"caf\xe9\"\n")
 	Contains(t, err.Error(), "f.toml", "line 2", "save the file as UTF-8")
+	_, err = parse("a = 1\rb = 2\r")
+	Contains(t, err.Error(), "save it with LF or CRLF")
 }
 
 func TestMistakesGiveFileLineAndKey(t *testing.T) {
