@@ -75,6 +75,7 @@ func TestManifestMistakes(t *testing.T) {
 		{strings.Replace(head, "draft", "beta", 1), atom.Invalid, `line 3: key lifecycle: unknown lifecycle "beta"`},
 		{strings.Replace(head, `"1.0.0"`, "1.0", 1), atom.Invalid, "line 2: key version: must be a string"},
 		{head + `content_hash = "abc"`, atom.Invalid, "line 4: key content_hash"},
+		{head + `content_hash = "\r\n` + strings.Repeat("a", 64) + `"`, atom.Invalid, "key content_hash"},
 		{head + "[spec]\nasset = 3", atom.Invalid, "line 5: key spec.asset"},
 		{head + `files = ["../x"]`, atom.Invalid, "inside the atom's folder"},
 		{head + `files = ["/x"]`, atom.Invalid, "inside the atom's folder"},

@@ -14,6 +14,7 @@ type Kind string
 // The kinds of error.
 const (
 	NotFound     Kind = "not_found"     // the atom definitely does not exist
+	NotCached    Kind = "not_cached"    // it may exist, but the cache does not have it
 	Withdrawn    Kind = "retired"       // its lifecycle is retired
 	NotPinned    Kind = "not_in_lock"   // the lock file does not name it
 	Invalid      Kind = "invalid"       // a bad manifest or file name, or a missing file

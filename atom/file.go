@@ -30,8 +30,8 @@ func (d Digest) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
 // UnmarshalText accepts either letter case, with or without the prefix.
 func (d *Digest) UnmarshalText(text []byte) error {
-	sum, err := hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(string(text))), "sha256:"))
-	if err != nil || len(sum) != len(d) {
+	sum, err := hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.Trim(string(text), " ")), "sha256:"))
+	if err != nil || len(sum) != len(d) || len(text) > 100 {
 		return Errorf(Invalid, "%q is not a SHA-256 sum: 64 hex digits, with or without \"sha256:\"", text)
 	}
 	copy(d[:], sum)

@@ -42,7 +42,11 @@ func ParseManifest(data []byte) (*Manifest, error) {
 	}
 	m.readSuccessor(top)
 	// A retirement must be heard, whatever else is wrong with the manifest.
-	if m.Lifecycle != Retired {
+	if m.Lifecycle == Retired {
+		if m.readFiles(top.Lenient()); CheckFileNames(m.Declared) != nil {
+			m.Asset, m.Declared = "", nil
+		}
+	} else {
 		m.readHash(top)
 		m.readFiles(top)
 		m.readSignatures(top.Lenient())

@@ -6,9 +6,7 @@ import (
 	"errors"
 	"io"
 	"maps"
-	"path"
 	"slices"
-	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -45,11 +43,20 @@ func (s *Source) download(ctx context.Context, req Request) (Result, error) {
 		return Result{}, err
 	}
 	d := &download{source: s, req: req, located: found, budget: newBudget(req.MaxSize), files: map[string]arrival{}}
-	manifest, err := d.stage(atom.ManifestName, bytes.NewReader(found.data))
+	result, err := d.run(ctx)
+	if err != nil {
+		return result, atom.Errorf(atom.KindOf(err), "%w", partial{err})
+	}
+	return result, nil
+}
+
+func (d *download) run(ctx context.Context) (Result, error) {
+	req := d.req
+	manifest, err := d.stage(atom.ManifestName, bytes.NewReader(d.data))
 	if err != nil {
 		return Result{}, d.budget.explain(err)
 	}
-	d.files[atom.ManifestName] = arrival{manifest, found.reply}
+	d.files[atom.ManifestName] = arrival{manifest, d.reply}
 	names, err := d.wanted(ctx)
 	if err == nil {
 		err = d.getAll(ctx, names)
@@ -61,10 +68,14 @@ func (s *Source) download(ctx context.Context, req Request) (Result, error) {
 		return Result{Unchanged: true, Validators: result.Validators}, nil
 	}
 	result, err := d.check()
-	if result.Scheme == verify.Mismatched && s.Remote() && req.Names == nil {
-		if listed, listErr := d.checkWithListing(ctx); listErr == nil {
-			return listed, nil
-		}
+	if !d.source.Remote() || req.Names != nil {
+		return result, err
+	}
+	if d.guessWasCatchAll(ctx, result) {
+		result, err = d.check()
+	}
+	if result.Scheme == verify.Mismatched {
+		return d.checkWithListing(ctx, result, err)
 	}
 	return result, err
 }
@@ -85,15 +96,9 @@ func (d *download) wanted(ctx context.Context) ([]string, error) {
 	return names, nil
 }
 
-func (d *download) checkWithListing(ctx context.Context) (Result, error) {
-	names, err := d.source.origin.list(ctx, d.folder)
-	if err == nil {
-		err = d.getAll(ctx, names)
-	}
-	if err != nil {
-		return Result{}, err
-	}
-	return d.check()
+func (d *download) declares(name string) bool {
+	_, declared := slices.BinarySearch(d.manifest.Declared, name)
+	return declared
 }
 
 // getAll fetches the declared files and those of names that the source has.
@@ -121,8 +126,7 @@ func (d *download) get(ctx context.Context, name string) error {
 		file, err = d.stage(name, body)
 		return err
 	})
-	_, declared := slices.BinarySearch(d.manifest.Declared, name)
-	guess := !declared && name == optionalName && d.source.Remote()
+	guess := !d.declares(name) && name == optionalName && d.source.Remote()
 	switch {
 	case atom.KindOf(err) == atom.NotFound, guess && errors.Is(err, errForbidden):
 		return nil // verify.Hash names a declared file that is missing
@@ -134,9 +138,9 @@ func (d *download) get(ctx context.Context, name string) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if guess && (r.markup || r.webPage) {
+	if guess && (r.markup || r.webPage || (file.Size == 0 && d.req.Names == nil)) {
 		d.catchAll = file.Digest
-	} else if !guess || file.Size > 0 || d.req.Names != nil { // some hosts answer any path with an empty 200
+	} else {
 		d.files[name] = arrival{file, r}
 	}
 	return nil
@@ -163,50 +167,4 @@ func (d *download) result() Result {
 		}
 	}
 	return result
-}
-
-func (d *download) check() (result Result, err error) {
-	if err := d.stageUnchanged(); err != nil {
-		return Result{}, err
-	}
-	result = d.result()
-	if d.req.Expect != nil {
-		err = d.req.Expect(result.Content.Files)
-	}
-	if err == nil {
-		result.Scheme, err = verify.Hash(result.Content)
-	}
-	// A file that only looks like a web page is welcome if the hash vouches for it.
-	unproven := verify.Uncovered(result.Content, result.Scheme)
-	if err == nil && d.req.Expect != nil {
-		unproven = nil
-	}
-	for _, name := range unproven {
-		if file := d.files[name]; file.Digest == d.catchAll || (file.webPage && !namedAsWebPage(name)) {
-			return Result{}, webPageError(name)
-		}
-	}
-	return result, err
-}
-
-func (d *download) stageUnchanged() error {
-	for name, file := range d.files {
-		if !file.unchanged || name == atom.ManifestName {
-			continue
-		}
-		err := d.req.Previous.read(name, func(r io.Reader) (err error) {
-			file.File, err = d.stage(name, r)
-			return err
-		})
-		if err != nil {
-			return d.budget.explain(err)
-		}
-		file.unchanged = false
-		d.files[name] = file
-	}
-	return nil
-}
-
-func namedAsWebPage(name string) bool {
-	return slices.Contains([]string{".html", ".htm", ".xhtml", ".shtml"}, strings.ToLower(path.Ext(name)))
 }

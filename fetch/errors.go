@@ -12,6 +12,17 @@ var (
 	errForbidden = errors.New("access is denied, or there is no such file; check the source's credentials")
 )
 
+// partial marks a failure that came after a valid manifest.
+type partial struct{ error }
+
+func (p partial) Unwrap() error { return p.error }
+
+// HasAtom reports whether the source that failed with err did show that it has the atom.
+func HasAtom(err error) bool {
+	_, has := errors.AsType[partial](err)
+	return has
+}
+
 func isTooLarge(err error) bool { return errors.Is(err, errTooLarge) }
 
 // about says which file an error is about, and keeps its kind.
@@ -21,7 +32,7 @@ func about(name string, err error) error {
 
 func webPageError(name string) error {
 	return atom.Errorf(atom.Inconclusive,
-		"%s: got a web page in place of the file; check the source's URL, or sign in to the network", name)
+		"%s: got a web page, or what the host answers for any path, in place of the file; check the source's URL, or sign in to the network", name)
 }
 
 // passing is a fault that a second try may not meet.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -128,6 +127,21 @@ func TestAWebPageIsNoAsset(t *testing.T) {
 	wantFiles(t, sourceAt(origin.URL), origin.Publish(id, vouched))
 }
 
+func TestACatchAllAnswerIsNoFile(t *testing.T) {
+	for _, body := range []string{"", `{"error": "not found"}`} {
+		origin := NewOrigin(t)
+		origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+			return !origin.Has(r.URL.Path) && Answer(200, body)(w, r)
+		})
+		unhashed := Unhashed(id, atom.Draft, Files{"a.txt": "x"})
+		for _, files := range []Files{unhashed, unhashed.With("spec.yaml", "real"), Simple(id, atom.Published, "x")} {
+			wantFiles(t, sourceAt(origin.URL), origin.Publish(id, files))
+		}
+		origin.Publish(id, unhashed.Without("a.txt"))
+		wantRefusal(t, sourceAt(origin.URL), atom.Inconclusive, "a.txt")
+	}
+}
+
 func TestListingSuppliesUndeclaredFiles(t *testing.T) {
 	all := Files{"a.txt": "declared", "b c#?%.txt": "listed", "sub/d:e.txt": "nested"}
 	files := Unhashed(id, atom.Published, Files{"a.txt": "declared"}, fmt.Sprintf("content_hash = %q", all.Hash()))
@@ -136,9 +150,15 @@ func TestListingSuppliesUndeclaredFiles(t *testing.T) {
 	}
 	dir := t.TempDir()
 	files.Write(t, filepath.Join(dir, id))
-	server := httptest.NewServer(http.FileServer(http.Dir(dir)))
-	defer server.Close()
-	wantFiles(t, sourceAt(server.URL), files)
+	origin := NewOrigin(t)
+	listing := func(w http.ResponseWriter, r *http.Request) bool {
+		http.FileServer(http.Dir(dir)).ServeHTTP(w, r)
+		return true
+	}
+	origin.Break(listing)
+	wantFiles(t, sourceAt(origin.URL), files)
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { return Only("d:e", Down)(w, r) || listing(w, r) })
+	wantRefusal(t, sourceAt(origin.URL), atom.Unreachable, "503")
 }
 
 func TestMismatchIsAskedOnceMorePastCaches(t *testing.T) {
@@ -225,4 +245,9 @@ func TestFolderSource(t *testing.T) {
 	wantRefusal(t, sourceAt(dir), atom.Invalid, "A.TXT", "letter case")
 	Check(t, os.Symlink("A.TXT", filepath.Join(folder, "a.txt")))
 	wantRefusal(t, sourceAt(dir), atom.Invalid, "symbolic link")
+
+	Files{".git/config": "secret"}.Write(t, dir)
+	Unhashed(id, atom.Draft, Files{"up/.git/config": ""}).Without("up/.git/config").Write(t, folder)
+	Check(t, os.Symlink("../../..", filepath.Join(folder, "up")))
+	wantRefusal(t, sourceAt(dir), atom.Invalid, "up/.git/config", "symbolic link")
 }

@@ -35,14 +35,14 @@ func (f folderOrigin) with(use func(fs.FS) error) error {
 
 func (f folderOrigin) get(_ context.Context, q query, consume func(io.Reader) error) (reply, error) {
 	return reply{}, f.with(func(files fs.FS) error {
-		info, err := fs.Lstat(files, q.path)
+		info, err := lstatWithoutLinks(files, q.path)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 			return missing(files, q.path)
 		case err != nil:
 			return folderError(err)
 		case !info.Mode().IsRegular():
-			return atom.Errorf(atom.Invalid, "it is a symbolic link, folder or device; an atom holds regular files only")
+			return atom.Errorf(atom.Invalid, "it is no regular file, or lies behind a symbolic link; put the file itself there")
 		case info.Size() > q.maxSize:
 			return errTooLarge
 		}
@@ -70,6 +70,18 @@ func (f folderOrigin) list(_ context.Context, folder string) (names []string, er
 		})
 	})
 	return names, err
+}
+
+// lstatWithoutLinks stops at the first link on the way, which could lead to a checkout's .git.
+func lstatWithoutLinks(files fs.FS, name string) (info fs.FileInfo, err error) {
+	walked := ""
+	for part := range strings.SplitSeq(name, "/") {
+		walked = path.Join(walked, part)
+		if info, err = fs.Lstat(files, walked); err != nil || info.Mode()&fs.ModeSymlink != 0 {
+			break
+		}
+	}
+	return info, err
 }
 
 // missing tells an absent file from one whose name came from a disk that ignores letter case.

@@ -3,6 +3,7 @@ package fetch
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"io/fs"
 	"path"
 	"slices"
@@ -13,8 +14,9 @@ import (
 )
 
 const (
-	indexPath    = "exports/catalog.json"
-	maxIndexSize = 64 << 20
+	indexPath       = "exports/catalog.json"
+	maxIndexSize    = 64 << 20
+	maxIndexEntries = 1_000_000
 )
 
 // Index returns what the source publishes, sorted. It fetches no atom.
@@ -59,24 +61,37 @@ func (s *Source) readIndex(ctx context.Context) ([]atom.ID, error) {
 	return parseIndex(s.catalog, data)
 }
 
-// parseIndex passes over entries that name no atom.
-func parseIndex(catalog string, data []byte) ([]atom.ID, error) {
-	var entries []struct{ Class, Slug, File string }
+// parseIndex passes over entries that name no atom. It holds one at a time, since "{}" is far shorter than its struct.
+func parseIndex(catalog string, data []byte) (ids []atom.ID, err error) {
+	malformed := func(cause error) error {
+		return atom.Errorf(atom.Invalid, "%s is not an array of {class, slug, file}: %w", indexPath, cause)
+	}
 	text, err := tomlfile.Text(data)
-	if err == nil {
-		err = json.Unmarshal([]byte(text), &entries)
-	}
 	if err != nil {
-		return nil, atom.Errorf(atom.Invalid, "%s is not an array of {class, slug, file}: %w", indexPath, err)
+		return nil, malformed(err)
 	}
-	var ids []atom.ID
-	for _, entry := range entries {
+	entries := json.NewDecoder(strings.NewReader(text))
+	if opening, _ := entries.Token(); opening != json.Delim('[') {
+		return nil, malformed(errors.New("it does not start with ["))
+	}
+	for count := 0; entries.More(); count++ {
+		var entry struct{ Class, Slug, File string }
+		if err := entries.Decode(&entry); err != nil {
+			return nil, malformed(err)
+		} else if count == maxIndexEntries {
+			return nil, atom.Errorf(atom.OverLimit, "%s is over the limit of %d entries", indexPath, maxIndexEntries)
+		} else if !atom.ValidName(entry.Class) {
+			continue
+		}
 		if !strings.Contains(entry.Slug, "@") {
 			entry.Slug = path.Base(path.Dir(entry.File))
 		}
 		if id, err := atom.ParseID(catalog + "/" + entry.Class + "/" + entry.Slug); err == nil {
 			ids = append(ids, id)
 		}
+	}
+	if _, err := entries.Token(); err != nil {
+		return nil, malformed(err)
 	}
 	return ids, nil
 }

@@ -50,6 +50,12 @@ func TestCatalogIndex(t *testing.T) {
 		origin.Put(indexPath, text)
 		Equal(t, form, Must(sourceAt(origin.URL).Index(t.Context())), []atom.ID{ID("cat/rfc/a@2.0.0"), ID("cat/rfc/b@1.0.0")})
 	}
+	origin.Put(indexPath, "["+strings.Repeat("{},", maxIndexEntries)+"{}]")
+	_, err = sourceAt(origin.URL).Index(t.Context())
+	Refused(t, err, atom.OverLimit, "entries")
+	origin.Put(indexPath, sampleIndex[:len(sampleIndex)-1])
+	_, err = sourceAt(origin.URL).Index(t.Context())
+	Refused(t, err, atom.Invalid)
 	origin.Break(Endless)
 	_, err = sourceAt(origin.URL).Index(t.Context())
 	Refused(t, err, atom.OverLimit, "64 MiB")

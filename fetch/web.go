@@ -155,7 +155,7 @@ func (w *webOrigin) handle(resp *http.Response, q query, consume func(io.Reader)
 		}
 		return reply{}, atom.Errorf(atom.Unreachable, "%w", passing{errors.New(status), wait})
 	}
-	return reply{}, atom.Errorf(atom.Inconclusive, "unexpected %s", status)
+	return reply{}, atom.Errorf(atom.Unreachable, "unexpected %s", status)
 }
 
 // discardBriefly reads an error page, if that is quick, so that its connection can serve again.

@@ -73,7 +73,7 @@ func (fs *filesystem) lookupAtom(cancel <-chan struct{}, in *fuse.InHeader, clas
 	fs.mu.Lock()
 	n := fs.byKey[k]
 	revalidating := n != nil && n.linked
-	if (n != nil && n.lease != nil) || fs.hollow.full(in.Uid) {
+	if (revalidating && n.lease != nil) || fs.hollow.full(in.Uid) {
 		wait = 0 // the kernel asks about a name that it holds without taking a lock
 	}
 	status, repeated := fs.echoes[echo{k, in.Pid}]
@@ -95,7 +95,8 @@ func (fs *filesystem) lookupAtom(cancel <-chan struct{}, in *fuse.InHeader, clas
 		}
 		return status
 	}
-	if n != nil && n.lease != nil && !slow && !slices.Equal(n.lease.Files(), opened.Files()) {
+	// A folder that someone still holds is the answer only if it is known to be the same.
+	if n != nil && n.lease != nil && ((slow && !n.linked) || (!slow && !slices.Equal(n.lease.Files(), opened.Files()))) {
 		fs.invalidateInside(n)
 		n = nil
 	}
@@ -150,7 +151,7 @@ func (fs *filesystem) grant(n *node, timeout time.Duration, out *fuse.EntryOut) 
 // as a working directory or a descriptor. The caller must endUse the lease.
 func (fs *filesystem) enter(cancel <-chan struct{}, in *fuse.InHeader, top *node) (*lease, fuse.Status) {
 	fs.mu.Lock()
-	if l := top.lease; l != nil && (l.ValidFor() > 0 || (time.Since(top.grantedAt) < grace && !l.Withdrawn())) {
+	if l := top.lease; l != nil && (l.ValidFor() > 0 || fs.inGrace(top)) {
 		l.users++
 		fs.mu.Unlock()
 		return l, fuse.OK
@@ -173,6 +174,10 @@ func (fs *filesystem) enter(cancel <-chan struct{}, in *fuse.InHeader, top *node
 	fs.bind(top, id, opened)
 	top.lease.users++
 	return top.lease, fuse.OK
+}
+
+func (fs *filesystem) inGrace(top *node) bool {
+	return time.Since(top.grantedAt) < grace && !top.lease.Withdrawn() && (top.grantedAt.After(fs.syncedAt) || !top.lease.Outdated())
 }
 
 func (fs *filesystem) lookupInAtom(cancel <-chan struct{}, in *fuse.InHeader, parent *node, name string, out *fuse.EntryOut) fuse.Status {

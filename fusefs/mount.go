@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -27,6 +28,7 @@ const (
 type Options struct {
 	Name       string // the source in the mount table; "atoms" if empty
 	AllowOther bool
+	Replace    bool         // take the place of the mount that is at dir, whose server has died
 	Logger     *slog.Logger // nil: silent
 }
 
@@ -51,7 +53,7 @@ func Mount(dir string, source Source, options Options) (*Server, error) {
 	}
 	fs.add(keyOf(rootPath), rootLevel, &folder{path: rootPath}) // the first node gets fuse.FUSE_ROOT_ID
 	var err error
-	fs.server, err = fuse.NewServer(fs, dir, &fuse.MountOptions{
+	fs.server, err = fs.attach(dir, options.Replace, &fuse.MountOptions{
 		Name: strings.TrimPrefix(Type, "fuse."), FsName: cmp.Or(options.Name, "atoms"), AllowOther: options.AllowOther,
 		Options:           []string{"ro", "nosuid", "nodev", "default_permissions"},
 		DirectMountStrict: os.Geteuid() == 0, DirectMountFlags: readOnlyFlag,
@@ -76,6 +78,20 @@ func Mount(dir string, source Source, options Options) (*Server, error) {
 		fs.server.Serve()
 	}()
 	return s, nil
+}
+
+// attach leaves no moment without a mount at dir, where the system allows that. Else what is beneath shows briefly.
+func (fs *filesystem) attach(dir string, replace bool, options *fuse.MountOptions) (*fuse.Server, error) {
+	if replace {
+		device, unsupported := mountBeneath(dir, options)
+		if err := Detach(dir); err != nil {
+			return nil, err
+		}
+		if unsupported == nil {
+			dir, options.DirectMountStrict = "/dev/fd/"+strconv.Itoa(device), false // go-fuse's name for a mount already made
+		}
+	}
+	return fuse.NewServer(fs, dir, options)
 }
 
 // Done is closed when the mount is gone and its last user has left, or its connection was aborted.

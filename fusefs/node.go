@@ -23,12 +23,13 @@ type filesystem struct {
 	requests           atomic.Uint64
 	notifier           notifier
 
-	mu     sync.Mutex // guards the rest, and every node and lease; never held while a request waits
-	nodes  map[uint64]*node
-	byKey  map[key]*node // the node that a lookup gives now
-	lastID uint64
-	echoes map[echo]fuse.Status
-	hollow hollowNodes
+	mu       sync.Mutex // guards the rest, and every node and lease; never held while a request waits
+	nodes    map[uint64]*node
+	byKey    map[key]*node // the node that a lookup gives now
+	lastID   uint64
+	syncedAt time.Time // of the last Sync
+	echoes   map[echo]fuse.Status
+	hollow   hollowNodes
 }
 
 var _ fuse.RawFileSystem = (*filesystem)(nil)

@@ -51,6 +51,7 @@ func (s *Server) Changed(id atom.ID) {
 		if n := fs.byKey[keyOf(where)]; n != nil && n.listing.cached {
 			n.listing.cached, n.listing.entries, n.listing.modified = false, nil, time.Now()
 			listed = append(listed, n.id)
+			fs.notifier.add(func() { fs.server.InodeNotify(n.id, 0, 0) }) // for those who hold it open, and rewind
 		}
 	}
 	if top := fs.byKey[keyOf(id.String())]; top != nil && top.lease != nil && top.lease.Outdated() {
@@ -65,6 +66,9 @@ func (s *Server) Changed(id atom.ID) {
 
 // Sync waits until the kernel has heard of every change so far.
 func (s *Server) Sync(ctx context.Context) {
+	s.fs.mu.Lock()
+	s.fs.syncedAt = time.Now()
+	s.fs.mu.Unlock()
 	done := make(chan struct{})
 	s.fs.notifier.add(func() { close(done) })
 	select {

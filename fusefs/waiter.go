@@ -86,7 +86,11 @@ func dying(pid uint32) bool {
 	return err == nil && fatalSignalPending(string(status))
 }
 
-// The kernel turns a fatal signal into a pending SIGKILL, except for those that dump core.
+// survivable signals do not end a process that leaves them to their default action.
+var survivable = []syscall.Signal{
+	syscall.SIGCHLD, syscall.SIGCONT, syscall.SIGURG, syscall.SIGWINCH, syscall.SIGSTOP, syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU,
+}
+
 func fatalSignalPending(status string) bool {
 	masks := map[string]uint64{}
 	for line := range strings.Lines(status) {
@@ -94,9 +98,9 @@ func fatalSignalPending(status string) bool {
 			masks[name], _ = strconv.ParseUint(strings.TrimSpace(value), 16, 64)
 		}
 	}
-	var fatal uint64
-	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGQUIT, syscall.SIGABRT, syscall.SIGSEGV, syscall.SIGXCPU} {
-		fatal |= 1 << (signal - 1)
+	harmless := masks["SigBlk"] | masks["SigIgn"] | masks["SigCgt"]
+	for _, signal := range survivable {
+		harmless |= 1 << (signal - 1)
 	}
-	return (masks["SigPnd"]|masks["ShdPnd"])&fatal&^(masks["SigBlk"]|masks["SigIgn"]|masks["SigCgt"]) != 0
+	return (masks["SigPnd"]|masks["ShdPnd"])&^harmless != 0
 }

@@ -12,11 +12,13 @@ func TestOnlyASignalThatWillKillEndsAWait(t *testing.T) {
 		thread, process, caught uint64
 		fatal                   bool
 	}{
-		"none":           {},
-		"SIGKILL":        {thread: bit(syscall.SIGKILL), fatal: true},
-		"SIGURG":         {thread: bit(syscall.SIGURG), caught: bit(syscall.SIGURG)},
-		"SIGQUIT":        {process: bit(syscall.SIGQUIT), fatal: true},
-		"caught SIGQUIT": {process: bit(syscall.SIGQUIT), caught: bit(syscall.SIGQUIT)},
+		"none":                           {},
+		"SIGKILL":                        {thread: bit(syscall.SIGKILL), fatal: true},
+		"SIGURG":                         {thread: bit(syscall.SIGURG), caught: bit(syscall.SIGURG)},
+		"SIGQUIT":                        {process: bit(syscall.SIGQUIT), fatal: true},
+		"SIGWINCH":                       {process: bit(syscall.SIGWINCH)},
+		"SIGTERM behind a caught signal": {process: bit(syscall.SIGUSR1) | bit(syscall.SIGTERM), caught: bit(syscall.SIGUSR1), fatal: true},
+		"caught SIGQUIT":                 {process: bit(syscall.SIGQUIT), caught: bit(syscall.SIGQUIT)},
 	} {
 		status := fmt.Sprintf("Name:\tcat\nSigQ:\t1/9\nSigPnd:\t%016x\nShdPnd:\t%016x\nSigCgt:\t%016x\n", c.thread, c.process, c.caught)
 		if fatalSignalPending(status) != c.fatal {

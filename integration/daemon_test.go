@@ -4,6 +4,7 @@ package integration
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -162,6 +163,34 @@ func TestAKilledServerComesBackUnderLoad(t *testing.T) {
 		Eventually(t, "reads resume", func() bool { return reads.Load() > resumed })
 		Equal(t, "mounts", w.mountCount(), 1)
 	}
+}
+
+func TestARestartNeverShowsThePlainCache(t *testing.T) {
+	w := newWorld(t)
+	var major, minor int
+	Must(fmt.Sscanf(w.sh("uname -r"), "%d.%d", &major, &minor))
+	need(t, os.Geteuid() == 0 && major*100+minor >= 605, "root and Linux 6.5")
+	w.publish(id, atom.Published, "not pinned")
+	w.expect(0, "cache", "fetch", id)
+	Files{"empty.lock": "format = 1"}.Write(t, w.home)
+	w.mount("--lock", "empty.lock", "--quiet")
+	var stop atomic.Bool
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		for !stop.Load() {
+			if _, err := os.Stat(w.path(".state")); err == nil {
+				t.Error("the plain cache showed")
+				return
+			}
+		}
+	})
+	defer reader.Wait()
+	defer stop.Store(true)
+	for range 3 {
+		w.killServer()
+	}
+	w.wantErrno(id, syscall.EACCES)
+	Contains(t, w.sh("grep ' '$HOME/ /proc/mounts"), "fuse.atoms ro,nosuid,nodev")
 }
 
 func TestAServerThatCannotComeBackLeavesThePlainCache(t *testing.T) {

@@ -3,6 +3,9 @@
 package integration
 
 import (
+	"fmt"
+	"io"
+	"io/fs"
 	"os"
 	"syscall"
 	"testing"
@@ -50,6 +53,27 @@ func TestADiskThatFills(t *testing.T) {
 	w.want(numbered(1), fits)
 	w.expect(0, "cache", "purge", "--all", "--yes")
 	Equal(t, "the mount point is kept, empty", len(Must(os.ReadDir(w.root))), 0)
+}
+
+func TestAPurgeOnAFullDiskSparesOpenFiles(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := newWorld(t)
+	mountTmpfs(t, w.root, "size=4m,nr_inodes=64")
+	files := w.publish(id, atom.Draft, Filler("old", 1<<20))
+	w.expect(0, "cache", "fetch", id)
+	w.mount()
+	defer w.unmount()
+	held := Must(os.Open(w.path(id, "a.txt")))
+	defer held.Close()
+	Eventually(t, "the server has its work area", func() bool { return len(Must(fs.ReadDir(w.beneath.FS(), ".state/work"))) == 1 })
+	for i := 0; w.beneath.WriteFile(fmt.Sprint("._", i), nil, 0o644) == nil; {
+		i++
+	}
+	w.origin.Break(Down)
+	w.expect(0, "cache", "purge", id)
+	Equal(t, "held open", string(Must(io.ReadAll(held))), files["a.txt"])
 }
 
 func TestAReadOnlyRoot(t *testing.T) {

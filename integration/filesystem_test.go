@@ -135,7 +135,12 @@ func TestListingsFollowArrivalsAndPurges(t *testing.T) {
 		Equal(t, "atoms listed", len(w.list(catalog+"/kind")), n)
 		w.want(numbered(n), w.publish(numbered(n), atom.Draft, "x"))
 	}
+	held := Must(os.Open(w.path(catalog, "kind")))
+	defer held.Close()
+	Must(held.Readdirnames(-1))
 	w.expect(0, "cache", "purge", numbered(7))
+	Must(held.Seek(0, io.SeekStart))
+	Equal(t, "after a rewind", len(Must(held.Readdirnames(-1))), 199)
 	Equal(t, "after a purge", len(w.list(catalog+"/kind")), 199)
 	w.expect(0, "cache", "purge", "--all", "--yes")
 	Equal(t, "classes", w.list(catalog), nil)

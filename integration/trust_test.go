@@ -93,6 +93,17 @@ func TestAMirrorCannotReplaceAPublishedOrPinnedAtom(t *testing.T) {
 	}
 }
 
+func TestAPathFromALockedFetchGivesThePinThroughAnUnlockedMount(t *testing.T) {
+	w := newWorld(t, alwaysExpired)
+	w.publish(id, atom.Draft, "pinned")
+	w.mount()
+	w.sh("atoms cache lock " + id + " > atoms.lock")
+	newer := w.publish(id, atom.Draft, "newer")
+	Equal(t, "read", w.sh(`cat "$(atoms cache fetch --lock atoms.lock)/a.txt"`), "pinned")
+	w.expect(0, "cache", "fetch", id)
+	w.want(id, newer)
+}
+
 func TestALockedMountGivesThosePinsAndNothingElse(t *testing.T) {
 	w, archive := newWorld(t), NewOrigin(t)
 	w.configure(sourceAt(w.origin.URL), mirrorAt(archive.URL, 1))

@@ -91,6 +91,26 @@ func TestSignalsDuringASlowFetch(t *testing.T) {
 	Equal(t, "downloads", w.origin.Count(id+"/atom.toml"), 1)
 }
 
+func TestFetchingAgainWhatIsHeldOpenHoldsUpNobody(t *testing.T) {
+	w := newWorld(t, "network.timeout_seconds = 60")
+	w.publish(id, atom.Published, "text")
+	w.mount()
+	w.want(numbered(1), w.publish(numbered(1), atom.Published, "x"))
+	held := Must(os.Open(w.path(id, "a.txt")))
+	defer held.Close()
+	w.expect(0, "cache", "purge", id)
+	hold, release := Gate()
+	defer release()
+	w.origin.Break(Only(id, hold))
+	first, second := w.start("cat", held.Name()), w.start("cat", held.Name())
+	w.awaitWaiters(1)
+	w.expect(0, "cache", "purge", numbered(1))
+	Check(t, second.Process.Kill())
+	w.check(-1, second)
+	release()
+	Equal(t, "read", w.check(0, first).stdout, "text")
+}
+
 func TestASlowRefusalReachesEveryKindOfCall(t *testing.T) {
 	w := newWorld(t, "network.timeout_seconds = 60")
 	w.publish(id, atom.Retired, "x")

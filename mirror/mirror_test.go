@@ -53,6 +53,7 @@ func TestOrderAndVerdict(t *testing.T) {
 		"mirrors only, one is down":   {"m1 m2", says{"m1": down, "m2": gone}, "m1 m2", down, true},
 		"altered outweighs an outage": {"c1 m1 m2", says{"c1": down, "m1": atom.HashMismatch, "m2": gone}, "c1 m1 m2", atom.HashMismatch, true},
 		"a signature outweighs all":   {"c1 m1", says{"c1": atom.HashMismatch, "m1": atom.BadSignature}, "c1 m1", atom.BadSignature, false},
+		"a body that fills the disk":  {"c1 m1", says{"c1": atom.Storage}, "c1 m1", "", false},
 		"retirement ends the search":  {"c1 m1 m2", says{"c1": down, "m1": atom.Withdrawn}, "c1 m1", atom.Withdrawn, false},
 	} {
 		asked, err := try(t, New(Options{Sources: folders(strings.Fields(c.sources)...)}), c.answers)

@@ -110,13 +110,13 @@ type Scope struct {
 // Its error is an *atom.Error of the most telling kind, with every source's answer.
 func (s *Set) Try(ctx context.Context, scope Scope, ask func(Source) error) error {
 	queue := s.candidates(scope)
-	verdict := verdict{}
+	verdict := verdict{open: scope.Lenient}
 	for _, m := range queue {
 		if m.Canonical {
 			verdict.canonicalLeft++
 		}
 	}
-	for len(queue) > 0 && (scope.Lenient || !verdict.definitelyAbsent()) {
+	for len(queue) > 0 && !verdict.definitelyAbsent() {
 		var m *member
 		m, queue = s.next(queue)
 		if scope.Offline && m.Remote() {
@@ -124,10 +124,13 @@ func (s *Set) Try(ctx context.Context, scope Scope, ask func(Source) error) erro
 			continue
 		}
 		err := ask(m.Source)
-		if kind := atom.KindOf(err); ctx.Err() != nil || kind == atom.Storage || kind == atom.Corrupt {
+		if ctx.Err() != nil || atom.KindOf(err) == atom.Corrupt {
 			return err // not the source's doing
 		}
-		s.record(m, err)
+		// A full disk may be ours to blame, or an endless body's. The next source can tell.
+		if atom.KindOf(err) != atom.Storage {
+			s.record(m, err)
+		}
 		if err == nil {
 			return nil
 		}

@@ -4,11 +4,12 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 )
 
 // byWeight runs from the least telling kind to the most.
 var byWeight = []atom.Kind{
-	atom.NotFound, atom.Inconclusive, atom.Unreachable, atom.Config, atom.Invalid, atom.OverLimit,
+	atom.NotFound, atom.Inconclusive, atom.Unreachable, atom.Config, atom.Invalid, atom.OverLimit, atom.Storage,
 	atom.HashMismatch, atom.PinMismatch, atom.BadSignature, atom.Withdrawn,
 }
 
@@ -16,6 +17,7 @@ var byWeight = []atom.Kind{
 type verdict struct {
 	answers       []atom.Answer
 	canonicalLeft int
+	open          bool // no "not found" can be definite
 }
 
 func (v *verdict) add(m *member, err error) {
@@ -23,6 +25,7 @@ func (v *verdict) add(m *member, err error) {
 	v.answers = append(v.answers, atom.Answer{Source: m.Name(), Canonical: m.Canonical, Kind: typed.Kind, Message: typed.Message})
 	if m.Canonical {
 		v.canonicalLeft--
+		v.open = v.open || fetch.HasAtom(err)
 	}
 }
 
@@ -35,7 +38,7 @@ func (v *verdict) definitelyAbsent() bool {
 		}
 		absent = absent || (answer.Canonical && answer.Kind == atom.NotFound)
 	}
-	return absent && v.canonicalLeft == 0
+	return absent && v.canonicalLeft == 0 && !v.open
 }
 
 func (v *verdict) err() error {

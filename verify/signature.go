@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/cloudflare/circl/sign"
@@ -81,6 +82,7 @@ func (t Trust) Signers(c Content, scheme Scheme) ([]string, error) {
 			message := []byte(c.Manifest.ContentHash)
 			if !signature.OverHashText {
 				if hashed == nil {
+					defer takeTurn(c)()
 					var err error
 					if hashed, err = c.hashedBytes(scheme); err != nil {
 						return nil, err
@@ -95,6 +97,17 @@ func (t Trust) Signers(c Content, scheme Scheme) ([]string, error) {
 		}
 	}
 	return signers, nil
+}
+
+var largeCheck sync.Mutex
+
+// takeTurn lets one large atom at a time be in memory.
+func takeTurn(c Content) (done func()) {
+	if slices.ContainsFunc(c.Files, func(file atom.File) bool { return file.Size*int64(len(c.Files)) > 16<<20 }) {
+		largeCheck.Lock()
+		return largeCheck.Unlock
+	}
+	return func() {}
 }
 
 // circl takes the message whole.

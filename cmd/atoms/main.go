@@ -58,7 +58,7 @@ func run(ctx context.Context, args []string) int {
 	if err != nil {
 		if !root.PersistentFlags().Changed("json") && !a.json { // parsing may have stopped short of it
 			settings, _ := config.Load(a.flags)
-			a.json = settings.JSON || slices.Contains(args, "--json")
+			a.json = settings.JSON || slices.Contains(args, "--json") || slices.Contains(args, "--json=true")
 		}
 		a.finish(ops.Failure(err), nil)
 	}

@@ -102,6 +102,7 @@ type Cache struct {
 	flights  map[flightKey]*flight
 	chores   map[atom.ID]bool
 	shielded map[atom.ID]int // pinned by a command that is running
+	honoured map[atom.ID]honour
 	closed   bool
 }
 
@@ -127,7 +128,7 @@ func New(disk *store.Store, options Options) *Cache {
 		allSlots: make(gate, maxFetches), choreSlots: make(gate, concurrentChores),
 		stored: map[atom.ID]*Entry{}, unstored: map[atom.ID]*Entry{}, retired: map[atom.ID]store.Record{},
 		indexes: indexes{byCatalog: map[string]index{}},
-		flights: map[flightKey]*flight{}, chores: map[atom.ID]bool{}, shielded: map[atom.ID]int{},
+		flights: map[flightKey]*flight{}, chores: map[atom.ID]bool{}, shielded: map[atom.ID]int{}, honoured: map[atom.ID]honour{},
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for catalog, sources := range options.Sources {

@@ -39,6 +39,9 @@ func (f *flight) askSource(source mirror.Source) error {
 	f.demote(f.id, outdated)
 	arrived.holds, f.unstored[f.id] = 2, arrived // the map's and the flight's
 	delete(f.retired, f.id)
+	if f.access.Pin == nil || !slices.Equal(f.honoured[f.id].pin, arrived.files) {
+		delete(f.honoured, f.id)
+	}
 	if f.entry != nil {
 		f.entry.release()
 	}
@@ -66,6 +69,9 @@ func (f *flight) fetchInto(stage *store.Folder, source mirror.Source) (*Entry, e
 		return nil, rewrittenError(f.id, "it is now called a draft")
 	}
 	record := newRecord(result.Content, f.record, f.now())
+	if !source.Canonical && f.record.Canonical && !f.record.Permanent {
+		record.Permanent = false // or one answer during an outage would freeze a canonical draft for good
+	}
 	if !source.Canonical && f.record.Permanent { // a mirror may be behind on the lifecycle
 		record.CheckedAt = f.record.CheckedAt
 		if f.record.Lifecycle.Superseded() {
@@ -77,10 +83,23 @@ func (f *flight) fetchInto(stage *store.Folder, source mirror.Source) (*Entry, e
 	if err == nil {
 		err = f.checkQuorum(arrived, source.Canonical)
 	}
+	if err == nil && !source.Canonical {
+		err = f.checkCovered(result)
+	}
 	if err != nil {
 		return nil, err
 	}
 	return arrived, nil
+}
+
+// checkCovered keeps a mirror from passing off files of its own beside a signed one.
+func (f *flight) checkCovered(result fetch.Result) error {
+	uncovered := verify.Uncovered(result.Content, result.Scheme)
+	if len(uncovered) == 0 || len(f.Trust[f.id.Catalog].Keys) == 0 || f.access.Pin != nil || f.record.Permanent {
+		return nil
+	}
+	return atom.Errorf(atom.BadSignature,
+		"no signature covers %q, so a mirror cannot supply the atom; pin it, or have it hashed with `atoms canonicalize`", uncovered[0])
 }
 
 func (f *flight) request(stage *store.Folder, source mirror.Source) fetch.Request {
@@ -129,6 +148,7 @@ func (c *Cache) noteSource(record *store.Record, source mirror.Source, result fe
 	}
 	if source.Canonical {
 		record.Canonical, record.CheckedAt = true, now
+		record.Permanent = record.Permanent || record.Lifecycle.Released()
 	}
 }
 

@@ -16,7 +16,7 @@ const recountAfter = 5 * time.Minute
 type ledger struct {
 	evicting  sync.Mutex // guards countedAt and queue; taken before mu
 	countedAt time.Time
-	queue     []use // least recently used first, as of countedAt
+	queue     []use // least recently used first, as far as was known when each was queued
 
 	mu    sync.Mutex
 	sizes map[atom.ID]int64
@@ -27,6 +27,13 @@ type use struct {
 	id   atom.ID
 	size int64
 	last time.Time
+}
+
+func byLastUse(a, b use) int { return a.last.Compare(b.last) }
+
+func (l *ledger) enqueue(u use) {
+	i, _ := slices.BinarySearchFunc(l.queue, u, byLastUse)
+	l.queue = slices.Insert(l.queue, i, u)
 }
 
 // note sets an entry's size; 0 means that it is gone.
@@ -66,7 +73,7 @@ func (c *Cache) recount() error {
 	if err != nil {
 		return err
 	}
-	slices.SortStableFunc(uses, func(a, b use) int { return a.last.Compare(b.last) })
+	slices.SortStableFunc(uses, byLastUse)
 	l.queue, l.countedAt = uses, c.now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -86,7 +93,8 @@ func (c *Cache) makeRoom(id atom.ID, size int64) {
 	c.ledger.evicting.Lock()
 	defer c.ledger.evicting.Unlock()
 	c.ledger.note(id, size)
-	if _, err := c.evict(c.now().Sub(c.ledger.countedAt) > recountAfter); err != nil {
+	c.ledger.enqueue(use{id: id, last: c.store.LastUse(id)})
+	if _, err := c.evict(false); err != nil {
 		c.Logger.Warn("max_size could not be enforced", "cause", err)
 	}
 }
@@ -105,47 +113,31 @@ func (c *Cache) Trim(ctx context.Context, recount bool) (int, error) {
 
 func (c *Cache) evict(recount bool) (evicted int, err error) {
 	l := &c.ledger
-	if recount {
+	if recount || c.now().Sub(l.countedAt) > recountAfter {
 		if err := c.recount(); err != nil {
 			return 0, err
 		}
 	}
+	var busy []use
 	for l.over(c.MaxSize) && len(l.queue) > 0 {
 		next := l.queue[0]
 		l.queue = l.queue[1:]
-		if c.isPinned(next.id) || !c.store.LastUse(next.id).Equal(next.last) {
-			continue
-		}
-		if c.locked(noWait, next.id, func() error { return c.discard(next.id) }) == nil { // else it is in use
+		switch last := c.store.LastUse(next.id); {
+		case c.isPinned(next.id): // out of the queue until the next count
+		case !c.Has(next.id):
+			l.note(next.id, 0)
+		case last.After(next.last):
+			l.enqueue(use{id: next.id, last: last})
+		case c.locked(noWait, next.id, func() error { return c.discard(next.id) }) != nil:
+			busy = append(busy, next)
+		default:
 			c.Logger.Debug("evicted", "id", next.id.String())
 			c.tally.evictions.Add(1)
 			evicted++
 		}
 	}
-	if l.over(c.MaxSize) && !recount {
-		more, err := c.evict(true)
-		return evicted + more, err
+	for _, u := range busy {
+		l.enqueue(u)
 	}
 	return evicted, nil
-}
-
-func (c *Cache) isPinned(id atom.ID) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.Lock[id] != nil || c.shielded[id] > 0
-}
-
-// Shield keeps atoms from eviction until the function that it returns is called.
-func (c *Cache) Shield(ids []atom.ID) (lift func()) {
-	add := func(n int) {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		for _, id := range ids {
-			if c.shielded[id] += n; c.shielded[id] == 0 {
-				delete(c.shielded, id)
-			}
-		}
-	}
-	add(1)
-	return func() { add(-1) }
 }

@@ -3,7 +3,6 @@ package cache
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -32,10 +31,11 @@ type flight struct {
 	done   chan struct{}
 
 	// Guarded by Cache.mu.
-	waiters int
-	callers map[Caller]bool
-	queued  bool
-	landed  bool
+	waiters   int
+	callers   map[Caller]bool
+	queued    bool
+	overQuota bool // it waits for a slot of its first caller, which other users need not
+	landed    bool
 
 	// The flight's own until done is closed.
 	finding
@@ -60,7 +60,7 @@ func (c *Cache) join(ctx context.Context, id atom.ID, a Access) (*Entry, error) 
 	}
 	c.mu.Lock()
 	f := c.flights[key]
-	if f == nil {
+	if f == nil || (f.overQuota && f.access.Caller.UID != a.Caller.UID) {
 		f = c.newFlight(id, a)
 		if f.key = key; !c.spawn(f.run) {
 			c.mu.Unlock()
@@ -103,32 +103,16 @@ func (f *flight) leave() bool {
 
 // dropIfUnwanted keeps the queue from filling with atoms that nobody waits for any more.
 func (f *flight) dropIfUnwanted() {
-	if f.queued && f.waiters == 0 && f.flights[f.key] == f {
-		delete(f.flights, f.key)
+	if f.queued && f.waiters == 0 && !f.access.background {
+		f.unlist()
 		f.cancel()
 	}
 }
 
-// acquire waits for a lock or a slot, which the flight keeps to its end.
-func (f *flight) acquire(lock func(context.Context) (func(), error)) error {
-	unlock, err := lock(noWait)
-	if err != nil {
-		f.setQueued(true)
-		unlock, err = lock(f.wanted)
-		f.setQueued(false)
+func (f *flight) unlist() {
+	if f.flights[f.key] == f {
+		delete(f.flights, f.key)
 	}
-	if err != nil {
-		return errClosed // or nobody is left to hear it
-	}
-	f.unlocks = append(f.unlocks, unlock)
-	return nil
-}
-
-func (f *flight) setQueued(queued bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.queued = queued
-	f.dropIfUnwanted()
 }
 
 func (f *flight) run() {
@@ -150,9 +134,7 @@ func (f *flight) run() {
 	if f.entry != nil {
 		f.entry.Release()
 	}
-	for _, unlock := range slices.Backward(f.unlocks) {
-		unlock()
-	}
+	f.unlock()
 	f.cancel()
 }
 
@@ -163,9 +145,7 @@ func (f *flight) land(err error) {
 		f.result = f.entry
 		f.result.holds += f.waiters
 	}
-	if f.flights[f.key] == f {
-		delete(f.flights, f.key)
-	}
+	f.unlist()
 	f.landed = true
 	close(f.done)
 }

@@ -75,6 +75,10 @@ func (c *Cache) admit(id atom.ID, a Access) (Access, error) {
 				a.Pin.Difference(pin))
 		}
 		a.Pin = pin
+	} else if !a.Thorough && a.Pin == nil {
+		c.mu.Lock()
+		a.Pin = c.pinOf(id)
+		c.mu.Unlock()
 	}
 	return a, c.checkCatalog(id.Catalog)
 }
@@ -100,10 +104,12 @@ func (c *Cache) servable(e *Entry, a Access) bool {
 	if c.sources(e.id.Catalog).Resting(mirror.Scope{Offline: a.Offline}) {
 		return true
 	}
-	if c.Stale == StaleWhileRefreshing {
-		c.refreshBehind(e.id, a)
+	// A command must not report, or pin, files that are about to be replaced.
+	if c.Stale != StaleWhileRefreshing || a.Thorough {
+		return false
 	}
-	return c.Stale == StaleWhileRefreshing
+	c.refreshBehind(e.id, a)
+	return true
 }
 
 // serve does what every successful access does.

@@ -42,9 +42,9 @@ func (c *Cache) Inspect(id atom.ID) (Info, error) {
 	}
 	if _, notAdmitted := c.admit(id, Access{}); notAdmitted != nil {
 		return info, notAdmitted
-	} else if refused && atom.KindOf(err) == atom.NotFound {
+	} else if refused && atom.KindOf(err) == atom.NotCached {
 		cause := refusal.Cause
-		kind := atom.NotFound // whatever kept it out, inspect itself met no outage
+		kind := atom.NotCached // whatever kept it out, inspect itself met no outage
 		if cause.Kind != atom.Unreachable {
 			kind = cause.Kind
 		}
@@ -88,7 +88,7 @@ func (c *Cache) describeFault(id atom.ID, found finding) (Info, error) {
 	}
 	switch atom.KindOf(found.fault) {
 	case "":
-		return info, atom.Errorf(atom.NotFound, "not in the cache; get it with `atoms cache fetch`")
+		return info, atom.Errorf(atom.NotCached, "not in the cache; get it with `atoms cache fetch`")
 	case atom.Withdrawn:
 		info.Lifecycle, info.Verification = atom.Retired, string(atom.Retired)
 	case atom.Corrupt:

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"math"
 	"os"
 
@@ -104,6 +105,9 @@ func (c *Cache) applyLifecycle(id atom.ID, heard news) {
 		return
 	}
 	defer e.Release()
+	if m, record := heard.manifest, e.snapshot(); m != nil && record.Permanent && (m.Lifecycle == atom.Draft || m.ContentHash != record.ContentHash) {
+		c.warn(id, Access{}, "its canonical source now has another hash or calls it a draft; the cached copy is served until it is purged")
+	}
 	c.updateRecord(e, func(record *store.Record) {
 		if heard.failed {
 			record.CheckFailedAt = c.now()
@@ -123,13 +127,11 @@ func (c *Cache) retire(id atom.ID, notice string) {
 	if before.Permanent {
 		record.Files, record.ContentHash = before.Files, before.ContentHash
 	}
-	err := c.store.WriteRecord(id, record)
+	save := func() error { return cmp.Or(c.store.WriteRecord(id, record), c.store.SyncRecord(id)) }
+	err := save()
 	_ = c.remove(id, withdrawn) // it is refused either way
 	if err != nil {
-		err = c.store.WriteRecord(id, record) // a full disk may have room now
-	}
-	if err == nil {
-		err = c.store.SyncRecord(id)
+		err = save() // a full disk may have room now
 	}
 	if err != nil {
 		c.mu.Lock()

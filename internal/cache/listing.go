@@ -105,11 +105,12 @@ func (c *Cache) Published(ctx context.Context, catalog string, offline bool) (id
 		return ids, nil
 	}
 	answers := atom.AsError(err).Answers
-	if len(answers) == 0 || slices.ContainsFunc(answers, func(a atom.Answer) bool { return a.Kind != atom.NotFound && a.Kind != atom.Inconclusive }) {
+	if len(answers) == 0 || slices.ContainsFunc(answers, func(a atom.Answer) bool { return a.Kind != atom.NotFound && a.Kind != atom.Inconclusive }) ||
+		!slices.ContainsFunc(answers, func(a atom.Answer) bool { return a.Kind == atom.NotFound }) {
 		return nil, err
 	}
 	return nil, &atom.Error{
-		Kind: atom.KindOf(err), Answers: answers,
+		Kind: atom.NotFound, Answers: answers,
 		Message: "no source gives an index (exports/catalog.json) for the catalog; name its atoms one by one",
 	}
 }

@@ -76,9 +76,16 @@ func (c *Cache) examine(id atom.ID, reuse func(store.Record) *Entry) (found find
 	} else if found.entry = reuse(found.record); found.entry != nil {
 		return found
 	}
-	folder, err := c.store.Scan(id, found.record.Files, c.memory.keep)
-	if folder != nil {
-		found.entry, found.adopted, err = c.verifyStored(id, folder, found.record)
+	scan := func(wanted func(name string) bool) error {
+		folder, err := c.store.Scan(id, wanted, c.memory.keep)
+		if folder != nil {
+			found.entry, found.adopted, err = c.verifyStored(id, folder, found.record)
+		}
+		return err
+	}
+	err := scan(func(name string) bool { _, recorded := atom.FindFile(found.record.Files, name); return recorded })
+	if err != nil && !found.record.Exists() { // what looks like litter may be part of the atom
+		err = scan(func(string) bool { return true })
 	}
 	if kind := atom.KindOf(err); kind == "" || kind == atom.Withdrawn || kind == atom.Storage {
 		found.fault = err

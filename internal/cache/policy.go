@@ -69,12 +69,15 @@ func (e *Entry) ValidFor() time.Duration {
 	if e.standing != current {
 		return 0
 	}
-	now, pinned := c.now(), c.Lock != nil
+	now, pinned := c.now(), c.pinOf(e.id) != nil
 	expiry := c.expiry(e.record, pinned)
 	if !expiry.IsZero() && e.staleUntil.After(expiry) {
 		expiry = e.staleUntil
 	}
 	limits := []time.Time{e.servedAt.Add(maxValidity), expiry, e.nextCheck(pinned)}
+	if pinned {
+		limits = append(limits, c.honoured[e.id].until)
+	}
 	for _, key := range c.Trust[e.id.Catalog].Keys {
 		if key.ExpiresAt.After(e.servedAt) {
 			limits = append(limits, key.ExpiresAt)

@@ -37,16 +37,16 @@ func (c *Cache) remove(id atom.ID, to standing) error {
 	return err
 }
 
-// discard removes an entry that may be fetched again. A permanent atom's hash is remembered.
+// discard removes an entry that may be fetched again. Its hash, if permanent, and any retirement are remembered.
 func (c *Cache) discard(id atom.ID) error {
 	record, err := c.readRecord(id)
 	if err != nil {
 		return err
 	}
-	if record.Permanent {
+	if record.Lasting() {
 		_ = c.store.SyncRecord(id) // a disk that cannot sync needs the room all the more
 	}
-	if err := c.remove(id, outdated); err != nil || record.Permanent {
+	if err := c.remove(id, outdated); err != nil || record.Lasting() {
 		return err
 	}
 	return c.store.DeleteRecord(id)
@@ -63,6 +63,7 @@ func (c *Cache) Purge(ctx context.Context, id atom.ID) (existed bool, err error)
 		c.mu.Lock()
 		existed = c.unstored[id] != nil
 		delete(c.retired, id)
+		delete(c.honoured, id)
 		c.mu.Unlock()
 		existed = existed || c.store.Has(id.String())
 		c.notFound.Invalidate(id)
@@ -116,7 +117,7 @@ func (c *Cache) Prune(ctx context.Context) (pruned Pruned, err error) {
 		}
 		err := c.locked(ctx, id, func() error {
 			record, err := c.store.ReadRecord(id)
-			if err != nil || record.Permanent || record.Retirement != "" || c.store.Has(id.String()) {
+			if err != nil || record.Lasting() || c.store.Has(id.String()) {
 				return err
 			}
 			pruned.Records++

@@ -1,7 +1,7 @@
 package cache
 
 import (
-	"context"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/mirror"
@@ -9,26 +9,18 @@ import (
 
 // resolve leaves the atom to serve in f.entry, or says why there is none.
 func (f *flight) resolve() error {
-	id, a := f.id, f.access
-	if err := f.acquire(func(ctx context.Context) (func(), error) { return f.atomLocks.enter(ctx, id) }); err != nil {
+	if err := f.acquire(f.lockHere); err != nil {
 		return err
 	}
-	f.look(a.Thorough)
+	f.look(f.access.Thorough)
 	if !f.needsWriting() {
 		if decided, err := f.decideLocally(); decided {
 			return err
 		}
 	}
-	for _, lock := range []func(context.Context) (func(), error){
-		func(ctx context.Context) (func(), error) { return f.userSlots.enter(ctx, a.Caller.UID) },
-		f.allSlots.enter,
-		func(ctx context.Context) (func(), error) { return f.store.Lock(ctx, id) },
-	} {
-		if err := f.acquire(lock); err != nil {
-			return err
-		}
+	if err := f.prepareToWrite(); err != nil {
+		return err
 	}
-	f.writing = true
 	// Another process may have done the work meanwhile, or been halfway through it at the first look.
 	f.look(f.fault != nil)
 	damage := f.mend()
@@ -119,6 +111,12 @@ func (f *flight) afterFailure(failure *atom.Error) error {
 	var objection error
 	if f.entry != nil {
 		objection = f.objection(f.entry, f.access.Pin)
+	}
+	// Another source's 404 does not show that an entry is gone from its own, which may want a new token.
+	if f.entry != nil && failure.Kind == atom.NotFound && slices.ContainsFunc(failure.Answers, func(a atom.Answer) bool {
+		return a.Kind != atom.NotFound && portableName(a.Source) == f.record.Source
+	}) {
+		failure = &atom.Error{Kind: atom.Unreachable, Message: "its source gave no usable answer", Answers: failure.Answers}
 	}
 	switch {
 	case f.ctx.Err() != nil:

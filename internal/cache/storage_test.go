@@ -32,6 +32,25 @@ func TestForeignEntriesAreVerifiedAndAdopted(t *testing.T) {
 	Equal(t, "kept", r.Has(ID(numbered(1))), false)
 }
 
+func TestFilesThatLookLikeLitterSurviveALostRecord(t *testing.T) {
+	r := newRig(t)
+	r.origin.Break(Down)
+	files := Atom(id, atom.Published, Files{"sub/.gitkeep": "", "._x": "declared"})
+	files.Write(t, r.path(id))
+	r.want(id, files)
+	r.want(id, files)
+}
+
+func TestEvictionKeepsARetirement(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
+	files := r.origin.Publish(id, Simple(id, atom.Retired, "x"))
+	r.wantRefusal(id, atom.Withdrawn)
+	files.Write(t, r.path(id)) // as a crash before the removal leaves it
+	Equal(t, "evicted", Must(r.Prune(t.Context())).Evicted, 1)
+	r.origin.Publish(id, Simple(id, atom.Draft, "x"))
+	r.wantRefusal(id, atom.Withdrawn)
+}
+
 func TestADraftThatAnotherToolRefreshedIsAdopted(t *testing.T) {
 	r := newRig(t)
 	r.publish(id, atom.Draft, "1")
@@ -117,6 +136,16 @@ func TestPinnedAtomsNeitherExpireNorGo(t *testing.T) {
 	Equal(t, "evictions", r.Stats().Evictions, 0)
 }
 
+func TestArrivalsOverTheLimitDoNotEachWalkTheStore(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
+	r.publish(numbered(0), atom.Draft, "x")
+	counted := r.ledger.countedAt
+	r.clock.Advance(time.Second)
+	r.publish(numbered(1), atom.Draft, "x")
+	Equal(t, "last count", r.ledger.countedAt, counted)
+	Equal(t, "cached", Must(r.Cached()), []atom.ID{ID(numbered(1))})
+}
+
 func TestKeysThatLapseStopCountingForCachedAtoms(t *testing.T) {
 	signer := NewSigner("key", "ML-DSA-65")
 	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
@@ -186,7 +215,15 @@ func TestOneUserCannotTakeEveryFetchSlot(t *testing.T) {
 	}
 	Eventually(t, "the slots fill", func() bool { return r.origin.Count("/n") == fetchesPerUser })
 	r.origin.Publish(id, Simple(id, atom.Draft, "1"))
+	flood.Go(func() { _, _ = r.Get(ctx, ID(id), Access{Caller: Caller{UID: 1}}) })
+	Eventually(t, "the busy user wants that atom too", func() bool {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		f := r.flights[flightKey{id: ID(id)}]
+		return f != nil && f.queued
+	})
 	Must(r.Get(t.Context(), ID(id), Access{Caller: Caller{UID: 2}})).Release()
+	Must(r.Purge(t.Context(), ID(id)))
 	leave()
 	flood.Wait()
 	Eventually(t, "only the fetches that began are left", func() bool {

@@ -69,11 +69,11 @@ func (c *Config) load(flags Flags) (err error) {
 			return err
 		}
 	}
-	c.readTrust(top)
 	c.warnOfMisplacedKeys(top)
 	if err := c.readSources(top, dir); err != nil {
 		return err
 	}
+	c.readTrust(top)
 	return top.Err()
 }
 
@@ -126,7 +126,7 @@ func (c *Config) warnOfUnknownKeys(table tomlfile.Table) {
 // Unknown tables are other tools' business, but these names are surely meant for us.
 func (c *Config) warnOfMisplacedKeys(top tomlfile.Table) {
 	for _, slip := range [][2]string{
-		{"sources", "[[source]]"}, {"mirrors", "[[mirror]]"}, {"trusted_keys", "[[trusted_key]]"},
+		{"sources", "[[source]]"}, {"mirrors", "[[mirror]]"}, {"trusted_keys", "[[trusted_key]]"}, {"trusted-key", "[[trusted_key]]"},
 		{"path", "it under [cache]"}, {"draft_ttl_seconds", "it under [cache]"}, {"max_size", "it under [cache]"},
 	} {
 		if top.Has(slip[0]) {

@@ -61,6 +61,16 @@ func TestWarnings(t *testing.T) {
 	Contains(t, strings.Join(c.Warnings, "\n"), "line 2: key cache.draft_ttl: unknown key", "write [[source]]", "no [[trusted_key]]")
 }
 
+func TestSlipsThatWouldWeakenSecurityAreWarnedOf(t *testing.T) {
+	c := Must(load(t, Files{
+		"config.toml":          "catalog.root = 'checkout'\n" + NewSigner("k", "ML-DSA-44").Config("mistyped", "editor"),
+		"checkout/mirror.toml": "[[mirror]]\ncatalog = 'cat'\nurl = 'https://a.example'\ntoken_env = 'HOME'",
+	}))
+	Contains(t, strings.Join(c.Warnings, "\n"), "no signature is checked", "may name no token")
+	Equal(t, "mirrors", names(c, "cat"), nil)
+	Equal(t, "another tool's [[catalog]]", Must(load(t, Files{"config.toml": "[[catalog]]\nname = 'x'"})).Warnings, nil)
+}
+
 func TestMistakes(t *testing.T) {
 	source := "[[source]]\ncatalog = 'cat'\n"
 	key := NewSigner("k", "ML-DSA-44").Config("cat", "editor")
@@ -76,6 +86,7 @@ func TestMistakes(t *testing.T) {
 		"[source]\ncatalog = 'cat'":                             "written [[source]]",
 		source:                                                  "line 1: key source.url: is missing",
 		source + "url = 'ftp://host/'":                          "line 3: key source.url",
+		source + "url = 'bob:pw@host/x'":                        "without its https://",
 		source + "url = 'cache/cat'":                            "inside the cache root",
 		source + "url = 'x'\nlayout = 'tree'\n" + source:        "line 4: key source.layout",
 		source + "url = 'x'\ntoken_env = 'A'\ntoken_file = 'b'": "keep one",
@@ -93,7 +104,7 @@ func TestMistakes(t *testing.T) {
 }
 
 func TestKeyExpiryInEachSpelling(t *testing.T) {
-	for _, written := range []string{"2030-01-02T00:00:00Z", "'2030-01-02T01:00:00+01:00'", "'2030-01-02'"} {
+	for _, written := range []string{"2030-01-02T00:00:00Z", "'2030-01-02T01:00:00+01:00'", "'2030-01-02'", "2030-01-02", "2030-01-02T00:00:00"} {
 		c := Must(load(t, Files{"config.toml": NewSigner("k", "ML-DSA-44").Config("cat", "editor") + "expires_at = " + written}))
 		Equal(t, written, c.Trust["cat"].Keys[0].ExpiresAt.UTC(), time.Date(2030, 1, 2, 0, 0, 0, 0, time.UTC))
 	}

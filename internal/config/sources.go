@@ -1,13 +1,12 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
@@ -38,9 +37,10 @@ func (c *Config) readSources(top tomlfile.Table, dir string) error {
 	if err := top.Err(); err != nil {
 		return err
 	}
-	for _, folder := range mirrorFolders(top, dir) {
+	own, checkout := mirrorFolders(top, dir)
+	for _, folder := range slices.Compact([]string{own, checkout}) {
 		name := filepath.Join(folder, "mirror.toml")
-		if _, err := os.Lstat(name); err != nil {
+		if _, err := os.Lstat(name); folder == "" || err != nil {
 			continue
 		}
 		file, err := parseFile(name)
@@ -48,6 +48,11 @@ func (c *Config) readSources(top tomlfile.Table, dir string) error {
 			return err
 		}
 		for _, table := range file.Tables("mirror") {
+			// Whoever can commit to a checkout could else have any variable or file sent to a host of theirs.
+			if folder != own && (table.Has("token_env") || table.Has("token_file")) {
+				c.Warnings = append(c.Warnings, table.Where("url")+": ignored, since a checkout's mirror may name no token; move it to the config")
+				continue
+			}
 			c.addSource(table, folder, false)
 		}
 		c.warnOfMisplacedKeys(file)
@@ -59,20 +64,11 @@ func (c *Config) readSources(top tomlfile.Table, dir string) error {
 }
 
 // Without a config file, mirror.toml is looked for where that file would be.
-func mirrorFolders(top tomlfile.Table, dir string) []string {
-	folders := []string{dir}
-	if !filepath.IsAbs(dir) {
-		own, err := absolute("~/.atoms", "")
-		if folders = nil; err == nil {
-			folders = []string{own}
-		}
+func mirrorFolders(top tomlfile.Table, dir string) (own, checkout string) {
+	if own = dir; !filepath.IsAbs(dir) {
+		own, _ = absolute("~/.atoms", "") // without a home there is none
 	}
-	if root := top.Table("catalog").String("root"); root != "" {
-		if folder, err := absolute(root, dir); err == nil {
-			folders = append(folders, folder)
-		}
-	}
-	return slices.Compact(folders)
+	return own, pathOf(top.Lenient().Table("catalog"), "root", dir)
 }
 
 func (c *Config) addBuiltIn() error {
@@ -101,6 +97,9 @@ func catalogName(table tomlfile.Table) string {
 	return catalog
 }
 
+// mistypedURL may hold a password, which would be shown if it were taken for a path.
+var mistypedURL = regexp.MustCompile(`^[^/]*:`)
+
 func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	options := fetch.Options{
 		Catalog: catalogName(table), URL: strings.TrimSpace(table.String("url")),
@@ -108,6 +107,8 @@ func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	}
 	if options.URL == "" {
 		table.Fail("url", "is missing; give a URL or a path")
+	} else if !strings.Contains(options.URL, "://") && mistypedURL.MatchString(options.URL) {
+		table.Fail("url", "looks like a URL without its https://; a path with a colon needs ./ before it")
 	} else if !strings.Contains(options.URL, "://") {
 		options.URL = pathOf(table, "url", dir)
 	}
@@ -139,48 +140,4 @@ func pathOf(table tomlfile.Table, key, dir string) string {
 		table.Fail(key, err.Error())
 	}
 	return path
-}
-
-// tokenOf reads nothing yet: other users share the config, and may not be able to read the token.
-func tokenOf(table tomlfile.Table, dir string) func() (string, error) {
-	variable, file := table.String("token_env"), pathOf(table, "token_file", dir)
-	switch {
-	case variable != "" && file != "":
-		table.Fail("token_file", "cannot go with token_env; keep one")
-	case variable != "":
-		return func() (string, error) { return cleanToken(os.Getenv(variable), "the variable "+variable) }
-	case file != "":
-		return func() (string, error) {
-			data, err := os.ReadFile(file)
-			if err != nil {
-				return "", fmt.Errorf("token_file cannot be read: %w", errors.Unwrap(err))
-			}
-			text, err := tomlfile.Text(data)
-			if err != nil {
-				return "", fmt.Errorf("token_file: %w", err)
-			}
-			return cleanToken(text, "token_file")
-		}
-	}
-	return nil
-}
-
-func cleanToken(text, origin string) (string, error) {
-	token := strings.TrimSpace(text)
-	if token == "" || strings.ContainsFunc(token, unicode.IsControl) {
-		return "", errors.New(origin + " must hold the source's token, on one line")
-	}
-	return token, nil
-}
-
-// CheckCredentials reports a token or CA file that cannot be read.
-func (c *Config) CheckCredentials() error {
-	for _, sources := range c.Sources {
-		for _, source := range sources {
-			if err := source.Check(); err != nil {
-				return atom.Errorf(atom.Config, "%s: source %s: %w", c.File, source.Name(), err)
-			}
-		}
-	}
-	return nil
 }

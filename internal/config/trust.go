@@ -40,6 +40,9 @@ func (c *Config) addKey(table tomlfile.Table) {
 		table.Fail("algorithm", err.Error())
 	}
 	key.Revoked, key.ExpiresAt = table.Bool("revoked"), table.Time("expires_at")
+	if c.Sources[catalog] == nil {
+		c.Warnings = append(c.Warnings, table.Where("catalog")+": this catalog has no source; if its name is mistyped, no signature is checked")
+	}
 	trust := c.Trust[catalog]
 	if slices.ContainsFunc(trust.Keys, func(other verify.Key) bool { return other.ID == key.ID }) {
 		table.Fail("id", "is given twice for this catalog; keep one entry")

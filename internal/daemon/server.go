@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"os"
@@ -62,7 +63,7 @@ func Serve(ctx context.Context) error {
 	}
 	s.logger.Info("mounted", "path", spec.Root, "pid", os.Getpid())
 	go control.serve(ctx)
-	go s.disk.Sweep()
+	go s.disk.Prepare()
 	report(Started{Mount: *s.describe()})
 
 	select {
@@ -84,11 +85,7 @@ func (s *server) start() error {
 	if s.metrics, err = listenForMetrics(s.spec.Metrics); err != nil {
 		return err
 	}
-	// From here to the mount, a restart shows the plain cache.
-	if err := detachOwn(s.spec.Root, s.spec.Name); err != nil {
-		return err
-	}
-	if s.disk, err = openStore(s.spec.Root, true); err != nil {
+	if s.disk, err = store.Open(fmt.Sprintf("/proc/self/fd/%d", rootFD)); err != nil {
 		return err
 	}
 	s.cache = cache.New(s.disk, cache.Options{
@@ -120,10 +117,13 @@ func (s *server) mount() error {
 			break
 		}
 	}
-	if findMount(s.spec.Root).ours() {
+	present := findMount(s.spec.Root)
+	if present.ours() && present.name != s.spec.Name {
 		return errMountChanged
 	}
-	fs, err := fusefs.Mount(s.spec.Root, source{s}, fusefs.Options{Name: s.spec.Name, AllowOther: s.spec.AllowOther, Logger: s.logger})
+	fs, err := fusefs.Mount(s.spec.Root, source{s}, fusefs.Options{
+		Name: s.spec.Name, AllowOther: s.spec.AllowOther, Replace: present.ours(), Logger: s.logger,
+	})
 	if err != nil {
 		return err
 	}

@@ -32,6 +32,7 @@ const (
 const (
 	readyFD    = 3
 	listenerFD = 4
+	rootFD     = 5
 )
 
 // Spec is what to mount, and how. A child reads it from its standard input.

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -31,6 +32,7 @@ type supervisor struct {
 	spec      Spec
 	lastStart time.Time
 	listener  *os.File
+	root      *os.File // opened before the first mount, so that a server gets beneath a dead one
 	log       io.Writer
 	logger    *slog.Logger
 }
@@ -39,11 +41,15 @@ type supervisor struct {
 func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started)) error {
 	spec.Name = "atoms-" + strings.ToLower(rand.Text()[:16])
 	s := &supervisor{spec: spec, log: log, logger: spec.Log.Logger(log)}
-	if err := s.listen(); err != nil {
+	if err := s.prepare(); errors.Is(err, errMountChanged) {
+		first(Started{Already: true})
+		return nil
+	} else if err != nil {
 		first(failed(err))
 		return err
 	}
 	defer s.listener.Close()
+	defer s.root.Close()
 	defer func() {
 		if err := detachOwn(spec.Root, spec.Name); err != nil {
 			s.logger.Error("the dead mount could not be removed", "cause", err)
@@ -62,7 +68,15 @@ func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started
 	return nil
 }
 
-func (s *supervisor) listen() error {
+func (s *supervisor) prepare() error {
+	disk, err := openStore(s.spec.Root, true)
+	if err != nil {
+		return err
+	}
+	s.root, err = disk.Self()
+	if err = errors.Join(err, disk.Close()); err != nil {
+		return err
+	}
 	listener, err := net.ListenUnix("unix", socketAddress(s.spec.Name))
 	if err != nil {
 		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w; mounting needs Linux", err)
@@ -113,7 +127,7 @@ func (s *supervisor) runServer(ctx context.Context, ready func(Started)) (starte
 	s.lastStart = time.Now()
 	var output io.Reader
 	server, err := startChild(ServeCommand, s.spec, func(cmd *exec.Cmd) {
-		cmd.ExtraFiles = append(cmd.ExtraFiles, s.listener)
+		cmd.ExtraFiles = append(cmd.ExtraFiles, s.listener, s.root)
 		output, _ = cmd.StderrPipe() // fails only without descriptors, and then so does Start
 	})
 	if err != nil {

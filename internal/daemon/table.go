@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -31,6 +32,10 @@ func findMount(root string) (entry mountEntry) {
 	// Without /proc there is no table, and no mount of ours either.
 	mounts, _ := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != root, false })
 	for _, m := range mounts {
+		// The table is in order of age, and a replacement starts out beneath.
+		if slices.ContainsFunc(mounts, func(above *mountinfo.Info) bool { return above.Parent == m.ID && above != m }) {
+			continue
+		}
 		entry = mountEntry{fsType: m.FSType, name: m.Source, device: fmt.Sprintf("%d:%d", m.Major, m.Minor)}
 		for option := range strings.SplitSeq(m.VFSOptions, ",") {
 			if value, ok := strings.CutPrefix(option, "user_id="); ok {
@@ -60,14 +65,13 @@ func dead(root string) bool {
 
 // detachOwn takes away the mount called name, and no other.
 func detachOwn(root, name string) error {
-	if mount := findMount(root); !mount.ours() || mount.name != name {
-		return nil
+	// There are two if a server died while it was replacing a dead mount.
+	for mount := findMount(root); mount.ours() && mount.name == name; mount = findMount(root) {
+		if err := fusefs.Detach(root); err != nil && findMount(root).name == name { // else someone was quicker
+			return err
+		}
 	}
-	err := fusefs.Detach(root)
-	if findMount(root).name != name {
-		return nil // someone else may have been quicker
-	}
-	return err
+	return nil
 }
 
 var errMountChanged = errors.New("the root was mounted or unmounted meanwhile")

@@ -91,6 +91,11 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache
 		if err := cache.CheckPin(id, pin, entry.Files()); err != nil {
 			return cache.Info{}, err
 		}
+		if !r.client.Guest {
+			entry.Honour()
+		} else if r.cache.Lock == nil && !entry.Info().ExpiresAt.IsZero() {
+			r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use a --cache-dir of your own")
+		}
 	}
 	return entry.Info(), nil
 }

@@ -47,9 +47,9 @@ func (r *run) verify(ctx context.Context) error {
 	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
 		info, err := r.cache.Verify(ctx, id)
 		switch kind := atom.KindOf(err); {
-		case kind == atom.NotFound && len(r.Names) == 0:
+		case kind == atom.NotCached && len(r.Names) == 0:
 			return cache.Info{}, nil // purged meanwhile
-		case kind == atom.NotFound:
+		case kind == atom.NotCached:
 			return cache.Info{}, err
 		case err != nil && kind != atom.Withdrawn && r.Repair:
 			return r.repair(ctx, id, info)

@@ -125,7 +125,7 @@ func readContent(root *os.Root, manifest *atom.Manifest) (content verify.Content
 			return content, nil, err
 		}
 		content.Files = append(content.Files, file)
-		if !slices.Contains(manifest.Declared, name) && name != "spec.yaml" && manifest.Lifecycle != atom.Retired {
+		if !slices.Contains(manifest.Declared, name) && name != "spec.yaml" {
 			warnings = append(warnings, fmt.Sprintf(
 				"%q is hashed but not declared, so a server that lists no folders cannot give the atom; add it to `files`, or remove it", name))
 		}

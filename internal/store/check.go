@@ -9,15 +9,20 @@ import (
 	"github.com/atomcache/atomcache/atom"
 )
 
-// stray reports whether name is something that systems leave in any folder.
+// stray reports whether name is something that systems leave on a disk.
 func stray(name string) bool {
 	known := []string{
-		"lost+found", ".ds_store", "thumbs.db", "desktop.ini", ".directory", ".localized", ".fseventsd",
-		".spotlight-v100", ".trashes", ".temporaryitems", ".snapshot", ".zfs", "cachedir.tag", ".keep", ".gitkeep",
+		"lost+found", ".localized", ".fseventsd", ".spotlight-v100", ".trashes", ".temporaryitems",
+		".snapshot", ".zfs", "cachedir.tag", ".keep", ".gitkeep",
 	}
 	name = strings.ToLower(name)
-	return slices.Contains(known, name) ||
-		strings.HasPrefix(name, "._") || strings.HasPrefix(name, ".nfs") || strings.HasPrefix(name, ".trash-")
+	return litter(name) || slices.Contains(known, name) || strings.HasPrefix(name, ".trash-")
+}
+
+// litter is the strays that turn up even within an entry, because someone looked at it.
+func litter(name string) bool {
+	return slices.Contains([]string{".ds_store", "thumbs.db", "desktop.ini", ".directory"}, strings.ToLower(name)) ||
+		strings.HasPrefix(name, "._") || strings.HasPrefix(name, ".nfs")
 }
 
 // Check refuses a root with a newer format, or one that holds things which are no cache.

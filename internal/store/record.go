@@ -38,6 +38,9 @@ func (r Record) Size() (size int64) {
 	return size
 }
 
+// Lasting reports whether the record must outlive its entry.
+func (r Record) Lasting() bool { return r.Permanent || r.Retirement != "" }
+
 // Exists tells a record from the zero Record.
 func (r Record) Exists() bool { return r.Lifecycle != "" }
 

@@ -12,8 +12,8 @@ import (
 )
 
 // Scan hashes the files of an entry, and hands the bytes of each small one to seen. It returns nil
-// if there is no entry. Strays such as .DS_Store are passed over unless they are among known.
-func (s *Store) Scan(id atom.ID, known []atom.File, seen func(atom.Digest, []byte)) (*Folder, error) {
+// if there is no entry. Litter such as .DS_Store is passed over unless it is wanted.
+func (s *Store) Scan(id atom.ID, wanted func(name string) bool, seen func(atom.Digest, []byte)) (*Folder, error) {
 	folder := &Folder{store: s, dir: id.String()}
 	names, err := s.walk(folder.dir, ".", nil)
 	if err != nil {
@@ -26,7 +26,7 @@ func (s *Store) Scan(id atom.ID, known []atom.File, seen func(atom.Digest, []byt
 	}
 	slices.Sort(names)
 	for _, name := range names {
-		if _, isKnown := atom.FindFile(known, name); !isKnown && stray(path.Base(name)) {
+		if litter(path.Base(name)) && !wanted(name) {
 			continue
 		}
 		file, err := s.hashFile(folder.dir+"/"+name, seen)

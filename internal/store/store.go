@@ -53,6 +53,7 @@ type Store struct {
 	emptied atomic.Bool
 
 	mu       sync.Mutex // guards the work area
+	closed   bool
 	area     string
 	areaLock *os.File
 }
@@ -82,6 +83,7 @@ func (s *Store) Close() error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.closed = true
 	s.leaveArea()
 	if s.locked.Load() {
 		s.dropLockFile()

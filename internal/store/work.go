@@ -22,8 +22,11 @@ func (s *Store) workPath() (string, error) {
 	return s.area + "/" + strconv.FormatUint(s.serial.Add(1), 10), nil
 }
 
+// Prepare sweeps, and makes the work area now: a disk that is full later could not give one to set old entries aside in.
+func (s *Store) Prepare() { _, _ = s.workPath() }
+
 func (s *Store) enterArea() error {
-	if s.root == nil {
+	if s.root == nil || s.closed {
 		return fs.ErrNotExist
 	}
 	s.Sweep()

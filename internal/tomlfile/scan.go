@@ -13,6 +13,8 @@ import (
 const (
 	maxDepth   = 16
 	maxKeySize = 512
+	// Within those limits a megabyte could still cost it seconds, so its work is estimated too.
+	baseWork, workPerByte = 256 << 10, 8
 )
 
 // ErrLimit marks a file that is too large or too deeply nested to decode.
@@ -40,6 +42,7 @@ type scanner struct {
 	owner  scope   // what the next value belongs to
 	arrays map[string]int
 	visit  func(place)
+	work   int
 }
 
 func scan(text string, visit func(place)) error {
@@ -63,6 +66,7 @@ func scan(text string, visit func(place)) error {
 			}
 			s.owner = s.open[len(s.open)-1]
 			wantKey = c == ',' && s.owner.inlineTable
+			s.work += s.owner.size + 32
 		case wantKey && topLevel && c == '[':
 			s.header()
 			wantKey = false
@@ -84,6 +88,9 @@ func scan(text string, visit func(place)) error {
 		}
 		if s.owner.depth > maxDepth || len(s.open) > 2*maxDepth {
 			return fmt.Errorf("line %d: nesting is %w of %d levels; flatten it", s.line, ErrLimit, maxDepth)
+		}
+		if s.work > baseWork+workPerByte*s.at {
+			return fmt.Errorf("line %d: the number of keys and values is %w for a file of this size; move data into an asset", s.line, ErrLimit)
 		}
 		if s.owner.size > maxKeySize {
 			return fmt.Errorf("line %d: a key is %w of %d bytes; shorten it", s.line, ErrLimit, maxKeySize)
@@ -130,6 +137,7 @@ func (s *scanner) dottedName(parent scope) scope {
 		named.path = append(named.path, strings.Trim(s.text[start:s.at], `"'`))
 		named.depth++
 		named.size += s.at - start
+		s.work += named.size + 8*named.depth
 		s.skipBlanks()
 		if !strings.HasPrefix(s.text[s.at:], ".") {
 			break

@@ -2,6 +2,7 @@ package tomlfile_test
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -59,6 +60,20 @@ func TestNestingIsBounded(t *testing.T) {
 	Equal(t, "brackets in text", err, nil)
 	_, err = parse("[" + strings.Repeat("k", 600) + "]")
 	Equal(t, "a long key", errors.Is(err, tomlfile.ErrLimit), true)
+}
+
+func TestCostlyFilesWithinTheOtherLimitsAreRefused(t *testing.T) {
+	table := "['" + strings.Repeat("k", 460) + "']\n"
+	var deep, plain strings.Builder
+	for i := range 20_000 {
+		fmt.Fprintf(&deep, "%d%s=1\n", i, strings.Repeat(".a", 14))
+		fmt.Fprintf(&plain, "key%d = 'a value'\n", i)
+	}
+	for _, text := range []string{table + deep.String(), table + "files=[" + strings.Repeat("1,", 400_000) + "]"} {
+		_, err := parse(text)
+		Equal(t, "over the limit", errors.Is(err, tomlfile.ErrLimit), true)
+	}
+	Equal(t, "an ordinary large file", len(Must(parse("[spec]\n"+plain.String())).Table("spec").Keys()), 20_000)
 }
 
 func TestSetStringChangesNothingElse(t *testing.T) {

@@ -3,6 +3,7 @@ package tomlfile
 import (
 	"errors"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/BurntSushi/toml"
@@ -11,7 +12,7 @@ import (
 var errIgnored = errors.New("mistakes here are ignored")
 
 type value interface {
-	string | int64 | float64 | bool | time.Time | []toml.Primitive | map[string]toml.Primitive
+	string | int64 | float64 | bool | moment | []toml.Primitive | map[string]toml.Primitive
 }
 
 func decode[V value](t Table, raw toml.Primitive) (V, bool) {
@@ -57,12 +58,28 @@ func (t Table) Float(key string, fallback float64) float64 {
 // Bool returns a boolean.
 func (t Table) Bool(key string) bool { return get(t, key, "true or false, without quotes", false) }
 
-// Time returns a date or a time, quoted or not. A date alone is its first moment in UTC.
+// Time returns a date or a time, quoted or not. Without a zone it is in UTC.
 func (t Table) Time(key string) time.Time {
-	if day, err := time.Parse(time.DateOnly, t.Lenient().String(key)); err == nil {
-		return day
+	return time.Time(get(t, key, "a time such as 2030-01-02T00:00:00Z", moment{}))
+}
+
+type moment time.Time
+
+// UnmarshalTOML undoes the decoder's reading of a time without a zone as the host's.
+func (m *moment) UnmarshalTOML(value any) (err error) {
+	when, isTime := value.(time.Time)
+	if text, isText := value.(string); isText {
+		if when, err = time.Parse(time.DateOnly, text); err != nil {
+			when, err = time.Parse(time.RFC3339, text)
+		}
+	} else if !isTime {
+		return errors.New("not a time")
 	}
-	return get(t, key, "a time such as 2030-01-02T00:00:00Z", time.Time{})
+	if zone, offset := when.Zone(); strings.HasSuffix(zone, "-local") {
+		when = when.Add(time.Duration(offset) * time.Second)
+	}
+	*m = moment(when.UTC())
+	return err
 }
 
 // Strings returns the strings in an array, and passes over its other elements.
