@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -25,6 +26,9 @@ import (
 // linger is how long files that are open in a busy mount stay readable after the unmount.
 const linger = 2 * time.Second
 
+// gcPercent trades a little time for memory: after a crawl, the heap is mostly nodes that stay.
+const gcPercent = 60
+
 type server struct {
 	spec    Spec
 	logger  *slog.Logger
@@ -41,6 +45,9 @@ func Serve(ctx context.Context) error {
 	spec, report, err := becomeChild()
 	if err != nil {
 		return err
+	}
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
 	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
 	s := &server{spec: spec, logger: spec.Log.Logger(os.Stderr), since: time.Now().UTC().Truncate(time.Second)}
