@@ -28,6 +28,7 @@ const (
 	Storage      Kind = "storage"       // the local disk or system failed
 	Config       Kind = "config"        // a mistake in a file or in the machine's set-up
 	Usage        Kind = "usage"         // a mistake in a command or an ID
+	Interrupted  Kind = "interrupted"   // the caller stopped it
 	Denied       Kind = "denied"        // the caller may not do this
 )
 

@@ -9,7 +9,7 @@ import (
 
 var (
 	errTooLarge  = atom.Errorf(atom.OverLimit, "too large") // the caller knows which limit
-	errForbidden = errors.New("access is denied, or there is no such file; check the source's credentials")
+	errForbidden = errors.New("the server lacks or refuses the file, or wants other credentials")
 )
 
 // partial marks a failure that came after a valid manifest.

@@ -24,8 +24,12 @@ func (s *Source) Manifest(ctx context.Context, id atom.ID) (*atom.Manifest, erro
 // locate says "not found" only if every layout does.
 func (s *Source) locate(ctx context.Context, req Request) (located, error) {
 	var telling error
-	for _, layout := range s.layouts() {
+	layouts := s.layouts()
+	for _, layout := range layouts {
 		found, err := s.readManifest(ctx, req, layout.folder(req.ID))
+		if atom.KindOf(err) == atom.NotFound && len(layouts) == 1 { // shows up a wrong layout
+			err = atom.Errorf(atom.NotFound, "%s/%w", found.folder, err)
+		}
 		switch kind := atom.KindOf(err); kind {
 		case "", atom.Withdrawn:
 			s.layout.Store(&layout)

@@ -52,12 +52,13 @@ func TestFirstRunNeedsNoConfigAndHasEachLifecycle(t *testing.T) {
 	Contains(t, w.sh(strings.TrimSpace(suggestion)), "Hello from atoms")
 	Equal(t, "without a terminal", w.expect(0, "mount").stdout, "already mounted at "+w.root+"\n")
 
-	report := w.report(1, "cache", "fetch", "example-atoms")
-	lifecycles := map[atom.Lifecycle]bool{atom.Lifecycle(report.Errors[0].Code): true}
+	report := w.report(0, "cache", "fetch", "example-atoms")
+	Contains(t, strings.Join(report.Warnings, "\n"), "hello@0.1.0: retired")
+	lifecycles := map[atom.Lifecycle]bool{}
 	for _, info := range report.Atoms {
 		lifecycles[info.Lifecycle] = true
 	}
-	Equal(t, "lifecycles", len(lifecycles), 6)
+	Equal(t, "the other lifecycles", len(lifecycles), 5)
 }
 
 func TestBadAtomsAreRefusedAndLeaveNothing(t *testing.T) {

@@ -67,6 +67,9 @@ func TestNginxInFrontOfAMountIsAPullThroughMirror(t *testing.T) {
 	}
 	Equal(t, "a retirement gets through", clients[0].report(1, "cache", "fetch", id).Errors[0].Code, atom.Withdrawn)
 
+	hub.origin.Publish(numbered(9), Unhashed(numbered(9), atom.Published, nil))
+	Equal(t, "a bad atom is no outage of the hub", clients[0].report(1, "cache", "fetch", numbered(9)).Errors[0].Answers[0].Kind, atom.Inconclusive)
+
 	// Unmounted, nginx serves the plain root unverified. The clients are not fooled.
 	hub.unmount()
 	resp, err := http.Get(url + "/.state/format")

@@ -126,6 +126,16 @@ func TestAFailedRevalidationAsksOnce(t *testing.T) {
 	w.want(id, files)
 }
 
+func TestInspectFailsForADraftThatTheMountRefuses(t *testing.T) {
+	w := newWorld(t, alwaysExpired)
+	w.mount()
+	files := w.publish(id, atom.Draft, "x")
+	w.want(id, files)
+	w.origin.Publish(id, files.With("a.txt", "edited, not hashed"))
+	w.wantErrno(id, syscall.EIO)
+	Contains(t, w.expect(1, "cache", "inspect", id).stderr, "has expired", "hash mismatch")
+}
+
 func TestPurgeAndRefreshReachTheKernel(t *testing.T) {
 	w := newWorld(t)
 	w.mount()

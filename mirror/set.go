@@ -138,7 +138,7 @@ func (s *Set) Try(ctx context.Context, scope Scope, ask func(Source) error) erro
 			break
 		}
 	}
-	return verdict.err()
+	return verdict.err(s.options.Catalog)
 }
 
 // Resting reports whether there is no source in scope that is worth asking now.

@@ -41,7 +41,7 @@ func (v *verdict) definitelyAbsent() bool {
 	return absent && v.canonicalLeft == 0 && !v.open
 }
 
-func (v *verdict) err() error {
+func (v *verdict) err(catalog string) error {
 	if len(v.answers) == 0 {
 		return atom.Errorf(atom.Unreachable, "the catalog has no source to ask; add a [[source]] to the config")
 	}
@@ -54,7 +54,7 @@ func (v *verdict) err() error {
 	err := &atom.Error{Kind: kind, Answers: v.answers}
 	switch kind {
 	case atom.NotFound:
-		err.Message = "not found; check the name against `atoms cache list --remote`"
+		err.Message = "not found; check the name against `atoms cache list --remote " + catalog + "`"
 	case atom.Unreachable, atom.Inconclusive:
 		err.Kind, err.Message = atom.Unreachable, "no source could be reached or gave a usable answer"
 	default:

@@ -4,7 +4,9 @@ package verify
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
@@ -68,8 +70,20 @@ func Hash(c Content) (Scheme, error) {
 			return scheme, nil
 		}
 	}
-	return Mismatched, atom.Errorf(atom.HashMismatch, "content hash mismatch: %s gives %s, but the files give %s",
-		atom.ManifestName, want, got)
+	return Mismatched, atom.Errorf(atom.HashMismatch, "content hash mismatch: %s gives %s, but the files give %s; %s",
+		atom.ManifestName, want, got, c.mismatchRemedy())
+}
+
+func (c Content) mismatchRemedy() string {
+	for _, file := range c.Files {
+		if _, declared := slices.BinarySearch(c.Manifest.Declared, file.Name); !declared {
+			return fmt.Sprintf("they include the undeclared %q, which may not belong there", file.Name)
+		}
+	}
+	if c.Manifest.Lifecycle == atom.Draft {
+		return "after an edit, its publisher must run `atoms canonicalize --force`; or set accept_mismatched_drafts"
+	}
+	return "the source has a damaged or altered copy"
 }
 
 // Sum computes the content hash under one scheme.

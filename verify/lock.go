@@ -70,7 +70,9 @@ func (l Lock) Encode() []byte {
 // ParseLock reads the lock file called name. Its error is of the kind atom.Config.
 func ParseLock(name string, data []byte) (Lock, error) {
 	top, err := tomlfile.Parse(name, data, maxLockSize)
-	if err != nil {
+	if err != nil && bytes.HasPrefix(data, []byte("{")) {
+		return nil, atom.Errorf(atom.Config, "%s is JSON; write it with `atoms cache lock --json=false`", name)
+	} else if err != nil {
 		return nil, atom.Errorf(atom.Config, "%w", err)
 	}
 	if format := top.Int("format", 0); format > lockFormat {

@@ -41,6 +41,7 @@ func TestPinNamesTheDifference(t *testing.T) {
 func TestLockMistakes(t *testing.T) {
 	good := string(sampleLock.Encode())
 	for want, text := range map[string]string{
+		"--json=false":                       `{"ok":true}`,
 		"this is no lock file":               "",
 		"line 2: key format: format 2":       strings.Replace(good, "format = 1", "format = 2", 1),
 		"key atom.digest: does not match":    strings.Replace(good, "日本", "x", 1),

@@ -57,6 +57,10 @@ func TestHashRefusals(t *testing.T) {
 	}
 	_, err := verify.Hash(contentOf(Simple(id, atom.Draft, "x").Without("a.txt")))
 	Refused(t, err, atom.Invalid, "incomplete", "a.txt")
+	_, err = verify.Hash(contentOf(Simple(id, atom.Draft, "x").With(".a.txt.swp", "x")))
+	Refused(t, err, atom.HashMismatch, `undeclared ".a.txt.swp"`)
+	_, err = verify.Hash(contentOf(Simple(id, atom.Draft, "x").With("a.txt", "edited")))
+	Refused(t, err, atom.HashMismatch, "atoms canonicalize --force")
 }
 
 func keyOf(s Signer, role string) verify.Key {

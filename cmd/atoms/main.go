@@ -86,7 +86,8 @@ func (a *app) rootCommand() *cobra.Command {
 
 	cache := &cobra.Command{
 		Use: "cache", Short: "See, fill and clean the cache, mounted or not", Example: "  atoms cache list",
-		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+		SuggestFor: []string{"list", "inspect", "fetch", "purge", "verify", "prune", "lock"},
+		Args:       cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())

@@ -67,10 +67,15 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 	if spec.Pins != nil {
 		spec.LockFile, _ = filepath.Abs(spec.LockFile) // for display only
 	}
-	spec.Root, spec.ConfigFile, spec.Offline, spec.Log = settings.Root, settings.File, a.offline, a.logOptions()
+	spec.Root, spec.ConfigFile, spec.ConfigDigest = settings.Root, settings.File, settings.Digest
+	spec.Offline, spec.Log = a.offline, a.logOptions()
+	_, standingInRoot := settings.BelowRoot(".")
 	announced := false
 	err = daemon.Mount(cmd.Context(), spec, foreground, func(started daemon.Started) {
 		announced = true
+		if standingInRoot && !started.Already {
+			started.Warnings = append(started.Warnings, `your working directory is now beneath the mount; run: cd "$PWD"`)
+		}
 		a.announce(spec, started)
 	})
 	if err != nil && announced {
@@ -84,10 +89,10 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 
 func (a *app) announce(spec daemon.Spec, started daemon.Started) {
 	mount := started.Mount
-	report := ops.Report{Mount: &mount}
+	report := ops.Report{Mount: &mount, Warnings: started.Warnings}
 	if (spec.AllowOther && !mount.AllowOther) || (spec.Browse && !mount.Browse) || (spec.Offline && !mount.Offline) ||
 		(spec.Metrics != "" && mount.Metrics == "") {
-		report.Warnings = []string{"the mount keeps the flags that it was started with; to change them, run `atoms unmount` first"}
+		report.Warnings = append(report.Warnings, "the mount keeps the flags that it was started with; to change them, run `atoms unmount` first")
 	}
 	a.finish(report, func(ops.Report) {
 		if started.Already {

@@ -27,6 +27,9 @@ const (
 	exitSignature = 5
 )
 
+// exitInterrupted is the shell's code for SIGINT.
+const exitInterrupted = 130
+
 // output is the one object that --json prints.
 type output struct {
 	OK      bool   `json:"ok"`
@@ -44,6 +47,8 @@ func exitCode(kind atom.Kind) int {
 		return exitUsage
 	case atom.BadSignature:
 		return exitSignature
+	case atom.Interrupted:
+		return exitInterrupted
 	default:
 		return exitRefused
 	}
@@ -71,7 +76,7 @@ func (a *app) print(out output, show func()) {
 		show()
 	}
 	// A network error goes last, so that exit code 3 means that trying again may be enough.
-	gravity := []int{0, exitNetwork, exitRefused, exitUsage, exitSignature}
+	gravity := []int{0, exitNetwork, exitRefused, exitUsage, exitSignature, exitInterrupted}
 	for _, problem := range out.Errors {
 		printProblem(problem)
 		if code := exitCode(problem.Code); slices.Index(gravity, code) > slices.Index(gravity, a.exitCode) {

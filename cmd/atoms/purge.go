@@ -86,6 +86,7 @@ func confirmPurge(ctx context.Context, settings config.Config) error {
 			return nil
 		}
 	case <-ctx.Done():
+		return ops.ErrInterrupted
 	}
 	return atom.Errorf(atom.Usage, "not confirmed; nothing was removed")
 }

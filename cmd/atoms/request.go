@@ -15,6 +15,9 @@ import (
 )
 
 func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
+	if cmd.Flags().Changed("cache-dir") && a.flags.CacheDir == "" {
+		return config.Config{}, atom.Errorf(atom.Usage, "--cache-dir is empty; name a folder, or leave the flag out")
+	}
 	settings, err := config.Load(a.flags)
 	if !cmd.Flags().Changed("json") {
 		a.json = settings.JSON
@@ -42,7 +45,7 @@ func (a *app) send(cmd *cobra.Command, args []string, req ops.Request, show func
 
 func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string, req ops.Request, show func(ops.Report)) error {
 	for _, arg := range args {
-		name, err := resolveName(settings, arg, req.Op == ops.Fetch || req.Op == ops.ListRemote)
+		name, err := resolveName(settings, arg, req.Op)
 		if err != nil {
 			return err
 		}
@@ -60,10 +63,10 @@ func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string
 	return nil
 }
 
-// resolveName accepts an ID, or a catalog or class if groups are allowed, also as a path into the cache.
-func resolveName(settings config.Config, arg string, groups bool) (string, error) {
+// resolveName accepts an ID, or for some commands a catalog or class, also as a path into the cache.
+func resolveName(settings config.Config, arg string, op ops.Op) (string, error) {
 	check := func(name string) error {
-		if groups && ops.IsGroup(name) {
+		if (op == ops.Fetch || op == ops.ListRemote) && ops.IsGroup(name) {
 			return nil
 		}
 		_, err := atom.ParseID(name)
@@ -72,7 +75,11 @@ func resolveName(settings config.Config, arg string, groups bool) (string, error
 	name := strings.TrimRight(strings.TrimSpace(arg), "/")
 	err := check(name)
 	if err != nil && arg != "" {
-		if below, ok := settings.BelowRoot(arg); ok && check(below) == nil {
+		below, ok := settings.BelowRoot(arg)
+		if parts := strings.Split(below, "/"); op == ops.Inspect && len(parts) > 3 { // the file that could not be read
+			below = strings.Join(parts[:3], "/")
+		}
+		if ok && check(below) == nil {
 			return below, nil
 		}
 	}

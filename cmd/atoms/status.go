@@ -13,11 +13,15 @@ import (
 
 func (a *app) statusCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "status",
-		Short:   "Show the mount, the cache's figures, each source's health and the latest refusals",
-		Example: "  atoms status",
-		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
+		Use:               "status [DIR]",
+		Short:             "Show the mount, the cache's figures, each source's health and the latest refusals",
+		Example:           "  atoms status",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := a.takeRoot(args); err != nil {
+				return err
+			}
 			return a.send(cmd, nil, ops.Request{Op: ops.Status}, a.showStatus)
 		},
 	}
@@ -34,6 +38,7 @@ func (a *app) showStatus(report ops.Report) {
 		t.field("state", "not mounted")
 	}
 	t.field("path", report.Path)
+	t.field("config", report.Config)
 	t.field("flags", mountFlags(report.Mount))
 	if report.Mounted {
 		report.Log = cmp.Or(report.Log, "standard error")

@@ -42,6 +42,10 @@ func (c *Cache) Inspect(id atom.ID) (Info, error) {
 	}
 	if _, notAdmitted := c.admit(id, Access{}); notAdmitted != nil {
 		return info, notAdmitted
+	} else if refused && err == nil && info.TTLStatus == "expired" && refusal.Cause.Kind != atom.Unreachable {
+		cause := *refusal.Cause
+		cause.Message = "the cached draft has expired, and its source's was refused: " + cause.Message
+		return info, &cause
 	} else if refused && atom.KindOf(err) == atom.NotCached {
 		cause := refusal.Cause
 		kind := atom.NotCached // whatever kept it out, inspect itself met no outage

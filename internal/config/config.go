@@ -3,6 +3,7 @@ package config
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"errors"
 	"io"
 	"io/fs"
@@ -23,8 +24,9 @@ const (
 // Config is the outcome of Load.
 type Config struct {
 	cache.Settings
-	Root     string // absolute, without symbolic links
-	File     string // absolute; empty if there is none
+	Root     string      // absolute, without symbolic links
+	File     string      // absolute; empty if there is none
+	Digest   atom.Digest // of that file, to tell whether a mount has read the same
 	JSON     bool
 	Warnings []string
 }
@@ -61,12 +63,15 @@ func (c *Config) load(flags Flags) (err error) {
 	if err != nil {
 		return err
 	}
+	c.Digest = sha256.Sum256([]byte(top.Source()))
 	dir := filepath.Dir(c.File)
 	c.JSON = top.Table("output").Bool("json")
 	c.readNetwork(top.Table("network"))
 	if root := c.readCache(top.Table("cache")); c.Root == "" && top.Err() == nil {
-		if err := c.setRoot(root, dir); err != nil {
+		if err := c.setRoot(root, dir); err != nil && c.File == "" {
 			return err
+		} else if err != nil {
+			top.Table("cache").Fail("path", err.Error())
 		}
 	}
 	c.warnOfMisplacedKeys(top)

@@ -81,6 +81,7 @@ func TestMistakes(t *testing.T) {
 		"[cache]\nmax_size = '1,5GiB'":                          "line 2: key cache.max_size",
 		"[cache]\nmax_size = -1":                                "must be a size",
 		"[cache]\nstale_drafts = 'always'":                      `unknown mode "always"`,
+		"[cache]\npath = '$HOME/x'":                             "line 2: key cache.path: $HOME/x: variables",
 		"cache = 3":                                             "line 1: key cache: must be a table",
 		"[network]\ntimeout_seconds = 0":                        "must be above 0",
 		"[source]\ncatalog = 'cat'":                             "written [[source]]",

@@ -29,6 +29,8 @@ func absolute(path, base string) (string, error) {
 			return "", err
 		}
 		path = home + path[1:]
+	} else if strings.HasPrefix(path, "$") || strings.HasPrefix(path, "~") {
+		return "", errors.New(path + ": variables and ~user are not expanded; write ~/ or the full path")
 	} else if !filepath.IsAbs(path) {
 		path = filepath.Join(base, path)
 	}

@@ -24,7 +24,7 @@ const (
 // Run carries out a request on the configured root: in the mount's server if there is one, else here.
 // logger hears only what is done here.
 func Run(ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress func(done, total int)) ops.Report {
-	req.Root = settings.Root
+	req.Root, req.Config = settings.Root, settings.Digest
 	for range maxTries {
 		if report, mounted := askServer(ctx, req, progress); mounted {
 			return report
@@ -78,7 +78,7 @@ func askServer(ctx context.Context, req ops.Request, progress func(done, total i
 		time.Sleep(retryPause)
 	}
 	if ctx.Err() != nil {
-		return ops.Failure(atom.Errorf(atom.Storage, "interrupted; what was finished stays")), true
+		return ops.Failure(ops.ErrInterrupted), true
 	} else if errors.Is(err, errNoServer) {
 		return ops.Failure(atom.Errorf(atom.Config, "%s is mounted, but its server cannot be reached from here; "+
 			"in a container, read atoms by path, or share the host's network namespace", req.Root)), true

@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net"
 	"os"
@@ -145,6 +147,7 @@ func (c *control) converse(serving context.Context, conn *net.UnixConn, client o
 	}
 	// A command that a shutdown cut short gets no answer, so the client runs it again on the plain cache.
 	if report := c.answer(ctx, req, client); serving.Err() == nil {
+		c.explainConfig(req, client, &report)
 		send(conn, report)
 	}
 	if req.Op == ops.Unmount {
@@ -163,6 +166,15 @@ func (c *control) answer(ctx context.Context, req ops.Request, client ops.Client
 		c.fs.Load().Sync(ctx)
 	}
 	return report
+}
+
+// explainConfig spares a guest the warning unless it may explain a failure: a guest's config is rarely the mount's.
+func (c *control) explainConfig(req ops.Request, client ops.Client, report *ops.Report) {
+	if req.Config != c.spec.ConfigDigest && req.Op != ops.Unmount && (!client.Guest || len(report.Errors) > 0) {
+		report.Warnings = append(report.Warnings, fmt.Sprintf(
+			"the mount keeps the config that it read at %s (%s), which differs from yours; to change it, unmount and mount again",
+			c.since.Format(time.RFC3339), cmp.Or(c.spec.ConfigFile, "none")))
+	}
 }
 
 func send(conn net.Conn, report ops.Report) {

@@ -42,7 +42,7 @@ func Mount(ctx context.Context, spec Spec, foreground bool, ready func(Started))
 
 // describeExisting also clears a dead mount.
 func describeExisting(ctx context.Context, spec Spec) (Started, error) {
-	report, mounted := askServer(ctx, ops.Request{Op: ops.Describe, Root: spec.Root}, nil)
+	report, mounted := askServer(ctx, ops.Request{Op: ops.Describe, Root: spec.Root, Config: spec.ConfigDigest}, nil)
 	switch {
 	case !mounted:
 		return Started{}, nil
@@ -53,7 +53,7 @@ func describeExisting(ctx context.Context, spec Spec) (Started, error) {
 	case spec.Pins != nil && report.LockDigest != spec.lockDigest():
 		return Started{}, atom.Errorf(atom.Config, "%s is already mounted, and not under this lock file; run `atoms unmount` first", spec.Root)
 	}
-	return Started{Mount: *report.Mount, Already: true}, nil
+	return Started{Mount: *report.Mount, Already: true, Warnings: report.Warnings}, nil
 }
 
 func startInBackground(spec Spec) (started Started, err error) {

@@ -89,6 +89,7 @@ func (s *server) start() error {
 	if err != nil {
 		return err
 	}
+	s.spec.ConfigFile, s.spec.ConfigDigest = settings.File, settings.Digest
 	if s.metrics, err = listenForMetrics(s.spec.Metrics); err != nil {
 		return err
 	}
@@ -159,7 +160,7 @@ func (s *server) shutDown() error {
 func (s *server) describe() *ops.Mount {
 	requests, nodes := s.fs.Load().Counts()
 	return &ops.Mount{
-		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, PID: os.Getpid(), SupervisorPID: os.Getppid(),
+		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, Config: s.spec.ConfigFile, PID: os.Getpid(), SupervisorPID: os.Getppid(),
 		Since: s.since, Restarts: s.spec.Restarts, AllowOther: s.spec.AllowOther, Browse: s.spec.Browse, Offline: s.spec.Offline,
 		LockFile: s.spec.LockFile, LockDigest: s.spec.lockDigest(), Metrics: s.metrics.address(), Requests: requests, Nodes: nodes,
 	}

@@ -37,15 +37,16 @@ const (
 
 // Spec is what to mount, and how. A child reads it from its standard input.
 type Spec struct {
-	Root       string
-	ConfigFile string
-	AllowOther bool
-	Browse     bool
-	Offline    bool
-	Metrics    string
-	LockFile   string
-	Pins       ops.Pins // read once, so that a restart serves the same bytes
-	Log        LogOptions
+	Root         string
+	ConfigFile   string
+	ConfigDigest atom.Digest
+	AllowOther   bool
+	Browse       bool
+	Offline      bool
+	Metrics      string
+	LockFile     string
+	Pins         ops.Pins // read once, so that a restart serves the same bytes
+	Log          LogOptions
 
 	// The supervisor's part.
 	Name     string
@@ -54,9 +55,10 @@ type Spec struct {
 
 // Started is how a start went.
 type Started struct {
-	Mount   ops.Mount
-	Already bool // the root was mounted before
-	Failure *atom.Error
+	Mount    ops.Mount
+	Already  bool // the root was mounted before
+	Warnings []string
+	Failure  *atom.Error
 }
 
 func (s Spec) lockDigest() string {

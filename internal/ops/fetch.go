@@ -66,11 +66,23 @@ func (r *run) fetch(ctx context.Context) error {
 		defer r.cache.Shield(lock.IDs())()
 	}
 	ids = distinct(ids)
-	err := r.each(ctx, ids, parallelFetches, func(id atom.ID) (cache.Info, error) { return r.fetchOne(ctx, id, lock) })
+	err := r.each(ctx, ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
+		info, err := r.fetchOne(ctx, id, lock)
+		// Indexes keep retired atoms, and a whole catalog could else never be fetched.
+		if atom.KindOf(err) == atom.Withdrawn && lock == nil && !slices.Contains(r.Names, id.String()) {
+			return r.leaveOutRetired(id)
+		}
+		return info, err
+	})
 	if err != nil || r.cache.MaxSize == 0 {
 		return err
 	}
 	return r.trimAfterFetch(ctx, ids)
+}
+
+func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {
+	r.warn(id.String() + ": retired, and left out")
+	return cache.Info{}, nil
 }
 
 func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache.Info, error) {
@@ -117,44 +129,4 @@ func (r *run) trimAfterFetch(ctx context.Context, ids []atom.ID) error {
 		r.warn(fmt.Sprintf("%d of these atoms were evicted again; raise max_size to keep them all", evicted))
 	}
 	return nil
-}
-
-func (r *run) lock(ctx context.Context) error {
-	ids, err := r.named()
-	if err != nil {
-		return err
-	}
-	lock := verify.Lock{}
-	err = r.each(ctx, ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
-		info, err := r.filesToPin(ctx, id)
-		if atom.KindOf(err) == atom.Withdrawn && len(r.Names) == 0 {
-			r.warn(fmt.Sprintf("%s: retired, and left out", id))
-			return cache.Info{}, nil
-		} else if err != nil {
-			return cache.Info{}, err
-		}
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		lock[id] = info.Files
-		return info, nil
-	})
-	if err == nil && len(r.report.Errors) == 0 { // half a lock file would pass for a whole one
-		r.report.Lock = string(lock.Encode())
-	}
-	return err
-}
-
-// filesToPin fetches an atom that was named. The others are pinned as they are cached.
-func (r *run) filesToPin(ctx context.Context, id atom.ID) (cache.Info, error) {
-	if len(r.Names) == 0 {
-		return r.cache.Audit(id)
-	}
-	entry, err := r.cache.Get(ctx, id, r.access())
-	if err != nil {
-		return cache.Info{}, err
-	}
-	defer entry.Release()
-	info := entry.Info()
-	info.Files = entry.Files()
-	return info, nil
 }

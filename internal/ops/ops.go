@@ -45,6 +45,7 @@ type Request struct {
 	Refresh   bool           `json:"refresh,omitempty"`
 	Repair    bool           `json:"repair,omitempty"`
 	Offline   bool           `json:"offline,omitempty"`
+	Config    atom.Digest    `json:"config"` // of the caller's config file
 	Pins      Pins           `json:"pins"`
 }
 
@@ -82,6 +83,9 @@ func (r Request) OwnerOnly() bool {
 	return r.Refresh || r.Repair || !slices.Contains([]Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe}, r.Op)
 }
 
+// ErrInterrupted is the end of a command whose context ended.
+var ErrInterrupted = atom.Errorf(atom.Interrupted, "interrupted; what was finished stays")
+
 // Client is who sent a request.
 type Client struct {
 	cache.Caller
@@ -112,7 +116,9 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 	if req.Op != Status && req.Op != Prune {
 		r.report.Atoms = []cache.Info{}
 	}
-	if err := handler(ctx); err != nil {
+	if err := handler(ctx); err != nil && ctx.Err() != nil {
+		return Failure(ErrInterrupted)
+	} else if err != nil {
 		r.report.Fail(err, "", req.Root)
 	}
 	slices.Sort(r.report.Warnings)
@@ -139,7 +145,7 @@ func (r *run) each(ctx context.Context, ids []atom.ID, parallel int, do func(ato
 	}
 	_ = group.Wait() // failures are kept by position
 	if ctx.Err() != nil {
-		return atom.Errorf(atom.Storage, "interrupted; what was finished stays")
+		return ErrInterrupted
 	}
 	for i, id := range ids {
 		if infos[i].Path = filepath.Join(r.Root, id.String()); failures[i] != nil {

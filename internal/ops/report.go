@@ -33,6 +33,7 @@ type Mount struct {
 	Mounted       bool      `json:"mounted"`
 	Path          string    `json:"path"`
 	Log           string    `json:"log,omitempty"`
+	Config        string    `json:"config,omitempty"`
 	PID           int       `json:"pid,omitempty"` // of the server
 	SupervisorPID int       `json:"supervisor_pid,omitempty"`
 	Since         time.Time `json:"since,omitzero"`

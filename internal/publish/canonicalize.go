@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -36,7 +37,7 @@ func Canonicalize(dir string, force bool) (Outcome, error) {
 	defer root.Close()
 	data, err := root.ReadFile(atom.ManifestName)
 	if err != nil {
-		return Outcome{}, atom.Errorf(atom.Invalid, "%s: %w; name the folder that holds it", dir, err)
+		return Outcome{}, atom.Errorf(atom.Usage, "%s has no readable %s (%w); name an atom's folder", dir, atom.ManifestName, errors.Unwrap(err))
 	}
 	manifest, written, err := parseApartFromHash(data)
 	if err != nil {
@@ -45,6 +46,9 @@ func Canonicalize(dir string, force bool) (Outcome, error) {
 	content, warnings, err := readContent(root, manifest)
 	if err != nil {
 		return Outcome{}, err
+	}
+	if name := filepath.Base(dir); strings.Contains(name, "@") && name != manifest.ID.Name() {
+		warnings = append(warnings, fmt.Sprintf("the folder is %s, but the manifest is for %s; make them agree", name, manifest.ID.Name()))
 	}
 	outcome := Outcome{ID: manifest.ID.String(), ContentHash: written, Warnings: warnings}
 	canonical, err := verify.Sum(content, verify.Canonical)
@@ -127,7 +131,7 @@ func readContent(root *os.Root, manifest *atom.Manifest) (content verify.Content
 		content.Files = append(content.Files, file)
 		if !slices.Contains(manifest.Declared, name) && name != "spec.yaml" {
 			warnings = append(warnings, fmt.Sprintf(
-				"%q is hashed but not declared, so a server that lists no folders cannot give the atom; add it to `files`, or remove it", name))
+				"%q is hashed but not declared, so over HTTP it arrives only if the server lists it; add it to `files`, or remove it", name))
 		}
 	}
 	return content, warnings, manifest.CheckComplete(content.Files)

@@ -13,7 +13,7 @@ import (
 func stray(name string) bool {
 	known := []string{
 		"lost+found", ".localized", ".fseventsd", ".spotlight-v100", ".trashes", ".temporaryitems",
-		".snapshot", ".zfs", "cachedir.tag", ".keep", ".gitkeep",
+		".snapshot", ".zfs", "cachedir.tag", ".keep", ".gitkeep", ".gitignore",
 	}
 	name = strings.ToLower(name)
 	return litter(name) || slices.Contains(known, name) || strings.HasPrefix(name, ".trash-")

@@ -116,7 +116,7 @@ func TestSweepSparesLiveWork(t *testing.T) {
 func TestCheck(t *testing.T) {
 	entry := id.String() + "/atom.toml"
 	for want, files := range map[string]Files{
-		"":               {entry: "", ".DS_Store": "", "lost+found/x": "", "cat/kind/._x": ""},
+		"":               {entry: "", ".DS_Store": "", ".gitignore": "", "lost+found/x": "", "cat/kind/._x": ""},
 		".bashrc":        {entry: "", ".bashrc": ""},
 		"Documents":      {"Documents/a/b@1.0.0/atom.toml": ""},
 		"src/main.go":    {"src/main.go": ""},

@@ -54,6 +54,9 @@ func Parse(name string, data []byte, maxSize int) (Table, error) {
 	return top, err
 }
 
+// Source returns the text of the whole document.
+func (t Table) Source() string { return t.doc.text }
+
 // Err returns the first mistake found anywhere in the document.
 func (t Table) Err() error { return t.doc.err }
 
