@@ -52,11 +52,11 @@ func (m modelled) Restart(_ time.Duration, damage string) {
 }
 
 func (m modelled) Close() {
-	m.r.work.Wait()
+	m.r.Close(m.r.t.Context()) // also waits for a list of mirrors, which passes through the work area
 	if held := len(m.r.stored) + len(m.r.unstored); held > 0 {
 		m.r.t.Errorf("%d entries are still held", held)
 	}
-	Equal(m.r.t, "set aside and never deleted", len(filesBelow(m.r.root+"/.state/work")), 0)
+	Equal(m.r.t, "set aside and never deleted", filesBelow(m.r.root+"/.state/work"), Files{})
 	m.r.stop()
 	Check(m.r.t, os.RemoveAll(m.r.root))
 }
