@@ -21,7 +21,8 @@ type suite struct {
 }
 
 var suites = []suite{
-	{"warm", warm}, {"remount", remount}, {"cold", cold}, {"latency", latency}, {"fetch", bulkFetch}, {"large", large}, {"scale", scale},
+	{"warm", warm}, {"remount", remount}, {"cold", cold}, {"latency", latency}, {"fetch", bulkFetch}, {"large", large},
+	{"stress", stress}, {"scale", scale},
 }
 
 func main() {
@@ -30,7 +31,7 @@ func main() {
 		return
 	}
 	runs := flag.Int("runs", 5, "runs of each measurement; the median is reported")
-	only := flag.String("only", "", "comma-separated suites: warm, remount, cold, latency, fetch, large, scale (default all)")
+	only := flag.String("only", "", "comma-separated suites: warm, remount, cold, latency, fetch, large, stress, scale (default all)")
 	dir := flag.String("dir", os.TempDir(), "a folder on the disk to measure, with 6 GB free")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
