@@ -110,6 +110,15 @@ func TestNotFoundIsRemembered(t *testing.T) {
 	r.want(id, files)
 }
 
+func TestADraftThatIsGoneFromItsSourceIsRemoved(t *testing.T) {
+	r := newRig(t)
+	r.publish(id, atom.Draft, "1")
+	r.origin.Publish(id, nil)
+	r.clock.Advance(time.Hour)
+	r.wantRefusal(id, atom.NotFound)
+	Equal(t, "entries and records", Must(r.Known()), nil)
+}
+
 func TestDraftWithoutASourceIsKept(t *testing.T) {
 	r := newRig(t)
 	files := r.publish(id, atom.Draft, "1")

@@ -45,8 +45,8 @@ type Step struct {
 // Histories generates lists of steps. Reads are frequent, since only they can fail.
 func Histories() *rapid.Generator[[]Step] {
 	actions := []Action{
-		Read, Edit, Read, Publish, Hold, PassHour, Read, ReadHeld, Purge, PassDay, Read, Corrupt, Rewrite,
-		Read, Outage, Retire, Deprecate, Hold, Delete, Restart, Prune, Read,
+		Read, Edit, Read, Publish, Hold, PassHour, Delete, Edit, Read, ReadHeld, Purge, PassDay, Read, Corrupt, Rewrite,
+		Read, Outage, Retire, Deprecate, Hold, PassHour, Restart, Prune, Read,
 	}
 	return rapid.SliceOfN(rapid.Custom(func(t *rapid.T) Step {
 		return Step{rapid.SampledFrom(actions).Draw(t, "action"), rapid.IntRange(0, atoms-1).Draw(t, "atom")}
