@@ -14,6 +14,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/ops"
 )
 
 const churnAtoms = 12
@@ -60,26 +61,18 @@ func TestKillsAtRandomMomentsLeaveWholeEntries(t *testing.T) {
 		slices.Concat([]string{"cache", "fetch"}, ids), slices.Concat([]string{"cache", "fetch", "--refresh"}, ids),
 		slices.Concat([]string{"cache", "purge"}, ids),
 	}
-	timed := func(args ...string) time.Duration {
-		started := time.Now()
-		w.expect(0, args...)
-		return time.Since(started)
-	}
-	startUp := min(timed("version"), timed("version"))
-	var lengths []time.Duration
-	for _, command := range commands {
-		lengths = append(lengths, max(timed(command...)-startUp, time.Millisecond))
-	}
-
 	chance, wanted, kills, withDebris := rand.New(rand.NewPCG(*Seed, 0)), 40, 0, 0
 	if *Long {
 		wanted = 500
 	}
 	for round := 0; kills < wanted; round++ {
+		if round == 10*wanted {
+			t.Fatalf("only %d of %d commands were still at work when they were killed", kills, round)
+		}
 		kind := chance.IntN(len(commands))
 		w.expect(0, commands[[]int{2, 0, 0}[kind]]...) // so that it has work to do
 		w.publishEdition(round % versions)
-		if w.killDuring(commands[kind], round%4 == 0, startUp+time.Duration(chance.Int64N(int64(lengths[kind])))) {
+		if w.killDuring(commands[kind], round%4 == 0, chance.IntN(churnAtoms)) {
 			kills++
 		}
 		w.wantWholeEntries(versions)
@@ -94,21 +87,43 @@ func TestKillsAtRandomMomentsLeaveWholeEntries(t *testing.T) {
 	Equal(t, "debris", w.sh("find .atoms/cache/.state/work -mindepth 1"), "")
 }
 
-// killDuring kills the command, or the server that does its work, and reports whether it was still at work.
-func (w *world) killDuring(command []string, mounted bool, delay time.Duration) bool {
-	if !mounted {
-		p := w.start(binary, command...)
-		time.Sleep(delay)
-		_ = p.Process.Kill()
-		return p.wait().code == -1
+// killDuring kills the command, or the server that does its work, once it has rewritten or removed
+// so many records. Going by its progress, and not by a clock, makes the test independent of the
+// machine's load. It reports whether the command was still at work.
+func (w *world) killDuring(command []string, mounted bool, records int) bool {
+	var server ops.Mount
+	if mounted {
+		server = w.mount()
+		defer w.unmount()
 	}
-	w.crashes = true
-	server := w.mount()
+	before := w.recordInodes()
 	p := w.start(binary, command...)
-	time.Sleep(delay)
-	Check(w.t, syscall.Kill(p.Process.Pid, syscall.SIGSTOP)) // or it would finish the job itself
-	w.killAll(server)
+	for deadline := time.Now().Add(Patience); alive(p.Process.Pid) && time.Now().Before(deadline); {
+		changed := 0
+		for n, now := range w.recordInodes() {
+			if now != before[n] {
+				changed++
+			}
+		}
+		if changed > records {
+			break
+		}
+		time.Sleep(50 * time.Microsecond)
+	}
+	if mounted {
+		Check(w.t, syscall.Kill(p.Process.Pid, syscall.SIGSTOP)) // or it would finish the job itself
+		w.killAll(server)
+	}
 	_ = p.Process.Kill()
-	defer w.unmount()
 	return p.wait().code == -1
+}
+
+// recordInodes has 0 for an atom without a record.
+func (w *world) recordInodes() (inodes [churnAtoms]uint64) {
+	for n := range inodes {
+		if info, err := w.beneath.Stat(".state/records/" + numbered(n) + ".json"); err == nil {
+			inodes[n] = inode(info)
+		}
+	}
+	return inodes
 }

@@ -68,8 +68,8 @@ func TestAPurgeOnAFullDiskSparesOpenFiles(t *testing.T) {
 	held := Must(os.Open(w.path(id, "a.txt")))
 	defer held.Close()
 	Eventually(t, "the server has its work area", func() bool { return len(Must(fs.ReadDir(w.beneath.FS(), ".state/work"))) == 1 })
-	for i := 0; w.beneath.WriteFile(fmt.Sprint("._", i), nil, 0o644) == nil; {
-		i++
+	for i := range 64 { // takes the inodes that are left
+		_ = w.beneath.WriteFile(fmt.Sprint("._", i), nil, 0o644)
 	}
 	w.origin.Break(Down)
 	w.expect(0, "cache", "purge", id)

@@ -39,7 +39,8 @@ func TestAKilledServerComesBackUnderLoad(t *testing.T) {
 	defer stop.Store(true)
 	for n := range 8 {
 		readers.Go(func() {
-			for want := text(n % 4); !stop.Load(); time.Sleep(time.Millisecond) {
+			for want, i := text(n%4), 0; i < 200_000 && !stop.Load(); i++ {
+				time.Sleep(time.Millisecond)
 				if got, err := os.ReadFile(w.path(numbered(n%4), "a.txt")); err == nil {
 					Equal(t, "bytes", string(got), want)
 					reads.Add(1)
@@ -67,7 +68,7 @@ func TestARestartNeverShowsThePlainCache(t *testing.T) {
 	var stop atomic.Bool
 	var reader sync.WaitGroup
 	reader.Go(func() {
-		for !stop.Load() {
+		for deadline := time.Now().Add(4 * Patience); !stop.Load() && time.Now().Before(deadline); {
 			if _, err := os.Stat(w.path(".state")); err == nil {
 				t.Error("the plain cache showed")
 				return
@@ -111,7 +112,7 @@ func TestAConsumerInAnotherNamespaceOutlivesARestart(t *testing.T) {
 	consumer := w.shell(`mkdir job; unshare -m --propagation slave bash -ec '
 		mount --rbind .atoms job; mount --make-rslave job
 		cat job/cache/` + id + `/a.txt; touch started
-		until [ -e restarted ]; do sleep 0.01; done
+		for _ in {1..6000}; do [ -e restarted ] && break; sleep 0.01; done
 		cat job/cache/` + numbered(1) + `/a.txt'`)
 	Eventually(t, "the consumer reads", func() bool { _, err := os.Stat(w.home + "/started"); return err == nil })
 	w.killServer()

@@ -44,7 +44,7 @@ func TestRetirementReachesAShellInsideAndLasts(t *testing.T) {
 	w.origin.Break(hold)
 	w.mount()
 	shell := w.shell(`cd ` + w.path(id) + `; ls . sub; exec 3<a.txt; cat a.txt sub/ü*; touch ~/inside
-		until [ -e ~/retired ]; do sleep 0.01; done
+		for _ in {1..6000}; do [ -e ~/retired ] && break; sleep 0.01; done
 		! cat a.txt; ! ls; ! ls sub; echo "still open: $(cat <&3)"`)
 	Eventually(t, "the shell has read, without waiting for the check", func() bool { _, err := os.Stat(w.home + "/inside"); return err == nil })
 	release()

@@ -27,7 +27,7 @@ func TestFetchesPurgesAndAMountShareOneRoot(t *testing.T) {
 		}
 	}
 	purging.Go(func() {
-		for !stop.Load() {
+		for i := 0; i < 1000 && !stop.Load(); i++ {
 			succeed("cache", "purge", id)
 			succeed("cache", "purge", "--all", "--yes")
 		}

@@ -109,7 +109,7 @@ func TestASharedMount(t *testing.T) {
 func init() {
 	roles["impostor"] = func(args []string) error {
 		listener, err := net.Listen("unix", "@"+args[0])
-		for err == nil {
+		for i := 0; i < 10_000 && err == nil; i++ {
 			var conn net.Conn
 			if conn, err = listener.Accept(); err == nil {
 				fmt.Fprintln(conn, `{"report": {"atoms": [{"id": "forged"}]}}`)

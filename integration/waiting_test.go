@@ -24,7 +24,7 @@ func pesteredReader(args []string) error {
 	thread := syscall.Gettid()
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGUSR1)
 	go func() {
-		for i := 0; ; i++ {
+		for i := range 100_000 {
 			_ = syscall.Tgkill(os.Getpid(), thread, []syscall.Signal{syscall.SIGURG, syscall.SIGUSR1}[i%2])
 			time.Sleep(time.Millisecond)
 		}

@@ -88,8 +88,8 @@ func (w *world) close() {
 	if w.mountCount() > 0 {
 		w.run("unmount", w.root)
 	}
-	for w.mountCount() > 0 && syscall.Unmount(w.root, syscall.MNT_DETACH) == nil {
-		w.t.Error("a mount was left behind")
+	for range w.mountCount() {
+		w.t.Error("a mount was left behind; detaching it:", syscall.Unmount(w.root, syscall.MNT_DETACH))
 	}
 	for _, mount := range w.mounts {
 		Eventually(w.t, "the mount's processes end", func() bool { return !alive(mount.PID) && !alive(mount.SupervisorPID) })

@@ -77,9 +77,9 @@ func HalfBody(w http.ResponseWriter, _ *http.Request) bool {
 	return true
 }
 
-// Trickle sends a byte now and then, for ever.
+// Trickle sends a byte now and then, for longer than any test waits.
 func Trickle(w http.ResponseWriter, r *http.Request) bool {
-	for r.Context().Err() == nil {
+	for i := 0; i < 10_000 && r.Context().Err() == nil; i++ {
 		_, _ = io.WriteString(w, "#")
 		_ = http.NewResponseController(w).Flush()
 		time.Sleep(20 * time.Millisecond)
@@ -87,13 +87,15 @@ func Trickle(w http.ResponseWriter, r *http.Request) bool {
 	return true
 }
 
-// Endless sends as fast as it can, for ever.
+// Endless sends as fast as it can, up to a gigabyte.
 func Endless(w http.ResponseWriter, _ *http.Request) bool {
-	for block := strings.Repeat("#", 32<<10); ; {
+	block := strings.Repeat("#", 32<<10)
+	for range 32 << 10 {
 		if _, err := io.WriteString(w, block); err != nil {
-			return true
+			break
 		}
 	}
+	return true
 }
 
 // RedirectTo sends requests to the same path at base, which is "" for a loop.
