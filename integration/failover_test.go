@@ -178,7 +178,7 @@ func TestCredentialsWorkAndShowNowhere(t *testing.T) {
 func TestABackgroundMountUsesTheProxy(t *testing.T) {
 	w := newWorld(t)
 	w.configure(sourceAt("http://origin.invalid"))
-	w.env = append(w.env, "http_proxy="+w.origin.URL)
+	w.env = append(w.env, "HTTP_PROXY="+w.origin.URL)
 	w.mount()
 	w.want(id, w.publish(id, atom.Published, "x"))
 }

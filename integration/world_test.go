@@ -27,6 +27,9 @@ const (
 
 	alwaysExpired = "cache.draft_ttl_seconds = 0"
 	noRetries     = "network.retries = 0"
+
+	// closedPort is every world's proxy, so that no test can reach an outside host.
+	closedPort = "http://127.0.0.1:1"
 )
 
 func numbered(i int) string { return fmt.Sprintf("%s/kind/n%d@1.0.0", catalog, i) }
@@ -57,7 +60,11 @@ func worldOn(t *testing.T, origin *Origin, settings ...string) *world {
 	home := Must(filepath.EvalSymlinks(Must(os.MkdirTemp("", "atoms-home-"))))
 	Check(t, os.Chmod(home, 0o755))
 	w := &world{t: t, home: home, root: home + "/.atoms/cache", origin: origin}
-	w.env = []string{"HOME=" + home, "PATH=" + filepath.Dir(binary) + ":" + os.Getenv("PATH"), "LC_ALL=C", "GORACE=atexit_sleep_ms=0 halt_on_error=1"}
+	w.env = []string{
+		"HOME=" + home, "PATH=" + filepath.Dir(binary) + ":" + os.Getenv("PATH"), "LC_ALL=C",
+		"GORACE=atexit_sleep_ms=0 halt_on_error=1",
+		"HTTPS_PROXY=" + closedPort, "HTTP_PROXY=" + closedPort, // loopback bypasses a proxy
+	}
 	w.configure(append(settings, sourceAt(origin.URL))...)
 	t.Cleanup(w.close)
 	return w
