@@ -25,6 +25,14 @@ func TestParseID(t *testing.T) {
 	}
 }
 
+func TestIDsSortBySemVer(t *testing.T) {
+	names := []string{"a@1.2.0", "a@1.10.0", "a@2.0.0-rc.2", "a@2.0.0-rc.10", "a@2.0.0", "a@2.0.0+1", "b@0.1.0"}
+	for i, name := range names[1:] {
+		before, after := ID("c/k/"+names[i]), ID("c/k/"+name)
+		Equal(t, names[i]+" and "+name, []int{before.Compare(after), after.Compare(before)}, []int{-1, 1})
+	}
+}
+
 func FuzzParseID(f *testing.F) {
 	f.Add("a/b/c.d@1.2.3-x+y")
 	f.Add("../b/c@1.0.0")

@@ -3,8 +3,11 @@
 package atom
 
 import (
+	"cmp"
 	"regexp"
 	"strings"
+
+	"golang.org/x/mod/semver"
 )
 
 // ID names one version of an atom: <catalog>/<class>/<slug>@<version>.
@@ -64,13 +67,14 @@ func (id ID) Name() string { return id.Slug + "@" + id.Version }
 // String is the ID as written, which is also the atom's path below a cache root.
 func (id ID) String() string { return id.Catalog + "/" + id.Class + "/" + id.Slug + "@" + id.Version }
 
-// Compare orders IDs part by part, bytewise.
+// Compare orders IDs by catalog, class and slug, bytewise, and then by the precedence of SemVer.
 func (id ID) Compare(other ID) int {
-	if order := strings.Compare(id.Catalog, other.Catalog); order != 0 {
+	if order := cmp.Or(strings.Compare(id.Catalog, other.Catalog), strings.Compare(id.Class, other.Class)); order != 0 {
 		return order
 	}
-	if order := strings.Compare(id.Class, other.Class); order != 0 {
-		return order
+	if id.Slug != other.Slug {
+		return strings.Compare(id.Name(), other.Name())
 	}
-	return strings.Compare(id.Name(), other.Name())
+	// SemVer ranks versions that differ only in their build alike, but they are different atoms.
+	return cmp.Or(semver.Compare("v"+id.Version, "v"+other.Version), strings.Compare(id.Version, other.Version))
 }

@@ -10,7 +10,6 @@
 package daemon
 
 import (
-	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -61,12 +60,7 @@ type Started struct {
 	Failure  *atom.Error
 }
 
-func (s Spec) lockDigest() string {
-	if s.Pins == nil {
-		return ""
-	}
-	return atom.Digest(sha256.Sum256(s.Pins.Lock().Encode())).String()
-}
+func (s Spec) lockDigest() string { return s.Pins.Digest() }
 
 // child is this program, started in another role.
 type child struct {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
-	"github.com/atomcache/atomcache/verify"
 )
 
 // Op names a command.
@@ -47,35 +46,6 @@ type Request struct {
 	Offline   bool           `json:"offline,omitempty"`
 	Config    atom.Digest    `json:"config"` // of the caller's config file
 	Pins      Pins           `json:"pins"`
-}
-
-// Pins is a lock file as JSON can carry it. Nil is no lock file.
-type Pins map[string]verify.Pin
-
-// PinsOf converts a lock file.
-func PinsOf(lock verify.Lock) Pins {
-	if lock == nil {
-		return nil
-	}
-	pins := Pins{}
-	for id, pin := range lock {
-		pins[id.String()] = pin
-	}
-	return pins
-}
-
-// Lock undoes PinsOf.
-func (p Pins) Lock() verify.Lock {
-	if p == nil {
-		return nil
-	}
-	lock := verify.Lock{}
-	for name, pin := range p {
-		if id, err := atom.ParseID(name); err == nil && len(pin) > 0 {
-			lock[id] = pin
-		}
-	}
-	return lock
 }
 
 // OwnerOnly reports whether the request could take something from the cache's other users.
