@@ -6,6 +6,9 @@ import (
 	"github.com/atomcache/atomcache/internal/publish"
 )
 
+// publishCommands are those for the authors of a catalog.
+func (a *app) publishCommands() []*cobra.Command { return []*cobra.Command{a.canonicalizeCommand()} }
+
 func (a *app) canonicalizeCommand() *cobra.Command {
 	var force bool
 	cmd := &cobra.Command{

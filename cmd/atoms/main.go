@@ -91,8 +91,9 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
-	root.AddCommand(a.mountCommand(), a.unmountCommand(), a.statusCommand(), cache, a.canonicalizeCommand(), a.versionCommand())
-	root.AddCommand(a.childCommands()...)
+	root.AddCommand(cache, a.statusCommand(), a.versionCommand())
+	root.AddCommand(a.mountCommands()...)
+	root.AddCommand(a.publishCommands()...)
 	root.AddCommand(buildCommands...)
 	addCompletionCommand(root)
 	return root

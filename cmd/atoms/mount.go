@@ -15,6 +15,11 @@ import (
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
+// mountCommands are those that start, change or end a mount.
+func (a *app) mountCommands() []*cobra.Command {
+	return append(a.childCommands(), a.mountCommand(), a.unmountCommand())
+}
+
 func (a *app) mountCommand() *cobra.Command {
 	var spec daemon.Spec
 	var foreground bool
