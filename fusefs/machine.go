@@ -4,11 +4,11 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"os/exec"
 	"regexp"
 	"runtime"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/mounttable"
 )
 
 var userAllowOther = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
@@ -27,7 +27,7 @@ func checkMachine(options Options) error {
 	if err := device.Close(); err != nil || os.Geteuid() == 0 {
 		return err
 	}
-	if _, err := findHelper(); err != nil || !options.AllowOther {
+	if _, err := mounttable.Fusermount(); err != nil || !options.AllowOther {
 		return err
 	}
 	if conf, err := os.ReadFile("/etc/fuse.conf"); !errors.Is(err, fs.ErrPermission) && !userAllowOther.Match(conf) {
@@ -35,16 +35,6 @@ func checkMachine(options Options) error {
 			"--allow-other needs the line user_allow_other in /etc/fuse.conf; run `echo user_allow_other | sudo tee -a /etc/fuse.conf`")
 	}
 	return nil
-}
-
-// findHelper looks where go-fuse does.
-func findHelper() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", setupError("fusermount3 is missing; install the package fuse3, or mount as root")
 }
 
 func setupError(problem string) error {

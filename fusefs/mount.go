@@ -5,19 +5,18 @@ import (
 	"errors"
 	"log/slog"
 	"os"
-	"os/exec"
 	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/mounttable"
 )
 
 // Type is the filesystem type in the mount table.
-const Type = "fuse.atoms"
+const Type = mounttable.Type
 
 const (
 	rootPath = "."
@@ -107,17 +106,4 @@ func (s *Server) Counts() (requests uint64, nodes int) {
 
 // Detach takes the mount at dir out of the tree, even if it is busy or its server is dead.
 // Those who are using it go on until the server exits.
-func Detach(dir string) error {
-	err := unix.Unmount(dir, detachFlag)
-	if !errors.Is(err, syscall.EPERM) || os.Geteuid() == 0 {
-		return err
-	}
-	helper, err := findHelper()
-	if err != nil {
-		return err
-	}
-	if output, err := exec.Command(helper, "-u", "-z", "--", dir).CombinedOutput(); err != nil {
-		return atom.Errorf(atom.Denied, "%s cannot be unmounted: %s; only its owner and root may", dir, strings.TrimSpace(string(output)))
-	}
-	return nil
-}
+func Detach(dir string) error { return mounttable.Detach(dir) }

@@ -9,7 +9,6 @@ import (
 
 const (
 	readOnlyFlag = unix.MNT_RDONLY
-	detachFlag   = unix.MNT_FORCE
 )
 
 func mountBeneath(string, *fuse.MountOptions) (int, error) { return 0, errors.ErrUnsupported }

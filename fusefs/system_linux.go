@@ -12,7 +12,6 @@ import (
 
 const (
 	readOnlyFlag     = unix.MS_RDONLY
-	detachFlag       = unix.MNT_DETACH | unix.UMOUNT_NOFOLLOW
 	moveMountBeneath = 0x200
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -59,7 +59,7 @@ func (a *app) idsFrom(ctx context.Context, req ops.Request) (ids []string) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, completionTimeout)
 	defer cancel()
-	for _, info := range daemon.Run(ctx, settings, req, nil, nil).Atoms {
+	for _, info := range control.Run(ctx, settings, req, nil, nil).Atoms {
 		ids = append(ids, info.ID)
 	}
 	return ids

@@ -11,7 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/printable"
 )
@@ -70,7 +70,7 @@ func confirmPurge(ctx context.Context, settings config.Config) error {
 	if !isTerminal(os.Stdin) {
 		return atom.Errorf(atom.Usage, "--all removes every cached atom, and there is no terminal to ask on; add --yes")
 	}
-	cached := daemon.Run(ctx, settings, ops.Request{Op: ops.ListIDs}, nil, nil)
+	cached := control.Run(ctx, settings, ops.Request{Op: ops.ListIDs}, nil, nil)
 	if len(cached.Errors) > 0 {
 		return atom.Errorf(cached.Errors[0].Code, "%s", cached.Errors[0].Message)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/daemon"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/verify"
@@ -57,7 +58,7 @@ func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string
 		logger = a.logOptions().Logger(os.Stderr)
 	}
 	bar := a.newProgressBar(req.Op)
-	report := daemon.Run(cmd.Context(), settings, req, logger, bar.update)
+	report := control.Run(cmd.Context(), settings, req, logger, bar.update)
 	bar.clear()
 	a.finish(report, show)
 	return nil

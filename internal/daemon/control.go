@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -24,17 +24,8 @@ const (
 	requestTimeout   = 10 * time.Second
 )
 
-// message is a line from the server: progress, or at last the report.
-type message struct {
-	Done   int         `json:"done,omitempty"`
-	Total  int         `json:"total,omitempty"`
-	Report *ops.Report `json:"report,omitempty"`
-}
-
-func socketAddress(name string) *net.UnixAddr { return &net.UnixAddr{Net: "unix", Name: "@" + name} }
-
-// control answers one request on each connection.
-type control struct {
+// controlServer answers one request on each connection.
+type controlServer struct {
 	*server
 	listener net.Listener
 
@@ -47,14 +38,14 @@ type guest struct {
 	running     chan struct{}
 }
 
-func newControl(s *server) (*control, error) {
+func newControl(s *server) (*controlServer, error) {
 	inherited := os.NewFile(listenerFD, "control socket")
 	defer inherited.Close()
 	listener, err := net.FileListener(inherited)
-	return &control{server: s, listener: listener, guests: map[uint32]*guest{}}, err
+	return &controlServer{server: s, listener: listener, guests: map[uint32]*guest{}}, err
 }
 
-func (c *control) serve(ctx context.Context) {
+func (c *controlServer) serve(ctx context.Context) {
 	context.AfterFunc(ctx, func() { _ = c.listener.Close() })
 	for ctx.Err() == nil {
 		conn, err := c.listener.Accept()
@@ -67,9 +58,9 @@ func (c *control) serve(ctx context.Context) {
 }
 
 // accept turns callers away before they cost a goroutine. Its short answers fit the socket's buffer.
-func (c *control) accept(ctx context.Context, conn *net.UnixConn) {
-	peer, err := peerOf(conn)
-	client := ops.Client{Caller: cache.Caller(peer), Guest: peer.UID != 0 && int(peer.UID) != os.Geteuid()}
+func (c *controlServer) accept(ctx context.Context, conn *net.UnixConn) {
+	peer, err := control.PeerOf(conn)
+	client := ops.Client{Caller: peer, Guest: peer.UID != 0 && int(peer.UID) != os.Geteuid()}
 	var visitor *guest
 	if err == nil && client.Guest {
 		visitor, err = c.admit(peer.UID)
@@ -90,7 +81,7 @@ func (c *control) accept(ctx context.Context, conn *net.UnixConn) {
 	}()
 }
 
-func (c *control) admit(uid uint32) (*guest, error) {
+func (c *controlServer) admit(uid uint32) (*guest, error) {
 	if !c.spec.AllowOther {
 		return nil, atom.Errorf(atom.Denied, "this mount is private to user %d, who can share it with --allow-other", os.Geteuid())
 	}
@@ -106,7 +97,7 @@ func (c *control) admit(uid uint32) (*guest, error) {
 	return c.guests[uid], nil
 }
 
-func (c *control) dismiss(uid uint32) {
+func (c *controlServer) dismiss(uid uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.guests[uid].connections--; c.guests[uid].connections == 0 {
@@ -114,7 +105,7 @@ func (c *control) dismiss(uid uint32) {
 	}
 }
 
-func (c *control) converse(serving context.Context, conn *net.UnixConn, client ops.Client) {
+func (c *controlServer) converse(serving context.Context, conn *net.UnixConn, client ops.Client) {
 	var from io.Reader = conn
 	if client.Guest {
 		from = io.LimitReader(conn, guestRequestSize)
@@ -142,7 +133,7 @@ func (c *control) converse(serving context.Context, conn *net.UnixConn, client o
 	client.Progress = func(done, total int) {
 		if time.Since(lastSent) > 50*time.Millisecond {
 			lastSent = time.Now()
-			_ = json.NewEncoder(conn).Encode(message{Done: done, Total: total})
+			_ = json.NewEncoder(conn).Encode(control.Message{Done: done, Total: total})
 		}
 	}
 	// A command that a shutdown cut short gets no answer, so the client runs it again on the plain cache.
@@ -155,7 +146,7 @@ func (c *control) converse(serving context.Context, conn *net.UnixConn, client o
 	}
 }
 
-func (c *control) answer(ctx context.Context, req ops.Request, client ops.Client) ops.Report {
+func (c *controlServer) answer(ctx context.Context, req ops.Request, client ops.Client) ops.Report {
 	if req.Op == ops.Describe || req.Op == ops.Unmount {
 		return ops.Report{Mount: c.describe()}
 	}
@@ -169,7 +160,7 @@ func (c *control) answer(ctx context.Context, req ops.Request, client ops.Client
 }
 
 // explainConfig spares a guest the warning unless it may explain a failure: a guest's config is rarely the mount's.
-func (c *control) explainConfig(req ops.Request, client ops.Client, report *ops.Report) {
+func (c *controlServer) explainConfig(req ops.Request, client ops.Client, report *ops.Report) {
 	if req.Config != c.spec.ConfigDigest && req.Op != ops.Unmount && (!client.Guest || len(report.Errors) > 0) {
 		report.Warnings = append(report.Warnings, fmt.Sprintf(
 			"the mount keeps the config that it read at %s (%s), which differs from yours; to change it, unmount and mount again",
@@ -178,5 +169,5 @@ func (c *control) explainConfig(req ops.Request, client ops.Client, report *ops.
 }
 
 func send(conn net.Conn, report ops.Report) {
-	_ = json.NewEncoder(conn).Encode(message{Report: &report}) // the client may have gone
+	_ = json.NewEncoder(conn).Encode(control.Message{Report: &report}) // the client may have gone
 }

@@ -1,8 +1,6 @@
 package daemon
 
 import (
-	"crypto/sha256"
-	"fmt"
 	"io"
 	"log/slog"
 	"os"
@@ -11,7 +9,7 @@ import (
 
 	"gopkg.in/natefinch/lumberjack.v2"
 
-	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/printable"
 )
 
@@ -38,18 +36,9 @@ func (o LogOptions) Logger(w io.Writer) *slog.Logger {
 	return slog.New(slog.NewTextHandler(w, options))
 }
 
-// usualLogPath is outside the root, where the mount would hide it.
-func usualLogPath(root string) string {
-	home, err := config.Home()
-	if err != nil {
-		return ""
-	}
-	return filepath.Join(home, ".atoms", "log", fmt.Sprintf("mount-%.4x.log", sha256.Sum256([]byte(root))))
-}
-
 // createLog falls back on a temporary folder, for a user whose home is read-only.
 func createLog(root string) (string, error) {
-	path := usualLogPath(root)
+	path := control.LogPath(root)
 	if path != "" && !strings.HasPrefix(path, root+"/") && os.MkdirAll(filepath.Dir(path), 0o755) == nil {
 		if file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600); err == nil {
 			return path, file.Close()

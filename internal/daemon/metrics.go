@@ -12,6 +12,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/mounttable"
 )
 
 const maxScrapers = 16
@@ -68,7 +69,7 @@ func (m *metrics) serve(s *server) {
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	// Sources are no part of health: a restart would not bring them back.
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if findMount(s.spec.Root).name != s.spec.Name {
+		if mounttable.Find(s.spec.Root).Name != s.spec.Name {
 			http.Error(w, "not mounted", http.StatusServiceUnavailable)
 			return
 		}

@@ -7,13 +7,15 @@ import (
 	"syscall"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
 // Mount mounts the root, unless it is mounted, and calls ready once the mount answers.
 // In the foreground it then supervises the mount until that is unmounted, or ctx ends.
 func Mount(ctx context.Context, spec Spec, foreground bool, ready func(Started)) error {
-	if err := findMount(spec.Root).checkNotForeign(spec.Root); err != nil {
+	if err := mounttable.Find(spec.Root).CheckNotForeign(spec.Root); err != nil {
 		return err
 	}
 	started, err := describeExisting(ctx, spec)
@@ -42,7 +44,7 @@ func Mount(ctx context.Context, spec Spec, foreground bool, ready func(Started))
 
 // describeExisting also clears a dead mount.
 func describeExisting(ctx context.Context, spec Spec) (Started, error) {
-	report, mounted := askServer(ctx, ops.Request{Op: ops.Describe, Root: spec.Root, Config: spec.ConfigDigest}, nil)
+	report, mounted := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: spec.Root, Config: spec.ConfigDigest}, nil)
 	switch {
 	case !mounted:
 		return Started{}, nil
@@ -58,7 +60,7 @@ func describeExisting(ctx context.Context, spec Spec) (Started, error) {
 
 func startInBackground(spec Spec) (started Started, err error) {
 	// Refuse a folder that is no cache before a log folder appears in it.
-	if disk, err := openStore(spec.Root, true); err == nil {
+	if disk, err := control.OpenStore(spec.Root, true); err == nil {
 		_ = disk.Close()
 	} else if atom.KindOf(err) == atom.Config {
 		return started, err

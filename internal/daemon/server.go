@@ -19,6 +19,8 @@ import (
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/store"
 )
@@ -56,12 +58,12 @@ func Serve(ctx context.Context) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		s.stop()
 	}()
-	control, err := newControl(s)
+	commands, err := newControl(s)
 	if err == nil {
 		err = s.start()
 	}
 	if err != nil {
-		if errors.Is(err, errMountChanged) {
+		if errors.Is(err, control.ErrMounted) {
 			report(Started{Already: true})
 		} else {
 			report(failed(err))
@@ -69,14 +71,14 @@ func Serve(ctx context.Context) error {
 		return nil
 	}
 	s.logger.Info("mounted", "path", spec.Root, "pid", os.Getpid())
-	go control.serve(ctx)
+	go commands.serve(ctx)
 	go s.disk.Prepare()
 	report(Started{Mount: *s.describe()})
 
 	select {
 	case <-ctx.Done():
 	case <-s.fs.Load().Done():
-		if findMount(spec.Root).name == spec.Name {
+		if mounttable.Find(spec.Root).Name == spec.Name {
 			return atom.Errorf(atom.Storage, "the kernel's connection was aborted")
 		}
 	}
@@ -125,19 +127,19 @@ func (s *server) mount() error {
 			break
 		}
 	}
-	present := findMount(s.spec.Root)
-	if present.ours() && present.name != s.spec.Name {
-		return errMountChanged
+	present := mounttable.Find(s.spec.Root)
+	if present.Ours() && present.Name != s.spec.Name {
+		return control.ErrMounted
 	}
 	fs, err := fusefs.Mount(s.spec.Root, source{s}, fusefs.Options{
-		Name: s.spec.Name, AllowOther: s.spec.AllowOther, Replace: present.ours(), Logger: s.logger,
+		Name: s.spec.Name, AllowOther: s.spec.AllowOther, Replace: present.Ours(), Logger: s.logger,
 	})
 	if err != nil {
 		return err
 	}
 	s.fs.Store(fs)
 	// Reading further ahead lets several cores verify a large file. Only root may ask for it.
-	_ = os.WriteFile("/sys/class/bdi/"+findMount(s.spec.Root).device+"/read_ahead_kb", []byte("2048"), 0)
+	_ = os.WriteFile("/sys/class/bdi/"+mounttable.Find(s.spec.Root).Device+"/read_ahead_kb", []byte("2048"), 0)
 	return nil
 }
 
@@ -145,7 +147,7 @@ func (s *server) shutDown() error {
 	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout/2)
 	defer cancel()
 	s.cache.Settle(ctx) // so that what was just read is there as a plain file
-	err := detachOwn(s.spec.Root, s.spec.Name)
+	err := mounttable.DetachNamed(s.spec.Root, s.spec.Name)
 	select {
 	case <-s.fs.Load().Done():
 	case <-time.After(linger):

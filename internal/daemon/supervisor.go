@@ -17,6 +17,8 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/mounttable"
 )
 
 const (
@@ -41,7 +43,7 @@ type supervisor struct {
 func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started)) error {
 	spec.Name = "atoms-" + strings.ToLower(rand.Text()[:16])
 	s := &supervisor{spec: spec, log: log, logger: spec.Log.Logger(log)}
-	if err := s.prepare(); errors.Is(err, errMountChanged) {
+	if err := s.prepare(); errors.Is(err, control.ErrMounted) {
 		first(Started{Already: true})
 		return nil
 	} else if err != nil {
@@ -51,7 +53,7 @@ func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started
 	defer s.listener.Close()
 	defer s.root.Close()
 	defer func() {
-		if err := detachOwn(spec.Root, spec.Name); err != nil {
+		if err := mounttable.DetachNamed(spec.Root, spec.Name); err != nil {
 			s.logger.Error("the dead mount could not be removed", "cause", err)
 		}
 	}()
@@ -69,7 +71,7 @@ func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started
 }
 
 func (s *supervisor) prepare() error {
-	disk, err := openStore(s.spec.Root, true)
+	disk, err := control.OpenStore(s.spec.Root, true)
 	if err != nil {
 		return err
 	}
@@ -77,7 +79,7 @@ func (s *supervisor) prepare() error {
 	if err = errors.Join(err, disk.Close()); err != nil {
 		return err
 	}
-	listener, err := net.ListenUnix("unix", socketAddress(s.spec.Name))
+	listener, err := net.ListenUnix("unix", control.Address(s.spec.Name))
 	if err != nil {
 		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w; mounting needs Linux", err)
 	}
@@ -100,7 +102,7 @@ func (s *supervisor) heal(ctx context.Context, crash error) error {
 		case <-ctx.Done():
 			return nil
 		}
-		if failedStarts == 0 && findMount(s.spec.Root).name != s.spec.Name {
+		if failedStarts == 0 && mounttable.Find(s.spec.Root).Name != s.spec.Name {
 			return nil // unmounted meanwhile
 		}
 		s.spec.Restarts++
@@ -152,7 +154,7 @@ func (s *supervisor) runServer(ctx context.Context, ready func(Started)) (starte
 	helperSaid := make(chan string)
 	go func() { helperSaid <- s.relay(output) }()
 	if started = server.awaitReady(); started.Failure == nil && !started.Already {
-		dead(s.spec.Root) // returns once the mount has answered; if the server died instead, it is healed
+		mounttable.Dead(s.spec.Root) // returns once the mount has answered; if the server died instead, it is healed
 		ready(started)
 	}
 	if said := <-helperSaid; said != "" && started.Failure != nil {

@@ -1,4 +1,4 @@
-package daemon
+package control
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -26,11 +27,11 @@ const (
 func Run(ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress func(done, total int)) ops.Report {
 	req.Root, req.Config = settings.Root, settings.Digest
 	for range maxTries {
-		if report, mounted := askServer(ctx, req, progress); mounted {
+		if report, mounted := Ask(ctx, req, progress); mounted {
 			return report
 		}
-		disk, err := openStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
-		if errors.Is(err, errMountChanged) {
+		disk, err := OpenStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
+		if errors.Is(err, ErrMounted) {
 			continue
 		} else if err != nil {
 			return ops.Failure(err)
@@ -45,32 +46,33 @@ func Run(ctx context.Context, settings config.Config, req ops.Request, logger *s
 		}
 		return report
 	}
-	return ops.Failure(atom.Errorf(atom.Storage, "%w, again and again; try once more", errMountChanged))
+	return ops.Failure(atom.Errorf(atom.Storage, "%w, again and again; try once more", ErrMounted))
 }
 
 func describeUnmounted(root string) *ops.Mount {
 	mount := &ops.Mount{Path: root}
-	if _, err := os.Stat(usualLogPath(root)); err == nil {
-		mount.Log = usualLogPath(root)
+	if _, err := os.Stat(LogPath(root)); err == nil {
+		mount.Log = LogPath(root)
 	}
 	return mount
 }
 
-// askServer reports false if the root has no mount of ours. It clears one that is dead for good.
+// Ask sends a request to the server of the mount at req.Root.
+// It reports false if the root has no mount of ours. It clears one that is dead for good.
 // Every command may be repeated, so one that a restart cuts off is sent again.
-func askServer(ctx context.Context, req ops.Request, progress func(done, total int)) (ops.Report, bool) {
+func Ask(ctx context.Context, req ops.Request, progress func(done, total int)) (ops.Report, bool) {
 	var err error
 	for try := 0; try < maxTries && ctx.Err() == nil; try++ {
-		mount := findMount(req.Root)
-		if !mount.ours() {
+		mount := mounttable.Find(req.Root)
+		if !mount.Ours() {
 			return ops.Report{}, false
 		}
 		var report ops.Report
 		if report, err = call(ctx, mount, req, progress); err == nil {
 			return report, true
 		}
-		if errors.Is(err, errNoServer) && dead(req.Root) {
-			if err := detachOwn(req.Root, mount.name); err != nil {
+		if errors.Is(err, errNoServer) && mounttable.Dead(req.Root) {
+			if err := mounttable.DetachNamed(req.Root, mount.Name); err != nil {
 				return ops.Failure(atom.Errorf(atom.Config, "the mount at %s is dead, and cannot be cleared: %w", req.Root, err)), true
 			}
 			continue
@@ -88,8 +90,8 @@ func askServer(ctx context.Context, req ops.Request, progress func(done, total i
 
 var errNoServer = errors.New("the mount's owner is not listening")
 
-func call(ctx context.Context, mount mountEntry, req ops.Request, progress func(done, total int)) (ops.Report, error) {
-	conn, err := net.DialUnix("unix", nil, socketAddress(mount.name))
+func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress func(done, total int)) (ops.Report, error) {
+	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
 	if errors.Is(err, syscall.ECONNREFUSED) {
 		return ops.Report{}, errNoServer
 	} else if err != nil {
@@ -98,12 +100,12 @@ func call(ctx context.Context, mount mountEntry, req ops.Request, progress func(
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	// Once a supervisor is dead, anyone can listen under its name.
-	if peer, err := peerOf(conn); err != nil || peer.UID != mount.owner {
+	if peer, err := PeerOf(conn); err != nil || peer.UID != mount.Owner {
 		return ops.Report{}, errNoServer
 	}
 	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading
 	for answers := json.NewDecoder(conn); ; {
-		var m message
+		var m Message
 		if err := answers.Decode(&m); err != nil {
 			return ops.Report{}, err
 		} else if m.Report != nil {

@@ -1,4 +1,4 @@
-package daemon
+package control
 
 import (
 	"cmp"
@@ -6,11 +6,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/atomcache/atomcache/fusefs"
+	"github.com/atomcache/atomcache/internal/cache"
 )
 
-// peerOf asks the kernel who is at the other end.
-func peerOf(conn *net.UnixConn) (peer fusefs.Caller, err error) {
+// PeerOf asks the kernel who is at the other end.
+func PeerOf(conn *net.UnixConn) (peer cache.Caller, err error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return peer, err
@@ -18,7 +18,7 @@ func peerOf(conn *net.UnixConn) (peer fusefs.Caller, err error) {
 	controlErr := raw.Control(func(fd uintptr) {
 		var credentials *unix.Ucred
 		if credentials, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-			peer = fusefs.Caller{UID: credentials.Uid, PID: uint32(credentials.Pid)}
+			peer = cache.Caller{UID: credentials.Uid, PID: uint32(credentials.Pid)}
 		}
 	})
 	return peer, cmp.Or(controlErr, err)
