@@ -26,8 +26,7 @@ func SetString(data []byte, key, value, after string) ([]byte, error) {
 	} else {
 		return nil, fmt.Errorf("there is no top-level string %q to put %q after", after, key)
 	}
-	enc, _ := encodingOf(data)
-	return enc.NewEncoder().Bytes([]byte(text))
+	return encodeLike(data, text)
 }
 
 func stringAt(text, key string) (start, end int) {

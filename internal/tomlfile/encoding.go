@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -51,4 +52,21 @@ func Text(data []byte) (string, error) {
 		return "", errors.New("its lines end in CR alone, which TOML forbids; save it with LF or CRLF")
 	}
 	return string(bytes.TrimLeft(data, "\ufeff")), nil
+}
+
+// encodeLike saves text as the file original is saved.
+func encodeLike(original []byte, text string) ([]byte, error) {
+	decoded, err := Text(original)
+	if err != nil {
+		return nil, err
+	}
+	enc, wide := encodingOf(original)
+	if !wide {
+		marks := original[:len(original)-len(decoded)]
+		return slices.Concat(marks, []byte(text)), nil
+	}
+	if again, err := enc.NewEncoder().String(decoded); err != nil || again != string(original) {
+		return nil, errors.New("the file is not well-formed UTF-16; save it as UTF-8")
+	}
+	return enc.NewEncoder().Bytes([]byte(text))
 }
