@@ -26,6 +26,7 @@ type Signature struct {
 	KeyID, Algorithm string
 	Value            string // base64
 	OverHashText     bool   // over the text of content_hash, rather than the bytes that it hashes
+	OverAtom         bool   // over the whole atom: its ID, its manifest, and every file's name and bytes
 }
 
 // ParseManifest reads an atom.toml in UTF-8 or UTF-16. Unknown keys are ignored.
@@ -63,6 +64,8 @@ func ParseManifest(data []byte) (*Manifest, error) {
 // Admit refuses a manifest that is for another ID, or that is retired.
 func (m *Manifest) Admit(id ID) error {
 	switch {
+	case m == nil:
+		return errNoManifest()
 	case m.ID != id:
 		return Errorf(Invalid, "%s is for %s, not for %s; its publisher must correct id and version", ManifestName, m.ID, id)
 	case m.Lifecycle == Retired && m.SupersededBy != "":
@@ -75,6 +78,9 @@ func (m *Manifest) Admit(id ID) error {
 
 // CheckComplete names a declared file that is not among files.
 func (m *Manifest) CheckComplete(files []File) error {
+	if m == nil {
+		return errNoManifest()
+	}
 	for _, name := range m.Declared {
 		if _, ok := FindFile(files, name); !ok {
 			return Errorf(Invalid, "the atom is incomplete: %s declares %q, which is missing; its publisher must add it", ManifestName, name)
@@ -82,6 +88,8 @@ func (m *Manifest) CheckComplete(files []File) error {
 	}
 	return nil
 }
+
+func errNoManifest() error { return Errorf(Invalid, "the atom has no %s", ManifestName) }
 
 func required(table tomlfile.Table, key string) string {
 	if !table.Has(key) {
@@ -171,8 +179,10 @@ func (m *Manifest) readSignatures(top tomlfile.Table) {
 		}
 	}
 	for _, block := range top.Tables("signatures") {
-		signature := Signature{KeyID: block.String("signer_key_id"), Algorithm: block.String("algorithm"), OverHashText: true}
-		if strings.EqualFold(block.String("covers"), "content_hash") {
+		signature := Signature{KeyID: block.String("signer_key_id"), Algorithm: block.String("algorithm")}
+		covers := strings.ToLower(block.String("covers"))
+		signature.OverAtom, signature.OverHashText = covers == "atom", covers != "atom"
+		if covers == "atom" || covers == "content_hash" {
 			signature.Value = block.String("signature")
 		}
 		m.Signatures = append(m.Signatures, signature)

@@ -56,9 +56,18 @@ func (r Rule) String() string {
 	return strings.Join(parts, " + ")
 }
 
-// Quorum checks that signers, as Signers gave them, meet the rule for class at the time now.
-// A key counts once, toward one term. Its error is of the kind atom.BadSignature.
+// Quorum is Judge for a list of signers, as Signers gave them. It cannot say what was wrong with other signatures.
 func (t Trust) Quorum(class string, signers []string, now time.Time) error {
+	found := Signatures{Signers: signers}
+	if len(signers) == 0 {
+		found.Problems = []string{"no trusted key has a valid signature on it"}
+	}
+	return t.Judge(class, found, now)
+}
+
+// Judge checks that what Check found meets the rule for class at the time now.
+// A key counts once, toward one term. Its error is of the kind atom.BadSignature.
+func (t Trust) Judge(class string, found Signatures, now time.Time) error {
 	rule, ok := t.Rules[class]
 	if !ok {
 		rule = t.Rules["default"]
@@ -67,7 +76,7 @@ func (t Trust) Quorum(class string, signers []string, now time.Time) error {
 	counted := map[atom.Digest]bool{}
 	var notes []string
 	for _, key := range t.Keys {
-		if !slices.Contains(signers, key.ID) || counted[key.fingerprint] {
+		if !slices.Contains(found.Signers, key.ID) || counted[key.fingerprint] {
 			continue
 		}
 		counted[key.fingerprint] = true
@@ -78,17 +87,31 @@ func (t Trust) Quorum(class string, signers []string, now time.Time) error {
 		notes = append(notes, key.ID+" signed as "+key.Role)
 		available[key.Role]++
 	}
-	if len(notes) == 0 {
-		notes = []string{"no trusted key has a valid signature on it"}
+	if notes = append(notes, found.Problems...); len(notes) == 0 {
+		notes = []string{"the atom is unsigned"}
 	}
 	for _, term := range rule.effective() {
 		if available[term.role] -= term.count; available[term.role] < 0 {
 			return atom.Errorf(atom.BadSignature,
 				"the signatures do not meet the quorum %q: %s; have it signed, or check [[trusted_key]]",
-				rule, strings.Join(notes, ", "))
+				rule, strings.Join(notes, "; "))
 		}
 	}
 	return nil
+}
+
+// Refusal returns what to report for err, which refused a source's copy of an atom.
+// Where a key asks for whole-atom signatures, a copy with the wrong ID, file names or bytes is not what was signed.
+// So it is an atom.BadSignature, even if an earlier check was the first to see it. Any other error stays as it is.
+func (t Trust) Refusal(err error) error {
+	kind := atom.KindOf(err)
+	altered := kind == atom.Invalid || kind == atom.HashMismatch
+	if !altered || !slices.ContainsFunc(t.Keys, func(key Key) bool { return key.WholeAtom }) {
+		return err
+	}
+	refusal := *atom.AsError(err)
+	refusal.Kind, refusal.Message = atom.BadSignature, "not an atom that a trusted key signed: "+refusal.Message
+	return &refusal
 }
 
 // lapse looks at every entry for the same public key, so that a second ID cannot undo a revocation.

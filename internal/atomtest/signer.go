@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
+	"strings"
 
 	"github.com/cloudflare/circl/sign"
 	"github.com/cloudflare/circl/sign/schemes"
@@ -39,6 +40,21 @@ func (s Signer) SignHash(f Files) Files {
 	return f.With(atom.ManifestName, f[atom.ManifestName]+
 		fmt.Sprintf("\n[[signatures]]\nalgorithm = %q\nsigner_key_id = %q\ncovers = \"content_hash\"\nsignature = %q\n",
 			s.Algorithm, s.ID, s.sign(f.Hash())))
+}
+
+// SignAtom adds a whole-atom signature to an atom made by Atom or Unhashed. It follows the manual and shares no code
+// with the product, so it relies on the manifest having no blank line but those before signatures.
+func (s Signer) SignAtom(id string, f Files) Files {
+	const context = "atoms whole-atom signature v1"
+	unsigned, _, _ := strings.Cut(f[atom.ManifestName], "\n\n")
+	statement := context + "\n" + id + "\n"
+	for _, file := range f.With(atom.ManifestName, strings.TrimSuffix(unsigned, "\n")).Described() {
+		statement += fmt.Sprintf("%x  %s\n", file.Digest[:], file.Name)
+	}
+	value := s.private.Scheme().Sign(s.private, []byte(statement), &sign.SignatureOpts{Context: context})
+	return f.With(atom.ManifestName, f[atom.ManifestName]+
+		fmt.Sprintf("\n[[signatures]]\nalgorithm = %q\nsigner_key_id = %q\ncovers = \"atom\"\nsignature = %q\n",
+			s.Algorithm, s.ID, base64.StdEncoding.EncodeToString(value)))
 }
 
 // Config is the [[trusted_key]] table for this key.
