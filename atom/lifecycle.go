@@ -28,6 +28,18 @@ func ParseLifecycle(text string) (Lifecycle, error) {
 	return lifecycle, nil
 }
 
+// ManifestLifecycle reads the lifecycle that a manifest gives. It also knows "stable", which some class
+// specs prescribe: that is Published if the manifest has a content hash, and otherwise Draft.
+func ManifestLifecycle(text string, hashed bool) (Lifecycle, error) {
+	if !strings.EqualFold(strings.TrimSpace(text), "stable") {
+		return ParseLifecycle(text)
+	}
+	if hashed {
+		return Published, nil
+	}
+	return Draft, nil
+}
+
 // Released reports whether atoms at this stage must have a hash and never change.
 func (l Lifecycle) Released() bool { return l == Published || l == Adopted }
 

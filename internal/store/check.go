@@ -16,13 +16,10 @@ func stray(name string) bool {
 		".snapshot", ".zfs", "cachedir.tag", ".keep", ".gitkeep", ".gitignore",
 	}
 	name = strings.ToLower(name)
-	return litter(name) || slices.Contains(known, name) || strings.HasPrefix(name, ".trash-")
-}
-
-// litter is the strays that turn up even within an entry, because someone looked at it.
-func litter(name string) bool {
-	return slices.Contains([]string{".ds_store", "thumbs.db", "desktop.ini", ".directory"}, strings.ToLower(name)) ||
-		strings.HasPrefix(name, "._") || strings.HasPrefix(name, ".nfs")
+	if name == ".git" {
+		return false // A checkout is somebody's work.
+	}
+	return atom.IsLitter(name) || slices.Contains(known, name) || strings.HasPrefix(name, ".trash-")
 }
 
 // Check refuses a root with a newer format, or one that holds things which are no cache.
@@ -88,7 +85,7 @@ func (s *Store) looksLikeEntry(name string, marked bool) bool {
 }
 
 func (s *Store) findForeignState() (string, error) {
-	ours := []string{formatFile, recordsDir, lockFile, workDir, refusalsDir, mirrorsDir}
+	ours := []string{formatFile, recordsDir, lockFile, workDir, refusalsDir, mirrorsDir, snapshotsDir}
 	entries, err := s.readDir(stateDir)
 	for _, entry := range entries {
 		if name := stateDir + "/" + entry.Name(); !slices.Contains(ours, name) && !stray(entry.Name()) {

@@ -26,7 +26,7 @@ func (s *Store) Scan(id atom.ID, wanted func(name string) bool, seen func(atom.D
 	}
 	slices.Sort(names)
 	for _, name := range names {
-		if litter(path.Base(name)) && !wanted(name) {
+		if atom.IsLitter(name) && !wanted(name) {
 			continue
 		}
 		file, err := s.hashFile(folder.dir+"/"+name, seen)
