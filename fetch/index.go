@@ -34,6 +34,22 @@ func (s *Source) Index(ctx context.Context) (ids []atom.ID, err error) {
 	return slices.Compact(ids), err
 }
 
+// Listed is an atom that a source publishes.
+type Listed struct {
+	ID        atom.ID
+	Lifecycle atom.Lifecycle // "" if the source does not tell
+}
+
+// List is Index with each atom's lifecycle.
+func (s *Source) List(ctx context.Context) ([]Listed, error) {
+	ids, err := s.Index(ctx)
+	listed := make([]Listed, len(ids))
+	for i, id := range ids {
+		listed[i].ID = id
+	}
+	return listed, err
+}
+
 func (s *Source) scanFolders(files fs.FS) (ids []atom.ID) {
 	for _, layout := range s.layouts() {
 		pattern := layout.folder(atom.ID{Catalog: s.catalog, Class: "*", Slug: "*", Version: "*"})

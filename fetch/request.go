@@ -3,6 +3,7 @@ package fetch
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/verify"
@@ -18,17 +19,29 @@ type Stage interface {
 // Request asks for one atom.
 type Request struct {
 	ID      atom.ID
-	Stage   Stage
+	Stage   Stage // nil keeps the files in memory
 	MaxSize int64 // of all files together, decoded; 0 is no limit
-	NoCache bool  // bypass HTTP caches from the first try
+	NoCache bool  // send no validators, bypass HTTP caches, and download a snapshot again
+
+	// User tells callers apart, so that one user's slow atoms do not keep another waiting.
+	User uint32
+	// Progress, if set, hears of each batch of bytes that arrives. It may be called concurrently.
+	Progress func(bytes int64)
 
 	// Previous, if set, makes the requests conditional.
 	Previous *Previous
+	// Witnesses, if set, names other atoms that this source gave earlier. Some hosts answer a bad
+	// credential with "not found", so that answer counts against Previous only if the host still gives something.
+	Witnesses func() []atom.ID
 
 	// Names, if set, are the files to ask for besides the declared ones. No others are looked for.
 	Names []string
+	// Exact says that Names are all of the atom's files, so they are asked for along with the manifest.
+	Exact bool
 	// Expect, if set, may reject the files before their content hash is checked.
 	Expect func([]atom.File) error
+	// Commit, if set, is where a snapshot source looks when its head lacks the atom or Expect rejects it.
+	Commit string
 	// AcceptMismatchedDraft lets a draft through whose hash is wrong on every try.
 	AcceptMismatchedDraft bool
 }
@@ -48,10 +61,20 @@ type Validator struct {
 
 // Result is a complete atom. The stage may hold files besides those of Content.
 type Result struct {
-	Unchanged  bool // the files are those of Request.Previous; nothing but Validators is set
+	Unchanged  bool // the files are those of Request.Previous; Content and Scheme are not set
 	Content    verify.Content
 	Scheme     verify.Scheme
 	Validators map[string]Validator
+
+	// ModifiedAt is the newest modification time that the source gives for the files, or zero.
+	ModifiedAt time.Time
+	// Missed names the guessed files for which the source gave no definite answer.
+	Missed []string
+
+	// ValidatedAt is when the snapshot that gave the atom was last known to be current. Other sources leave it zero.
+	ValidatedAt time.Time
+	// Commit is the commit of that snapshot, if it names one.
+	Commit string
 }
 
 // Fetch stages an atom's files and checks its content hash. After a mismatch it asks once

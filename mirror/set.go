@@ -34,6 +34,13 @@ type Options struct {
 	Retries int
 	Memory  Memory // nil: canonical sources are not asked for their mirrors
 
+	// Snapshots keeps what archives and git repositories gave, for later processes. It may be nil.
+	Snapshots fetch.SnapshotStore
+	// DraftTTL is how long a snapshot is used without asking its source. A negative one never ends.
+	DraftTTL time.Duration
+	// NotFoundTTL is how old a snapshot must be before a name that it lacks is a reason to ask.
+	NotFoundTTL time.Duration
+
 	Now    func() time.Time // nil: time.Now
 	Logger *slog.Logger     // nil: silent
 }
@@ -100,10 +107,16 @@ func compareBools(a, b bool) int {
 
 // Scope narrows the sources that a call may use.
 type Scope struct {
-	Offline       bool // folders only
+	Offline       bool // local sources and kept snapshots only
 	CanonicalOnly bool
 	// Lenient is for files that a source need not have: no "not found" ends the search.
 	Lenient bool
+
+	// AcceptStale lets an expired snapshot answer when no source can be reached.
+	AcceptStale bool
+	// RefreshSince, if set, is the time.Now at which a refresh began. A snapshot is downloaded
+	// again unless that was done since then, so all the atoms of one command share one download.
+	RefreshSince time.Time
 }
 
 // Try calls ask for one source after another until it returns nil or there is a definite "no".

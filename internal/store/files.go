@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"io/fs"
@@ -46,6 +47,10 @@ func (s *Store) create(name string) (file *os.File, err error) {
 
 // replaceFile writes a state file in one atomic step. It does not wait for the disk.
 func (s *Store) replaceFile(name string, data []byte) error {
+	return s.replaceFileFrom(name, bytes.NewReader(data))
+}
+
+func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 	temporary, err := s.workPath()
 	if err != nil {
 		return err
@@ -54,7 +59,7 @@ func (s *Store) replaceFile(name string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(data)
+	_, err = io.Copy(file, content)
 	if err = errors.Join(err, file.Close()); err == nil {
 		err = s.inFolder(name, func() error { return s.root.Rename(temporary, name) })
 	}
