@@ -38,7 +38,8 @@ func ParseManifest(data []byte) (*Manifest, error) {
 		return nil, Errorf(Invalid, "%w", err)
 	}
 	m := &Manifest{ID: readID(top)}
-	if m.Lifecycle, err = ParseLifecycle(required(top, "lifecycle")); err != nil {
+	hashed := strings.TrimSpace(top.Lenient().String("content_hash")) != ""
+	if m.Lifecycle, err = ManifestLifecycle(required(top, "lifecycle"), hashed); err != nil {
 		top.Fail("lifecycle", err.Error())
 	}
 	m.readSuccessor(top)
