@@ -35,6 +35,7 @@ type Config struct {
 type Flags struct {
 	File     string
 	CacheDir string
+	Serving  bool // the caller is the root's server, which would wait for itself if it looked into the root
 }
 
 // Load reads the config file and the mirror files that go with it. Its error is of the
@@ -56,7 +57,7 @@ func (c *Config) load(flags Flags) (err error) {
 			return err
 		}
 	}
-	if c.File, err = findFile(cmp.Or(flags.File, os.Getenv("ATOMS_CONFIG"))); err != nil {
+	if c.File, err = findFile(flags); err != nil {
 		return err
 	}
 	top, err := parseFile(c.File)
@@ -75,10 +76,14 @@ func (c *Config) load(flags Flags) (err error) {
 		}
 	}
 	c.warnOfMisplacedKeys(top)
+	refuseMisplacedTrust(top)
 	if err := c.readSources(top, dir); err != nil {
 		return err
 	}
-	c.readTrust(top)
+	c.readTrust(top, dir)
+	if !flags.Serving {
+		c.checkCatalogsExist(top)
+	}
 	return top.Err()
 }
 
@@ -90,8 +95,8 @@ func (c *Config) setRoot(path, base string) error {
 	return err
 }
 
-func findFile(named string) (string, error) {
-	if named != "" {
+func findFile(flags Flags) (string, error) {
+	if named := cmp.Or(flags.File, os.Getenv("ATOMS_CONFIG")); named != "" {
 		return absolute(named, "")
 	}
 	candidates := []string{systemFile}
@@ -131,7 +136,7 @@ func (c *Config) warnOfUnknownKeys(table tomlfile.Table) {
 // Unknown tables are other tools' business, but these names are surely meant for us.
 func (c *Config) warnOfMisplacedKeys(top tomlfile.Table) {
 	for _, slip := range [][2]string{
-		{"sources", "[[source]]"}, {"mirrors", "[[mirror]]"}, {"trusted_keys", "[[trusted_key]]"}, {"trusted-key", "[[trusted_key]]"},
+		{"sources", "[[source]]"}, {"mirrors", "[[mirror]]"},
 		{"path", "it under [cache]"}, {"draft_ttl_seconds", "it under [cache]"}, {"max_size", "it under [cache]"},
 	} {
 		if top.Has(slip[0]) {

@@ -57,16 +57,16 @@ func TestSourcesAndMirrorsFromEveryFile(t *testing.T) {
 }
 
 func TestWarnings(t *testing.T) {
-	c := Must(load(t, Files{"config.toml": "[cache]\ndraft_ttl = 1\n[[sources]]\n[quorum.cat]\ndefault = '1 of role:a'"}))
-	Contains(t, strings.Join(c.Warnings, "\n"), "line 2: key cache.draft_ttl: unknown key", "write [[source]]", "no [[trusted_key]]")
+	c := Must(load(t, Files{"config.toml": "[cache]\ndraft_ttl = 1\n[[sources]]"}))
+	Contains(t, strings.Join(c.Warnings, "\n"), "line 2: key cache.draft_ttl: unknown key", "write [[source]]")
 }
 
 func TestSlipsThatWouldWeakenSecurityAreWarnedOf(t *testing.T) {
 	c := Must(load(t, Files{
-		"config.toml":          "catalog.root = 'checkout'\n" + NewSigner("k", "ML-DSA-44").Config("mistyped", "editor"),
+		"config.toml":          "catalog.root = 'checkout'",
 		"checkout/mirror.toml": "[[mirror]]\ncatalog = 'cat'\nurl = 'https://a.example'\ntoken_env = 'HOME'",
 	}))
-	Contains(t, strings.Join(c.Warnings, "\n"), "no signature is checked", "may name no token")
+	Contains(t, strings.Join(c.Warnings, "\n"), "may name no token")
 	Equal(t, "mirrors", names(c, "cat"), nil)
 	Equal(t, "another tool's [[catalog]]", Must(load(t, Files{"config.toml": "[[catalog]]\nname = 'x'"})).Warnings, nil)
 }
@@ -106,7 +106,7 @@ func TestMistakes(t *testing.T) {
 
 func TestKeyExpiryInEachSpelling(t *testing.T) {
 	for _, written := range []string{"2030-01-02T00:00:00Z", "'2030-01-02T01:00:00+01:00'", "'2030-01-02'", "2030-01-02", "2030-01-02T00:00:00"} {
-		c := Must(load(t, Files{"config.toml": NewSigner("k", "ML-DSA-44").Config("cat", "editor") + "expires_at = " + written}))
+		c := Must(load(t, Files{"config.toml": catSource + catKey + "expires_at = " + written}))
 		Equal(t, written, c.Trust["cat"].Keys[0].ExpiresAt.UTC(), time.Date(2030, 1, 2, 0, 0, 0, 0, time.UTC))
 	}
 }

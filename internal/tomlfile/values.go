@@ -123,3 +123,19 @@ func (t Table) Tables(key string) []Table {
 	}
 	return tables
 }
+
+// Below returns the table or the array of tables that key holds, and nothing for any other value.
+func (t Table) Below(key string) []Table {
+	lenient := t.Lenient()
+	if lenient.IsTable(key) {
+		return []Table{t.Table(key)}
+	}
+	var tables []Table
+	for _, table := range lenient.Tables(key) {
+		if table.values != nil {
+			table.doc = t.doc
+			tables = append(tables, table)
+		}
+	}
+	return tables
+}
