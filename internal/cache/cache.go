@@ -18,6 +18,7 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
@@ -94,11 +95,11 @@ type Cache struct {
 	cancel context.CancelFunc
 	work   sync.WaitGroup
 
-	mu       sync.Mutex               // guards the rest and the mutable part of every Entry; never held across I/O
-	stored   map[atom.ID]*Entry       // entries in use whose files are at their place in the store
-	unstored map[atom.ID]*Entry       // entries waiting for their commit, or that the disk refused; each has a hold
-	volatile []*Entry                 // those that the disk refused, oldest first
-	retired  map[atom.ID]store.Record // retirements that the disk refused
+	mu       sync.Mutex                // guards the rest and the mutable part of every Entry; never held across I/O
+	stored   map[atom.ID]*Entry        // entries in use whose files are at their place in the store
+	unstored map[atom.ID]*Entry        // entries waiting for their commit, or that the disk refused; each has a hold
+	volatile []*Entry                  // those that the disk refused, oldest first
+	retired  map[atom.ID]policy.Record // retirements that the disk refused
 	flights  map[flightKey]*flight
 	chores   map[atom.ID]bool
 	shielded map[atom.ID]int // pinned by a command that is running
@@ -126,7 +127,7 @@ func New(disk *store.Store, options Options) *Cache {
 		warned:    otter.Must(&otter.Options[string, time.Time]{MaximumSize: maxRemembered}),
 		atomLocks: newGates[atom.ID](1), userSlots: newGates[uint32](fetchesPerUser),
 		allSlots: make(gate, maxFetches), choreSlots: make(gate, concurrentChores),
-		stored: map[atom.ID]*Entry{}, unstored: map[atom.ID]*Entry{}, retired: map[atom.ID]store.Record{},
+		stored: map[atom.ID]*Entry{}, unstored: map[atom.ID]*Entry{}, retired: map[atom.ID]policy.Record{},
 		indexes: indexes{byCatalog: map[string]index{}},
 		flights: map[flightKey]*flight{}, chores: map[atom.ID]bool{}, shielded: map[atom.ID]int{}, honoured: map[atom.ID]honour{},
 	}

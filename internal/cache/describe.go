@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -37,7 +38,7 @@ type Info struct {
 // Info describes the entry.
 func (e *Entry) Info() Info { return e.cache.describe(e.id, e.snapshot()) }
 
-func (c *Cache) describe(id atom.ID, record store.Record) Info {
+func (c *Cache) describe(id atom.ID, record policy.Record) Info {
 	info := Info{ID: id.String()}
 	info.Lifecycle, info.ContentHash, info.SupersededBy = record.Lifecycle, &record.ContentHash, record.SupersededBy
 	info.CachedAt, info.Size, info.Source = toSecond(record.CachedAt), record.Size(), c.sourceName(id, record.Source)
@@ -76,7 +77,7 @@ func (c *Cache) Summary(id atom.ID) Info {
 	} else if record.Retirement != "" {
 		m.Lifecycle = atom.Retired
 	}
-	info := c.describe(id, newRecord(verify.Content{Manifest: m}, store.Record{}, written))
+	info := c.describe(id, newRecord(verify.Content{Manifest: m}, policy.Record{}, written))
 	info.Size = size
 	return info
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
@@ -62,7 +63,7 @@ func (f *flight) fetchInto(stage *store.Folder, source mirror.Source) (*Entry, e
 		if err := f.checkQuorum(f.entry, source.Canonical); err != nil {
 			return nil, err
 		}
-		f.updateRecord(f.entry, func(record *store.Record) { f.noteSource(record, source, result) })
+		f.updateRecord(f.entry, func(record *policy.Record) { f.noteSource(record, source, result) })
 		return nil, nil
 	}
 	if f.record.Permanent && result.Content.Manifest.Lifecycle == atom.Draft {
@@ -140,7 +141,7 @@ func (f *flight) expect(files []atom.File) error {
 	return nil
 }
 
-func (c *Cache) noteSource(record *store.Record, source mirror.Source, result fetch.Result) {
+func (c *Cache) noteSource(record *policy.Record, source mirror.Source, result fetch.Result) {
 	now := c.now()
 	record.Source, record.ValidatedAt, record.Validators = portableName(source.Name()), now, nil
 	if len(result.Validators) > 0 {
@@ -152,9 +153,9 @@ func (c *Cache) noteSource(record *store.Record, source mirror.Source, result fe
 	}
 }
 
-func newRecord(content verify.Content, before store.Record, at time.Time) store.Record {
+func newRecord(content verify.Content, before policy.Record, at time.Time) policy.Record {
 	m := content.Manifest
-	return store.Record{
+	return policy.Record{
 		Files: content.Files, ContentHash: m.ContentHash, Lifecycle: m.Lifecycle, SupersededBy: m.SupersededBy,
 		Permanent: before.Permanent || permanent(m, before),
 		CachedAt:  at, ValidatedAt: at, CheckedAt: at, VerifiedAt: at,
@@ -162,7 +163,7 @@ func newRecord(content verify.Content, before store.Record, at time.Time) store.
 }
 
 // updateRecord changes an entry's record, and saves it if the disk allows. The caller holds the atom's locks.
-func (c *Cache) updateRecord(e *Entry, change func(*store.Record)) {
+func (c *Cache) updateRecord(e *Entry, change func(*policy.Record)) {
 	c.mu.Lock()
 	change(&e.record)
 	record, onDisk := e.record, c.stored[e.id] == e

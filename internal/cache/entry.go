@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -30,7 +31,7 @@ type Entry struct {
 	unsignedDraft bool
 
 	// Guarded by cache.mu.
-	record     store.Record
+	record     policy.Record
 	holds      int
 	standing   standing
 	volatile   bool      // the disk refused it
@@ -83,7 +84,7 @@ func (e *Entry) release() {
 	}
 }
 
-func (e *Entry) snapshot() store.Record {
+func (e *Entry) snapshot() policy.Record {
 	e.cache.mu.Lock()
 	defer e.cache.mu.Unlock()
 	return e.record

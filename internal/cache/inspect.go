@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -14,7 +14,7 @@ func (c *Cache) rehash(id atom.ID) finding {
 	var found finding
 	for range 2 { // without a lock, a replacement in progress can look like damage
 		held := c.holdCurrent(id)
-		found = c.examine(id, func(store.Record) *Entry {
+		found = c.examine(id, func(policy.Record) *Entry {
 			if held != nil && c.isUnstored(held) {
 				return held
 			}

@@ -6,7 +6,7 @@ import (
 	"os"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/mirror"
 )
 
@@ -108,7 +108,7 @@ func (c *Cache) applyLifecycle(id atom.ID, heard news) {
 	if m, record := heard.manifest, e.snapshot(); m != nil && record.Permanent && (m.Lifecycle == atom.Draft || m.ContentHash != record.ContentHash) {
 		c.warn(id, Access{}, "its canonical source now has another hash or calls it a draft; the cached copy is served until it is purged")
 	}
-	c.updateRecord(e, func(record *store.Record) {
+	c.updateRecord(e, func(record *policy.Record) {
 		if heard.failed {
 			record.CheckFailedAt = c.now()
 			return
@@ -123,7 +123,7 @@ func (c *Cache) applyLifecycle(id atom.ID, heard news) {
 // retire records a canonical source's word, then removes the files. The caller holds the atom's locks.
 func (c *Cache) retire(id atom.ID, notice string) {
 	before, _ := c.readRecord(id)
-	record := store.Record{Lifecycle: atom.Retired, Retirement: notice, CheckedAt: c.now(), Permanent: before.Permanent}
+	record := policy.Record{Lifecycle: atom.Retired, Retirement: notice, CheckedAt: c.now(), Permanent: before.Permanent}
 	if before.Permanent {
 		record.Files, record.ContentHash = before.Files, before.ContentHash
 	}

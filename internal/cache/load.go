@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -11,12 +12,12 @@ import (
 // finding is what the cache has of an atom: an entry, a fault, or neither.
 type finding struct {
 	entry   *Entry
-	fault   error        // atom.Corrupt, atom.Withdrawn or atom.Storage
-	record  store.Record // as on disk; it may outlive the entry
-	adopted bool         // the entry's record has yet to be written
+	fault   error         // atom.Corrupt, atom.Withdrawn or atom.Storage
+	record  policy.Record // as on disk; it may outlive the entry
+	adopted bool          // the entry's record has yet to be written
 }
 
-func (c *Cache) readRecord(id atom.ID) (store.Record, error) {
+func (c *Cache) readRecord(id atom.ID) (policy.Record, error) {
 	c.mu.Lock()
 	record, retired := c.retired[id]
 	c.mu.Unlock()
@@ -29,7 +30,7 @@ func (c *Cache) readRecord(id atom.ID) (store.Record, error) {
 // load finds an atom, and puts its entry in use with a hold. The caller holds the atom's lock in this process.
 func (c *Cache) load(id atom.ID, rehash bool) finding {
 	held := c.holdCurrent(id)
-	found := c.examine(id, func(record store.Record) *Entry {
+	found := c.examine(id, func(record policy.Record) *Entry {
 		if held == nil || (!c.isUnstored(held) && (rehash || !slices.Equal(record.Files, held.files))) || !held.untouched() {
 			return nil
 		}
@@ -62,12 +63,12 @@ func (c *Cache) load(id atom.ID, rehash bool) finding {
 }
 
 // newer tells another process's news from a record that this one could not update.
-func newer(a, b store.Record) bool {
+func newer(a, b policy.Record) bool {
 	return a.ValidatedAt.After(b.ValidatedAt) || a.CheckedAt.After(b.CheckedAt)
 }
 
 // examine verifies the entry on disk, unless reuse offers one in its place. It writes nothing and takes no lock.
-func (c *Cache) examine(id atom.ID, reuse func(store.Record) *Entry) (found finding) {
+func (c *Cache) examine(id atom.ID, reuse func(policy.Record) *Entry) (found finding) {
 	if found.record, found.fault = c.readRecord(id); found.fault != nil {
 		return found
 	} else if found.record.Retirement != "" {
@@ -95,7 +96,7 @@ func (c *Cache) examine(id atom.ID, reuse func(store.Record) *Entry) (found find
 	return found
 }
 
-func (c *Cache) verifyStored(id atom.ID, folder *store.Folder, record store.Record) (e *Entry, adopted bool, err error) {
+func (c *Cache) verifyStored(id atom.ID, folder *store.Folder, record policy.Record) (e *Entry, adopted bool, err error) {
 	content, err := c.contentOf(folder, folder.Files())
 	if err != nil {
 		return nil, false, err
@@ -141,7 +142,7 @@ func (c *Cache) contentOf(folder *store.Folder, files []atom.File) (verify.Conte
 	return verify.Content{Manifest: manifest, Files: files, Open: folder.Open}, err
 }
 
-func (c *Cache) newEntry(folder *store.Folder, content verify.Content, scheme verify.Scheme, record store.Record) (*Entry, error) {
+func (c *Cache) newEntry(folder *store.Folder, content verify.Content, scheme verify.Scheme, record policy.Record) (*Entry, error) {
 	m := content.Manifest
 	signers, err := c.Trust[m.ID.Catalog].Signers(content, scheme)
 	if err != nil {

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -16,7 +16,7 @@ const (
 )
 
 // permanent decides whether an atom has no TTL. before is its record so far, if it has one.
-func permanent(m *atom.Manifest, before store.Record) bool {
+func permanent(m *atom.Manifest, before policy.Record) bool {
 	switch {
 	case !m.Lifecycle.Superseded():
 		return m.Lifecycle.Released()
@@ -28,7 +28,7 @@ func permanent(m *atom.Manifest, before store.Record) bool {
 }
 
 // expiry returns the zero time for an atom that does not expire.
-func (c *Cache) expiry(record store.Record, pinned bool) time.Time {
+func (c *Cache) expiry(record policy.Record, pinned bool) time.Time {
 	switch {
 	case record.Permanent || pinned || c.DraftTTL < 0:
 		return time.Time{}
@@ -38,7 +38,7 @@ func (c *Cache) expiry(record store.Record, pinned bool) time.Time {
 	return record.ValidatedAt.Add(c.DraftTTL)
 }
 
-func (c *Cache) expired(record store.Record, pinned bool) bool {
+func (c *Cache) expired(record policy.Record, pinned bool) bool {
 	expiry := c.expiry(record, pinned)
 	return !expiry.IsZero() && !c.now().Before(expiry)
 }
@@ -120,7 +120,7 @@ func CheckPin(id atom.ID, pin verify.Pin, files []atom.File) error {
 }
 
 // checkRemembered holds a permanent atom to its first content. Its manifest may change, as its lifecycle does.
-func checkRemembered(id atom.ID, before store.Record, files []atom.File) error {
+func checkRemembered(id atom.ID, before policy.Record, files []atom.File) error {
 	var pin verify.Pin
 	for _, file := range before.Files {
 		if i, ok := atom.FindFile(files, file.Name); ok && file.Name == atom.ManifestName {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 )
 
 // Commit makes a staged folder the entry for id, with its record. The caller holds the atom's lock.
@@ -20,7 +21,7 @@ import (
 // A crash leaves the old entry or the new one, whole, and at worst without a record, which
 // is then rebuilt. A record never describes other files than those of its entry, except for
 // the atom.toml of a permanent atom; that entry is then fetched again.
-func (s *Store) Commit(id atom.ID, folder *Folder, record Record, old *Folder) (err error) {
+func (s *Store) Commit(id atom.ID, folder *Folder, record policy.Record, old *Folder) (err error) {
 	defer func() {
 		if err != nil {
 			folder.unflush()

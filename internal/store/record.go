@@ -7,42 +7,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 )
-
-// Record is what is known about an atom beyond its files. A permanent or retired atom's
-// record outlives its entry. The record file's modification time is the atom's last use.
-type Record struct {
-	Files        []atom.File    `json:"files,omitempty"`
-	ContentHash  string         `json:"content_hash,omitempty"`
-	Lifecycle    atom.Lifecycle `json:"lifecycle"` // the latest heard, which may be newer than the entry's manifest
-	SupersededBy string         `json:"superseded_by,omitempty"`
-	Retirement   string         `json:"retirement,omitempty"` // the refusal to give, once a canonical source has retired it
-	Permanent    bool           `json:"permanent,omitempty"`
-
-	Source     string          `json:"source,omitempty"` // empty for an entry that another tool wrote
-	Canonical  bool            `json:"canonical,omitempty"`
-	Validators json.RawMessage `json:"validators,omitempty"`
-
-	CachedAt      time.Time `json:"cached_at,omitzero"`
-	ValidatedAt   time.Time `json:"validated_at,omitzero"` // a source last gave or confirmed the files
-	CheckedAt     time.Time `json:"checked_at,omitzero"`   // the lifecycle was last heard
-	CheckFailedAt time.Time `json:"check_failed_at,omitzero"`
-	VerifiedAt    time.Time `json:"verified_at,omitzero"`
-}
-
-// Size is that of the atom's files together.
-func (r Record) Size() (size int64) {
-	for _, file := range r.Files {
-		size += file.Size
-	}
-	return size
-}
-
-// Lasting reports whether the record must outlive its entry.
-func (r Record) Lasting() bool { return r.Permanent || r.Retirement != "" }
-
-// Exists tells a record from the zero Record.
-func (r Record) Exists() bool { return r.Lifecycle != "" }
 
 // sealed guards against damage: one wrong digit in a remembered digest would refuse an atom for ever.
 type sealed struct {
@@ -53,23 +19,23 @@ type sealed struct {
 func recordPath(id atom.ID) string { return recordsDir + "/" + id.String() + ".json" }
 
 // ReadRecord returns the zero Record if the atom's is lost or damaged.
-func (s *Store) ReadRecord(id atom.ID) (Record, error) {
+func (s *Store) ReadRecord(id atom.ID) (policy.Record, error) {
 	data, err := s.readFile(recordPath(id))
 	if transient(err) {
-		return Record{}, diskError(err)
+		return policy.Record{}, diskError(err)
 	}
 	var envelope sealed
-	var record Record
+	var record policy.Record
 	if json.Unmarshal(data, &envelope) != nil || crc32.ChecksumIEEE(envelope.Record) != envelope.CRC32 ||
 		json.Unmarshal(envelope.Record, &record) != nil {
-		return Record{}, nil
+		return policy.Record{}, nil
 	}
 	return record, nil
 }
 
 // WriteRecord replaces a record. It may be lost in a power cut until SyncRecord is called,
 // which is harmless while there is an entry to rebuild it from.
-func (s *Store) WriteRecord(id atom.ID, record Record) error {
+func (s *Store) WriteRecord(id atom.ID, record policy.Record) error {
 	body, err := json.Marshal(record)
 	if err != nil {
 		return err
@@ -100,7 +66,7 @@ func (s *Store) DeleteRecord(id atom.ID) error {
 	return diskError(s.removeAll(recordPath(id)))
 }
 
-// Touch notes a use of the atom, if the disk allows.
+// Touch notes a use of the atom as its record's modification time, if the disk allows.
 func (s *Store) Touch(id atom.ID, now time.Time) {
 	if s.root != nil {
 		_ = s.root.Chtimes(recordPath(id), now, now)

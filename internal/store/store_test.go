@@ -13,6 +13,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/policy"
 )
 
 var id = ID("cat/kind/slug@1.0.0")
@@ -28,7 +29,7 @@ func commit(t *testing.T, s *Store, files Files, old *Folder) *Folder {
 	for name, content := range files {
 		Must(folder.Put(name, strings.NewReader(content)))
 	}
-	Check(t, s.Commit(id, folder, Record{Lifecycle: atom.Draft, Files: folder.Files()}, old))
+	Check(t, s.Commit(id, folder, policy.Record{Lifecycle: atom.Draft, Files: folder.Files()}, old))
 	return folder
 }
 
@@ -82,7 +83,7 @@ func TestBrokenStreamIsNoFile(t *testing.T) {
 func TestDamagedRecordIsNoRecord(t *testing.T) {
 	dir := t.TempDir()
 	s := open(t, dir)
-	Check(t, s.WriteRecord(id, Record{Lifecycle: atom.Published, ContentHash: "aaaa"}))
+	Check(t, s.WriteRecord(id, policy.Record{Lifecycle: atom.Published, ContentHash: "aaaa"}))
 	written := string(Must(os.ReadFile(filepath.Join(dir, recordPath(id)))))
 	for _, damaged := range []string{"", written[:20], strings.Replace(written, "aaaa", "aaab", 1)} {
 		Files{recordPath(id): damaged}.Write(t, dir)

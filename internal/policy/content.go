@@ -1,0 +1,91 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// Usable returns nil if the cached copy has the content and the signatures that the request needs,
+// however old it is.
+func (r Rules) Usable(s State, req Request, now time.Time) error {
+	if err := CheckPin(s.ID, req.Pin, s.Record.Files); err != nil {
+		return err
+	}
+	return r.CheckSignatures(s.ID, *s.Copy, s.Record.Canonical, now)
+}
+
+// CheckSignatures holds an atom to its catalog's quorum, if the catalog has trusted keys.
+// Only a canonical source may supply a draft that has no signature at all.
+func (r Rules) CheckSignatures(id atom.ID, c Copy, fromCanonical bool, now time.Time) error {
+	trust := r.Trust[id.Catalog]
+	if len(trust.Keys) == 0 || (c.UnsignedDraft && fromCanonical) {
+		return nil
+	}
+	return trust.Quorum(id.Class, c.Signers, now)
+}
+
+// CheckPin names the file that differs from a pin, and how to update the pin. A nil pin allows anything.
+func CheckPin(id atom.ID, pin verify.Pin, files []atom.File) error {
+	if pin == nil {
+		return nil
+	}
+	if difference := pin.Difference(files); difference != "" {
+		return atom.Errorf(atom.PinMismatch, "not the pinned content: %s; to take the change, run "+
+			"`atoms cache fetch --refresh %s` without --lock, then write the lock file anew with `atoms cache lock`",
+			difference, id)
+	}
+	return nil
+}
+
+// CheckFiles holds the files that a source offers to the request's pin, and a permanent atom to the
+// files that it first had. Its manifest may change, because its lifecycle does.
+func CheckFiles(s State, req Request, offered []atom.File) error {
+	if err := CheckPin(s.ID, req.Pin, offered); err != nil || !s.Record.Permanent {
+		return err
+	}
+	var first verify.Pin
+	for _, file := range s.Record.Files {
+		if i, ok := atom.FindFile(offered, file.Name); ok && file.Name == atom.ManifestName {
+			file = offered[i]
+		}
+		first = append(first, file)
+	}
+	if difference := first.Difference(offered); difference != "" {
+		return rewrittenError(s.ID, difference)
+	}
+	return nil
+}
+
+// KnownFiles returns the files that an atom must have, if a pin or its permanence settles that.
+func KnownFiles(s State, req Request) []atom.File {
+	if req.Pin == nil && s.Record.Permanent {
+		return s.Record.Files
+	}
+	return req.Pin
+}
+
+func rewrittenError(id atom.ID, how string) error {
+	return atom.Errorf(atom.HashMismatch,
+		"not the content that was published under this ID: %s; if you trust the change, run `atoms cache purge %s`", how, id)
+}
+
+// CheckStored compares the files in the store with their record. It reports whether they are to be
+// adopted, that is, given a new record: they have none, or another tool has refreshed the draft.
+// Only a new content hash tells such a refresh from damage.
+func CheckStored(record Record, m *atom.Manifest, files []atom.File) (adopt bool, err error) {
+	refreshed := !record.Permanent && m.ContentHash != "" && m.ContentHash != record.ContentHash
+	if !record.Exists() || refreshed {
+		return true, nil
+	}
+	if difference := verify.Pin(record.Files).Difference(files); difference != "" {
+		return false, atom.Errorf(atom.Corrupt, "not as it was stored: %s", difference)
+	}
+	return false, nil
+}
+
+// ToleratesMismatch reports whether an atom may be served although its files do not give its hash.
+func (r Rules) ToleratesMismatch(m *atom.Manifest) bool {
+	return r.AcceptMismatchedDrafts && m.Lifecycle == atom.Draft
+}

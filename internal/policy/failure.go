@@ -1,0 +1,63 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// AfterFailure decides what it means that no source's offer was taken. failure has each source's answer,
+// and the kind of the most telling one. outage says that no source which speaks for the catalog was heard.
+func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, outage bool, now time.Time) Decision {
+	if failure.Kind == atom.Withdrawn {
+		return afterRetirement(s, failure, now)
+	}
+	if s.Retired != nil {
+		return refuse(s.Retired) // A refresh did not lift the retirement.
+	}
+	if s.Copy == nil {
+		if failure.Kind == atom.NotFound {
+			return Decision{Action: Remove, Err: failure}
+		}
+		return refuse(failure)
+	}
+
+	if failure.Kind == atom.NotFound && ownSourceUnheard(s.Record, failure) {
+		failure = &atom.Error{Kind: atom.Unreachable, Message: "its source gave no usable answer", Answers: failure.Answers}
+		outage = true
+	}
+	if unusable := r.Usable(s, req, now); unusable != nil {
+		if failure.Kind == atom.NotFound || failure.Kind == atom.Unreachable {
+			// What is wrong with the cached copy tells the user more than that no other could be had.
+			return refuse(&atom.Error{Kind: atom.KindOf(unusable), Message: unusable.Error(), Answers: failure.Answers})
+		}
+		return refuse(failure)
+	}
+	switch {
+	case failure.Kind == atom.NotFound && (s.Record.Permanent || req.Pin != nil):
+		return refuse(failure)
+	case failure.Kind == atom.NotFound:
+		return Decision{Action: Remove, Err: failure}
+	case req.Refresh || req.Background || !r.StaleAllowed() || !outage:
+		return refuse(failure)
+	}
+	return Decision{Action: ServeStale}
+}
+
+// afterRetirement records a canonical source's word. A mirror's word refuses this one lookup.
+func afterRetirement(s State, failure *atom.Error, now time.Time) Decision {
+	last := failure.Answers[len(failure.Answers)-1] // No source is asked after one that says "retired".
+	if !last.Canonical {
+		return refuse(failure)
+	}
+	return Decision{Action: Retire, Err: failure, Record: retired(s.Record, last.Message, now)}
+}
+
+// ownSourceUnheard reports whether the source of the cached copy said something other than "not found".
+// It may just want a new token, and another source's 404 does not show that the atom is gone from it.
+func ownSourceUnheard(record Record, failure *atom.Error) bool {
+	return slices.ContainsFunc(failure.Answers, func(answer atom.Answer) bool {
+		return answer.Kind != atom.NotFound && PortableName(answer.Source) == record.Source
+	})
+}

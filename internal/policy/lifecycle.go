@@ -1,0 +1,67 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// checkRetry is how long a lifecycle check waits after one that failed.
+const checkRetry = 10 * time.Minute
+
+// CheckDue reports whether it is time to ask a canonical source if the atom was deprecated or retired.
+func (r Rules) CheckDue(s State, req Request, now time.Time) bool {
+	next := r.nextCheck(s, req)
+	return !next.IsZero() && !now.Before(next)
+}
+
+// nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.
+func (r Rules) nextCheck(s State, req Request) time.Time {
+	if r.LifecycleCheck < 0 || (!s.Record.Permanent && req.Pin == nil) {
+		return time.Time{}
+	}
+	next := s.Record.CheckedAt.Add(r.LifecycleCheck)
+	putOff := func(since time.Time, wait time.Duration) {
+		if until := since.Add(min(r.LifecycleCheck, wait)); until.After(next) {
+			next = until
+		}
+	}
+	putOff(s.Record.CheckFailedAt, checkRetry)
+	if !req.Command { // A command has to know the outcome, so it cannot rely on a check that a reader started.
+		putOff(s.Copy.CheckStartedAt, MaxValidity)
+	}
+	return next
+}
+
+// AfterCheck decides on the outcome of a lifecycle check, which is a manifest or an error: Retire the atom,
+// or Keep its files as they are.
+func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decision {
+	switch atom.KindOf(err) {
+	case "":
+		record.CheckedAt = now
+		if m.Lifecycle.Superseded() || (m.Lifecycle.Released() && record.Permanent) {
+			record.Lifecycle, record.SupersededBy = m.Lifecycle, m.SupersededBy
+		}
+	case atom.Withdrawn:
+		return Decision{Action: Retire, Err: err, Record: retired(record, atom.AsError(err).Message, now)}
+	case atom.NotFound:
+		record.CheckedAt = now
+	default:
+		record.CheckFailedAt = now
+	}
+	return Decision{Action: Keep, Record: record}
+}
+
+// Rewritten reports whether a manifest contradicts what was published under its ID.
+func Rewritten(record Record, m *atom.Manifest) bool {
+	return record.Permanent && (m.Lifecycle == atom.Draft || m.ContentHash != record.ContentHash)
+}
+
+// retired remembers a permanent atom's files, which must be the same if the retirement is ever lifted.
+func retired(before Record, refusal string, now time.Time) Record {
+	record := Record{Lifecycle: atom.Retired, Retirement: refusal, CheckedAt: now, Permanent: before.Permanent}
+	if before.Permanent {
+		record.Files, record.ContentHash = before.Files, before.ContentHash
+	}
+	return record
+}

@@ -1,0 +1,66 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// Lookup decides what to do about a request, before any source is asked.
+func (r Rules) Lookup(s State, req Request, now time.Time) Decision {
+	switch {
+	case req.Refresh:
+		return Decision{Action: Ask}
+	case s.Retired != nil:
+		return refuse(s.Retired)
+	case s.Copy == nil:
+		return r.lookupAbsent(s, now)
+	case r.Usable(s, req, now) != nil:
+		return Decision{Action: Ask} // A source may have the pinned content, or more signatures.
+	case !r.Expired(s.Record, req, now):
+		return Decision{Action: Serve}
+	}
+	return r.lookupExpired(s, req)
+}
+
+func (r Rules) lookupAbsent(s State, now time.Time) Decision {
+	switch {
+	case !s.HasSource:
+		return refuse(atom.Errorf(atom.NotFound,
+			"not in the cache, and its catalog has no source; add a [[source]] to the config"))
+	case s.NotFound.Err != nil && within(s.NotFound.At, r.NotFoundTTL, now):
+		return refuse(s.NotFound.Err)
+	}
+	return Decision{Action: Ask}
+}
+
+func (r Rules) lookupExpired(s State, req Request) Decision {
+	switch {
+	case !r.StaleAllowed() || req.Background:
+		return Decision{Action: Ask}
+	case s.SourcesResting:
+		return Decision{Action: ServeStale}
+	case req.Command:
+		return Decision{Action: Ask} // A command must not report, or pin, files that are about to be replaced.
+	case r.Stale == StaleWhileRefreshing:
+		return Decision{Action: ServeStaleAndRefresh}
+	}
+	return Decision{Action: Ask}
+}
+
+// Warnings are what a caller should know about the copy that it is served.
+func (r Rules) Warnings(s State, req Request, now time.Time) (warnings []string) {
+	if r.stale(s.Record, req, now) {
+		warnings = append(warnings, "serving a stale draft, last confirmed at "+s.Record.ValidatedAt.Format(time.RFC3339))
+	}
+	if s.Record.Lifecycle.Superseded() {
+		successor := cmp.Or(s.Record.SupersededBy, "nothing yet")
+		warnings = append(warnings, fmt.Sprintf("the atom is %s; superseded by %s", s.Record.Lifecycle, successor))
+	}
+	if s.Copy.Mismatched {
+		warnings = append(warnings, "the draft does not match its content_hash; served because of accept_mismatched_drafts")
+	}
+	return warnings
+}

@@ -1,0 +1,109 @@
+// Package policy holds the cache's rules, as pure functions: it takes no lock, and uses no disk,
+// network or clock. docs/semantics.md gives the same rules in words.
+//
+// A lookup passes through up to three of them:
+//
+//   - Lookup decides from what the cache has: serve, serve stale, ask the sources first, or refuse.
+//   - Accept judges the atom that one source offers: keep the cached copy, replace it, or try the next source.
+//   - AfterFailure decides what it means that no source's offer was taken: serve stale, refuse, remove or retire.
+//
+// An atom that never expires is asked about from time to time, in case it was retired. That is the
+// lifecycle check: see CheckDue and AfterCheck.
+package policy
+
+import (
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// StaleMode says when an expired draft may be served.
+type StaleMode string
+
+// The values of stale_drafts.
+const (
+	StaleIfUnreachable   StaleMode = "if-unreachable"
+	StaleNever           StaleMode = "never"
+	StaleWhileRefreshing StaleMode = "while-refreshing"
+)
+
+// Rules are the user's settings that the rules depend on. A negative duration means never.
+type Rules struct {
+	DraftTTL               time.Duration
+	Stale                  StaleMode
+	AcceptMismatchedDrafts bool
+	LifecycleCheck         time.Duration
+	NotFoundTTL            time.Duration
+	Trust                  map[string]verify.Trust // by catalog
+}
+
+// Request says how an atom is wanted.
+type Request struct {
+	Refresh bool       // Ask the sources now, whatever is cached.
+	Pin     verify.Pin // If set, no other content will do.
+	// Command is set for a command or a Go program that goes on to use the atom's plain files.
+	// It waits for work that a reader of the mount leaves to the background.
+	Command    bool
+	Background bool // Nobody waits for the outcome.
+}
+
+// State is all that the cache knows of one atom.
+type State struct {
+	ID      atom.ID
+	Record  Record // It is the zero Record for an atom that was never seen, and may outlive the files.
+	Copy    *Copy  // It is nil unless the cache has verified files.
+	Retired error  // It is the refusal to give, if the atom is known to be retired.
+
+	HasSource      bool
+	SourcesResting bool // Every source has failed lately, or may not be asked.
+	NotFound       NotFound
+}
+
+// Copy is what this process knows of a cached atom besides its record. None of it is saved.
+type Copy struct {
+	Signers       []string // The IDs of the trusted keys that signed it.
+	UnsignedDraft bool     // This goes by its manifest; the record's lifecycle may be newer.
+	Mismatched    bool     // It is a draft whose files do not give its hash.
+
+	ServedAt       time.Time // A reader of the mount last got it.
+	StaleUntil     time.Time // Although it has expired, the kernel may serve it until then.
+	CheckStartedAt time.Time // A reader last started a lifecycle check.
+}
+
+// NotFound is the sources' last word that an atom does not exist.
+type NotFound struct {
+	Err error
+	At  time.Time
+}
+
+// Action is what the cache is to do.
+type Action string
+
+// The actions.
+const (
+	Serve                Action = "serve"
+	ServeStale           Action = "serve stale"
+	ServeStaleAndRefresh Action = "serve stale, and refresh in the background"
+	Ask                  Action = "ask the sources"
+	Refuse               Action = "refuse"
+
+	Keep    Action = "keep"    // The cached copy is confirmed.
+	Replace Action = "replace" // The source's copy takes its place.
+	Remove  Action = "remove"  // Refuse, delete any cached copy, and remember "not found" for a while.
+	Retire  Action = "retire"  // Refuse, delete any cached copy, and save the record for good.
+)
+
+// Decision is the outcome of a rule.
+type Decision struct {
+	Action Action
+	Err    error  // Refuse, Remove and Retire come with the refusal to give.
+	Record Record // Keep, Replace and Retire come with the record to save.
+}
+
+// Serves reports whether the caller gets the cached copy as it is.
+func (d Decision) Serves() bool {
+	return d.Action == Serve || d.Action == ServeStale || d.Action == ServeStaleAndRefresh
+}
+
+func refuse(err error) Decision { return Decision{Action: Refuse, Err: err} }

@@ -1,0 +1,214 @@
+package policy
+
+import (
+	"cmp"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/verify"
+)
+
+const (
+	name   = "c/k/s@1.0.0"
+	origin = "https://origin.example/"
+	day    = 24 * time.Hour
+)
+
+var (
+	now        = new(Clock).Now()
+	usual      = Rules{DraftTTL: time.Hour, Stale: StaleIfUnreachable, LifecycleCheck: day, NotFoundTTL: 10 * time.Second}
+	never      = usual.with(func(r *Rules) { r.Stale = StaleNever })
+	refreshing = usual.with(func(r *Rules) { r.Stale = StaleWhileRefreshing })
+	noTTL      = usual.with(func(r *Rules) { r.DraftTTL = 0 })
+	signed     = usual.with(func(r *Rules) {
+		signer := NewSigner("key", "ML-DSA-44")
+		key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+		r.Trust = map[string]verify.Trust{"c": {Keys: []verify.Key{key}}}
+	})
+
+	absent     = State{ID: ID(name), HasSource: true}
+	fresh      = cached(atom.Draft, time.Hour-1)
+	expired    = cached(atom.Draft, time.Hour)
+	published  = cached(atom.Published, 100*day)
+	retirement = atom.Errorf(atom.Withdrawn, "retired")
+	wasRetired = absent.with(func(s *State) { s.Retired = retirement })
+)
+
+func (r Rules) with(change func(*Rules)) Rules { change(&r); return r }
+func (s State) with(change func(*State)) State { change(&s); return s }
+
+func offerOf(lifecycle atom.Lifecycle, text string, canonical bool) Offer {
+	files := Simple(name, lifecycle, text)
+	return Offer{
+		Source: origin, Canonical: canonical, Files: files.Described(), Copy: Copy{UnsignedDraft: lifecycle == atom.Draft},
+		Manifest: Must(atom.ParseManifest([]byte(files[atom.ManifestName]))),
+	}
+}
+
+// cached is the state of an atom that the origin gave so long ago.
+func cached(lifecycle atom.Lifecycle, age time.Duration) State {
+	offer := offerOf(lifecycle, "cached", true)
+	record := usual.Accept(absent, Request{}, offer, now.Add(-age)).Record
+	return State{ID: ID(name), HasSource: true, Record: record, Copy: &offer.Copy}
+}
+
+func pinned(text string) Request { return Request{Pin: Simple(name, atom.Draft, text).Described()} }
+
+func notFoundAgo(age time.Duration) State {
+	return absent.with(func(s *State) { s.NotFound = NotFound{atom.Errorf(atom.NotFound, "404"), now.Add(-age)} })
+}
+
+// summary is a decision's action, and the kind of its refusal if it has one.
+func summary(d Decision) string {
+	if d.Err != nil {
+		return string(d.Action) + ": " + string(atom.KindOf(d.Err))
+	}
+	return string(d.Action)
+}
+
+func TestLookup(t *testing.T) {
+	resting := expired.with(func(s *State) { s.SourcesResting = true })
+	for name, c := range map[string]struct {
+		rules Rules
+		state State
+		req   Request
+		want  string
+	}{
+		"absent":                       {usual, absent, Request{}, "ask the sources"},
+		"absent, with no source":       {usual, State{}, Request{}, "refuse: not_found"},
+		"lately not found":             {usual, notFoundAgo(9 * time.Second), Request{}, "refuse: not_found"},
+		"not found long ago":           {usual, notFoundAgo(10 * time.Second), Request{}, "ask the sources"},
+		"not found, refreshed":         {usual, notFoundAgo(0), Request{Refresh: true}, "ask the sources"},
+		"retired":                      {usual, wasRetired, Request{}, "refuse: retired"},
+		"retired, refreshed":           {usual, wasRetired, Request{Refresh: true}, "ask the sources"},
+		"published":                    {usual, published, Request{}, "serve"},
+		"fresh":                        {usual, fresh, Request{}, "serve"},
+		"fresh, with a TTL of 0":       {noTTL, cached(atom.Draft, 0), Request{}, "ask the sources"},
+		"expired":                      {usual, expired, Request{}, "ask the sources"},
+		"validated in the future":      {usual, cached(atom.Draft, -day), Request{}, "ask the sources"},
+		"expired, sources resting":     {usual, resting, Request{}, "serve stale"},
+		"the same, never stale":        {never, resting, Request{}, "ask the sources"},
+		"while refreshing":             {refreshing, expired, Request{}, "serve stale, and refresh in the background"},
+		"while refreshing, a command":  {refreshing, expired, Request{Command: true}, "ask the sources"},
+		"while refreshing, the task":   {refreshing, expired, Request{Background: true}, "ask the sources"},
+		"expired, but pinned":          {usual, expired, pinned("cached"), "serve"},
+		"fresh, but not what's pinned": {usual, fresh, pinned("other"), "ask the sources"},
+		"an unsigned canonical draft":  {signed, fresh, Request{}, "serve"},
+		"an unsigned published atom":   {signed, published, Request{}, "ask the sources"},
+	} {
+		Equal(t, name, summary(c.rules.Lookup(c.state, c.req, now)), c.want)
+	}
+}
+
+func TestAccept(t *testing.T) {
+	const canonical, mirror = true, false
+	for name, c := range map[string]struct {
+		rules     Rules
+		state     State
+		offer     Offer
+		want      string
+		permanent bool
+	}{
+		"a new draft":                 {usual, absent, offerOf(atom.Draft, "x", mirror), "replace", false},
+		"a new published atom":        {usual, absent, offerOf(atom.Published, "x", mirror), "replace", true},
+		"first seen as deprecated":    {usual, absent, offerOf(atom.Deprecated, "x", canonical), "replace", true},
+		"a draft that is deprecated":  {usual, expired, offerOf(atom.Deprecated, "x", canonical), "replace", false},
+		"a draft that is unchanged":   {usual, expired, Offer{Unchanged: true}, "keep", false},
+		"a draft that is published":   {usual, expired, offerOf(atom.Published, "x", canonical), "replace", true},
+		"the same, says a mirror":     {usual, expired, offerOf(atom.Published, "x", mirror), "replace", false},
+		"published, then a draft":     {usual, published, offerOf(atom.Draft, "cached", canonical), "refuse: hash_mismatch", false},
+		"unsigned, from the origin":   {signed, absent, offerOf(atom.Draft, "x", canonical), "replace", false},
+		"unsigned, from a mirror":     {signed, absent, offerOf(atom.Draft, "x", mirror), "refuse: signature", false},
+		"unsigned, mirror's the same": {signed, expired, Offer{Unchanged: true}, "refuse: signature", false},
+	} {
+		d := c.rules.Accept(c.state, Request{}, c.offer, now)
+		Equal(t, name, summary(d), c.want)
+		Equal(t, name+": permanent", d.Record.Permanent, c.permanent)
+		Equal(t, name+": validated now", d.Record.ValidatedAt.Equal(now), d.Err == nil)
+	}
+}
+
+// said is a failure of the last answer's kind. The first answer is the origin's, and the others are mirrors'.
+func said(kinds ...atom.Kind) *atom.Error {
+	failure := &atom.Error{Kind: kinds[len(kinds)-1]}
+	for i, kind := range kinds {
+		source := map[bool]string{true: origin}[i == 0]
+		failure.Answers = append(failure.Answers, atom.Answer{Source: cmp.Or(source, "other"), Canonical: i == 0, Kind: kind})
+	}
+	return failure
+}
+
+func TestAfterFailure(t *testing.T) {
+	const down, gone = atom.Unreachable, atom.NotFound
+	for name, c := range map[string]struct {
+		rules   Rules
+		state   State
+		req     Request
+		failure *atom.Error
+		want    string
+	}{
+		"absent, an outage":           {usual, absent, Request{}, said(down), "refuse: unreachable"},
+		"absent, not found":           {usual, absent, Request{}, said(gone), "remove: not_found"},
+		"expired, an outage":          {usual, expired, Request{}, said(down), "serve stale"},
+		"the same, never stale":       {never, expired, Request{}, said(down), "refuse: unreachable"},
+		"the same, with a TTL of 0":   {noTTL, expired, Request{}, said(down), "refuse: unreachable"},
+		"the same, refreshed":         {usual, expired, Request{Refresh: true}, said(down), "refuse: unreachable"},
+		"expired, not found":          {usual, expired, Request{}, said(gone), "remove: not_found"},
+		"its own source wants a key":  {usual, expired, Request{}, said(atom.Inconclusive, gone), "serve stale"},
+		"published, not found":        {usual, published, Request{Refresh: true}, said(gone), "refuse: not_found"},
+		"not what's pinned, outage":   {usual, fresh, pinned("other"), said(down), "refuse: pin_mismatch"},
+		"retired by the origin":       {usual, expired, Request{}, said(atom.Withdrawn), "retire: retired"},
+		"retired, says a mirror":      {usual, expired, Request{}, said(down, atom.Withdrawn), "refuse: retired"},
+		"retired, refreshed, outage":  {usual, wasRetired, Request{Refresh: true}, said(down), "refuse: retired"},
+		"unsigned, and no other copy": {signed, published, Request{}, said(gone), "refuse: signature"},
+	} {
+		Equal(t, name, summary(c.rules.AfterFailure(c.state, c.req, c.failure, c.failure.Kind == down, now)), c.want)
+	}
+}
+
+func TestCheckDue(t *testing.T) {
+	failedAgo := func(age time.Duration) State {
+		return published.with(func(s *State) { s.Record.CheckFailedAt = now.Add(-age) })
+	}
+	started := published.with(func(s *State) { s.Copy = &Copy{CheckStartedAt: now} })
+	for name, c := range map[string]struct {
+		state State
+		req   Request
+		want  bool
+	}{
+		"checked today":           {cached(atom.Published, day-1), Request{}, false},
+		"checked a day ago":       {cached(atom.Published, day), Request{}, true},
+		"a draft":                 {cached(atom.Draft, day), Request{}, false},
+		"a pinned draft":          {cached(atom.Draft, day), pinned("cached"), true},
+		"failed just now":         {failedAgo(9 * time.Minute), Request{}, false},
+		"failed a while ago":      {failedAgo(10 * time.Minute), Request{}, true},
+		"under way":               {started, Request{}, false},
+		"under way, to a command": {started, Request{Command: true}, true},
+	} {
+		Equal(t, name, usual.CheckDue(c.state, c.req, now), c.want)
+	}
+}
+
+func TestAfterCheck(t *testing.T) {
+	for name, c := range map[string]struct {
+		manifest  *atom.Manifest
+		err       error
+		want      string
+		lifecycle atom.Lifecycle
+		heard     bool
+	}{
+		"deprecated":  {&atom.Manifest{Lifecycle: atom.Deprecated}, nil, "keep", atom.Deprecated, true},
+		"now a draft": {&atom.Manifest{Lifecycle: atom.Draft}, nil, "keep", atom.Published, true},
+		"not found":   {nil, said(atom.NotFound), "keep", atom.Published, true},
+		"an outage":   {nil, said(atom.Unreachable), "keep", atom.Published, false},
+		"retired":     {nil, retirement, "retire: retired", atom.Retired, true},
+	} {
+		d := AfterCheck(published.Record, c.manifest, c.err, now)
+		Equal(t, name, summary(d), c.want)
+		Equal(t, name+": lifecycle", d.Record.Lifecycle, c.lifecycle)
+		Equal(t, name+": heard", d.Record.CheckedAt.Equal(now), c.heard)
+		Equal(t, name+": files", d.Record.Files, published.Record.Files)
+	}
+}
