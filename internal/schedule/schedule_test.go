@@ -1,0 +1,79 @@
+package schedule
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+func newTasks(t *testing.T) *Tasks {
+	tasks := NewTasks()
+	t.Cleanup(func() { tasks.Close(NoWait) })
+	return tasks
+}
+
+func answerWithCallers(job *Job[int]) { job.Answer(func(callers int) int { return callers }) }
+
+func TestCallersShareOneJob(t *testing.T) {
+	group, proceed := NewGroup[string, int](newTasks(t)), make(chan struct{})
+	var callers sync.WaitGroup
+	for pid := range uint32(5) {
+		callers.Go(func() {
+			answer, _ := group.Do(t.Context(), "key", Caller{PID: pid}, func(job *Job[int]) {
+				<-proceed
+				answerWithCallers(job)
+			})
+			Equal(t, "callers of the job", answer, 5)
+		})
+	}
+	Eventually(t, "all have joined", func() bool { _, shared := group.Counts(); return shared == 4 })
+	close(proceed)
+	callers.Wait()
+}
+
+func TestAJobOverItsQuotaHoldsUpNoOtherUserAndEndsWithItsCallers(t *testing.T) {
+	group, quota := NewGroup[string, int](newTasks(t)), NewQuota(1, 2)
+	defer Must(quota.For(1)(NoWait))()
+	outcomes := make(chan error, 2)
+	work := func(job *Job[int]) {
+		release, err := job.WaitForSlot(quota)
+		if outcomes <- err; err == nil {
+			release()
+		}
+		answerWithCallers(job)
+	}
+	ctx, leave := context.WithCancel(t.Context())
+	go func() { _, _ = group.Do(ctx, "key", Caller{UID: 1}, work) }()
+	Eventually(t, "the job waits for a slot", func() bool {
+		group.mu.Lock()
+		defer group.mu.Unlock()
+		return group.jobs["key"] != nil && group.jobs["key"].queued
+	})
+	Must(group.Do(t.Context(), "key", Caller{UID: 2}, work))
+	Equal(t, "the other user's job", <-outcomes, nil)
+	leave()
+	Equal(t, "the job that was left", <-outcomes, ErrClosed)
+}
+
+func TestBackgroundSkipsRepeatsAndWhatDoesNotFit(t *testing.T) {
+	tasks, proceed := newTasks(t), make(chan struct{})
+	background := NewBackground[int](tasks, 1, 3)
+	var runs atomic.Int64
+	for _, key := range []int{1, 1, 2, 3, 4} {
+		background.Start(key, func() { <-proceed; runs.Add(int64(key)) })
+	}
+	close(proceed)
+	tasks.Wait()
+	Equal(t, "sum of the keys that ran", runs.Load(), 1+2+3)
+}
+
+func TestNothingStartsAfterClose(t *testing.T) {
+	tasks := newTasks(t)
+	tasks.Go(func() { <-tasks.Context().Done() })
+	tasks.Close(NoWait)
+	_, err := NewGroup[string, int](tasks).Do(t.Context(), "key", Caller{}, answerWithCallers)
+	Equal(t, "error", err, ErrClosed)
+}
