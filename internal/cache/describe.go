@@ -1,10 +1,6 @@
 package cache
 
 import (
-	"cmp"
-	"crypto/sha256"
-	"fmt"
-	"path/filepath"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -35,67 +31,59 @@ type Info struct {
 	Refusal      *store.Refusal `json:"refusal,omitempty"`
 }
 
-// Info describes the entry.
-func (e *Entry) Info() Info { return e.cache.describe(e.id, e.snapshot()) }
-
-func (c *Cache) describe(id atom.ID, record policy.Record) Info {
-	info := Info{ID: id.String()}
-	info.Lifecycle, info.ContentHash, info.SupersededBy = record.Lifecycle, &record.ContentHash, record.SupersededBy
-	info.CachedAt, info.Size, info.Source = toSecond(record.CachedAt), record.Size(), c.sourceName(id, record.Source)
-	pinned := c.Lock[id] != nil
-	info.ExpiresAt = toSecond(c.expiry(record, pinned))
-	switch {
-	case record.Permanent || record.Lifecycle == atom.Retired:
-		info.TTLStatus, info.ExpiresAt = "permanent", time.Time{}
-	case c.expired(record, pinned):
-		info.TTLStatus = "expired"
-	default:
-		info.TTLStatus = "fresh"
-	}
-	return info
-}
-
-func toSecond(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
-
 // Summary describes a cached atom without verifying it. It writes nothing.
-func (c *Cache) Summary(id atom.ID) Info {
-	if e := c.holdCurrent(id); e != nil {
-		defer e.Release()
-		if c.isUnstored(e) {
-			return e.Info()
-		}
+func (l *Listing) Summary(id atom.ID) Info {
+	held := l.local.Hold(id)
+	defer held.Release()
+	if held != nil && held.Unstored() {
+		return l.describe(id, held.Record())
 	}
-	record, _ := c.readRecord(id)
-	if record.Exists() && !c.knownRetired(id) {
-		return c.describe(id, record)
+	record, _ := l.local.Record(id)
+	if record.Exists() && !l.Retired(id) {
+		return l.describe(id, record)
 	}
-	size, written := c.store.Measure(id)
-	data, _ := c.store.PeekManifest(id)
+
+	// There is no record of these files, so their manifest has to tell.
+	size, written := l.disk.Measure(id)
+	data, _ := l.disk.PeekManifest(id)
 	m, err := atom.ParseManifest(data)
 	if err != nil {
 		m = &atom.Manifest{Lifecycle: "unknown"}
 	} else if record.Retirement != "" {
 		m.Lifecycle = atom.Retired
 	}
-	info := c.describe(id, newRecord(verify.Content{Manifest: m}, policy.Record{}, written))
+	info := l.describe(id, policy.NewRecord(m, nil, policy.Record{}, written))
 	info.Size = size
 	return info
 }
 
-// portableName keeps a folder's path out of the root, which may be copied or served.
-func portableName(source string) string {
-	if !filepath.IsAbs(source) {
-		return source
+func (l *Listing) describe(id atom.ID, record policy.Record) Info {
+	info := Info{
+		ID: id.String(), Lifecycle: record.Lifecycle, ContentHash: &record.ContentHash, SupersededBy: record.SupersededBy,
+		CachedAt: toSecond(record.CachedAt), Size: record.Size(), Source: l.catalogs.sourceName(id.Catalog, record.Source),
 	}
-	return fmt.Sprintf("folder:%.6x", sha256.Sum256([]byte(source)))
+	if record.Permanent || record.Lifecycle == atom.Retired {
+		info.TTLStatus = "permanent"
+		return info
+	}
+	rules, reader, now := l.options.Rules, policy.Request{Pin: l.options.Lock[id]}, l.options.Now()
+	info.TTLStatus, info.ExpiresAt = "fresh", toSecond(rules.Expiry(record, reader, now))
+	if rules.Expired(record, reader, now) {
+		info.TTLStatus = "expired"
+	}
+	return info
 }
 
-// sourceName undoes portableName, for a source that is still configured.
-func (c *Cache) sourceName(id atom.ID, portable string) string {
-	for _, source := range c.Sources[id.Catalog] {
-		if portableName(source.Name()) == portable {
-			return source.Name()
-		}
+func toSecond(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
+
+// verification is the word for how an atom's content hash was checked.
+func verification(scheme verify.Scheme) string {
+	switch scheme {
+	case verify.Unhashed:
+		return "unhashed"
+	case verify.Mismatched:
+		return "mismatched"
+	default:
+		return "verified"
 	}
-	return cmp.Or(portable, "unknown")
 }

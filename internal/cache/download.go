@@ -3,175 +3,134 @@ package cache
 import (
 	"encoding/json"
 	"slices"
-	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
 
-// download asks the sources, and renews or replaces f.entry. The flight holds all its locks.
-func (f *flight) download() error {
-	f.asked = true
-	if f.entry != nil {
-		f.record = f.entry.snapshot()
-	}
-	scope := mirror.Scope{Offline: f.access.Offline, CanonicalOnly: atom.KindOf(f.fault) == atom.Withdrawn}
-	if err := f.sources(f.id.Catalog).Try(f.ctx, scope, f.askSource); err != nil {
-		return f.afterFailure(atom.AsError(err))
-	}
-	f.dropRefusal(f.id)
-	return nil
-}
-
-func (f *flight) askSource(source mirror.Source) error {
-	stage := f.store.Stage(f.MemorySize)
-	arrived, err := f.fetchInto(stage, source)
-	if arrived == nil {
-		stage.Discard()
+// download asks one source after another, until the rules accept an offer. The caller holds the atom's locks.
+func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
+	ctx, state := c.tasks.Context(), c.state(id, req, found)
+	c.notFound.Invalidate(id)
+	// Only a canonical source can lift a retirement.
+	scope := mirror.Scope{Offline: req.Offline, CanonicalOnly: state.Retired != nil}
+	var version *local.Version
+	err := c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
+		version, err = c.askSource(source, state, req, found.Version)
 		return err
-	}
-	stage.Keep(arrived.files)
-	f.memory.keepStaged(stage, arrived.files)
-	f.mu.Lock()
-	f.demote(f.id, outdated)
-	arrived.holds, f.unstored[f.id] = 2, arrived // the map's and the flight's
-	delete(f.retired, f.id)
-	if f.access.Pin == nil || !slices.Equal(f.honoured[f.id].pin, arrived.files) {
-		delete(f.honoured, f.id)
-	}
-	if f.entry != nil {
-		f.entry.release()
-	}
-	f.entry = arrived
-	f.mu.Unlock()
-	f.Changed(f.id)
-	f.Logger.Debug("fetched", "id", f.id.String(), "source", source.Name())
-	return nil
-}
-
-// fetchInto returns nil, and no error, if the source confirmed f.entry.
-func (f *flight) fetchInto(stage *store.Folder, source mirror.Source) (*Entry, error) {
-	result, err := source.Fetch(f.ctx, f.request(stage, source))
-	if err != nil {
-		return nil, err
-	}
-	if result.Unchanged || (f.entry != nil && slices.Equal(result.Content.Files, f.entry.files)) {
-		if err := f.checkQuorum(f.entry, source.Canonical); err != nil {
-			return nil, err
-		}
-		f.updateRecord(f.entry, func(record *policy.Record) { f.noteSource(record, source, result) })
-		return nil, nil
-	}
-	if f.record.Permanent && result.Content.Manifest.Lifecycle == atom.Draft {
-		return nil, rewrittenError(f.id, "it is now called a draft")
-	}
-	record := newRecord(result.Content, f.record, f.now())
-	if !source.Canonical && f.record.Canonical && !f.record.Permanent {
-		record.Permanent = false // or one answer during an outage would freeze a canonical draft for good
-	}
-	if !source.Canonical && f.record.Permanent { // a mirror may be behind on the lifecycle
-		record.CheckedAt = f.record.CheckedAt
-		if f.record.Lifecycle.Superseded() {
-			record.Lifecycle, record.SupersededBy = f.record.Lifecycle, f.record.SupersededBy
-		}
-	}
-	f.noteSource(&record, source, result)
-	arrived, err := f.newEntry(stage, result.Content, result.Scheme, record)
+	})
 	if err == nil {
-		err = f.checkQuorum(arrived, source.Canonical)
+		c.refusals.forget(id)
+		return outcome{version: version, asked: true}
+	} else if ctx.Err() != nil {
+		return outcome{err: errClosed, asked: true}
 	}
-	if err == nil && !source.Canonical {
-		err = f.checkCovered(result)
+
+	decision := c.Rules.AfterFailure(state, req.terms(), atom.AsError(err), mirror.Outage(err), c.Now())
+	switch decision.Action {
+	case policy.ServeStale:
+		return outcome{version: found.Version.Hold(1), asked: true}
+	case policy.Retire:
+		c.local.Retire(id, decision.Record)
+	case policy.Remove:
+		if found.Version != nil {
+			c.Logger.Info("the draft is gone from its source, and is removed", "id", id.String())
+			_ = c.local.Purge(id) // If it stays, it is expired, and the next lookup tries again.
+		}
+		c.notFound.Set(id, policy.NotFound{Err: decision.Err, At: c.Now()})
+	default:
 	}
-	if err != nil {
-		return nil, err
-	}
-	return arrived, nil
+	return outcome{err: decision.Err, asked: true}
 }
 
-// checkCovered keeps a mirror from passing off files of its own beside a signed one.
-func (f *flight) checkCovered(result fetch.Result) error {
-	uncovered := verify.Uncovered(result.Content, result.Scheme)
-	if len(uncovered) == 0 || len(f.Trust[f.id.Catalog].Keys) == 0 || f.access.Pin != nil || f.record.Permanent {
+// askSource returns the version to serve: the cached one, which may be nil, or the source's in its place.
+func (c *Cache) askSource(source mirror.Source, state policy.State, req Request, cached *local.Version) (*local.Version, error) {
+	stage := c.local.Stage()
+	offer, offered, err := c.fetchOffer(source, stage, state, req, cached)
+	if err != nil {
+		stage.Discard()
+		return nil, err
+	}
+	decision := c.Rules.Accept(state, req.terms(), offer, c.Now())
+	switch decision.Action {
+	case policy.Replace:
+		c.pins.releaseUnlessAskedFor(state.ID, req, offered.Files)
+		c.local.Add(offered, decision.Record)
+		c.Logger.Debug("fetched", "id", state.ID.String(), "source", source.Name())
+		return offered, nil
+	case policy.Keep:
+		stage.Discard()
+		c.local.SaveRecord(cached, decision.Record)
+		return cached.Hold(1), nil
+	default:
+		stage.Discard()
+		return nil, decision.Err
+	}
+}
+
+// fetchOffer downloads into stage. It returns no version if the source has the same files as the cache.
+func (c *Cache) fetchOffer(
+	source mirror.Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
+) (policy.Offer, *local.Version, error) {
+	request := c.fetchRequest(state, req)
+	request.Stage, request.Previous = stage, previous(source, state, req, cached)
+	result, err := source.Fetch(c.tasks.Context(), request)
+	if err != nil {
+		return policy.Offer{}, nil, err
+	}
+	offer := policy.Offer{Source: source.Name(), Canonical: source.Canonical}
+	if len(result.Validators) > 0 {
+		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.
+	}
+	if result.Unchanged || (cached != nil && slices.Equal(result.Content.Files, cached.Files)) {
+		offer.Unchanged = true
+		return offer, nil, nil
+	}
+	offered, err := c.local.Staged(stage, result.Content, result.Scheme)
+	if err != nil {
+		return policy.Offer{}, nil, err
+	}
+	offer.Manifest, offer.Files, offer.Copy = result.Content.Manifest, offered.Files, *offered.State().Copy
+	offer.Uncovered = verify.Uncovered(result.Content, result.Scheme)
+	return offer, offered, nil
+}
+
+func (c *Cache) fetchRequest(state policy.State, req Request) fetch.Request {
+	request := fetch.Request{
+		ID: state.ID, MaxSize: c.MaxAtomSize, NoCache: req.Refresh, AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
+	}
+	// Sources differ in the undeclared files that they reveal, so files that are known are asked for by name.
+	for _, file := range policy.KnownFiles(state, req.terms()) {
+		request.Names = append(request.Names, file.Name)
+	}
+	if request.Names != nil {
+		request.Expect = func(files []atom.File) error { return policy.CheckFiles(state, req.terms(), files) }
+	}
+	return request
+}
+
+// previous describes the cached version to a source, which then need not send the files that are unchanged.
+func previous(source mirror.Source, state policy.State, req Request, cached *local.Version) *fetch.Previous {
+	if cached == nil || policy.CheckPin(state.ID, req.Pin, cached.Files) != nil {
 		return nil
 	}
-	return atom.Errorf(atom.BadSignature,
-		"no signature covers %q, so a mirror cannot supply the atom; pin it, or have it hashed with `atoms canonicalize`", uncovered[0])
+	previous := &fetch.Previous{Files: cached.Files, Open: cached.Open}
+	if state.Record.Source == policy.PortableName(source.Name()) { // A validator means nothing to another source.
+		_ = json.Unmarshal(state.Record.Validators, &previous.Validators) // Without them, all is downloaded.
+	}
+	return previous
 }
 
-func (f *flight) request(stage *store.Folder, source mirror.Source) fetch.Request {
-	pin := f.access.Pin
-	req := fetch.Request{
-		ID: f.id, Stage: stage, MaxSize: f.MaxAtomSize, NoCache: f.access.Refresh,
-		AcceptMismatchedDraft: f.AcceptMismatchedDrafts,
-	}
-	// Sources differ in the undeclared files that they reveal, so known files are asked for by name.
-	known := []atom.File(pin)
-	if pin == nil && f.record.Permanent {
-		known = f.record.Files
-	}
-	for _, file := range known {
-		req.Names = append(req.Names, file.Name)
-	}
-	if known != nil {
-		req.Expect = f.expect
-	}
-	if f.entry != nil && (pin == nil || pin.Difference(f.entry.files) == "") {
-		req.Previous = &fetch.Previous{Files: f.entry.files, Open: f.entry.folder.Open}
-		if f.record.Source == portableName(source.Name()) {
-			_ = json.Unmarshal(f.record.Validators, &req.Previous.Validators) // without them, all is downloaded
-		}
-	}
-	return req
-}
-
-func (f *flight) expect(files []atom.File) error {
-	if pin := f.access.Pin; pin != nil {
-		if err := CheckPin(f.id, pin, files); err != nil {
-			return err
-		}
-	}
-	if f.record.Permanent {
-		return checkRemembered(f.id, f.record, files)
-	}
-	return nil
-}
-
-func (c *Cache) noteSource(record *policy.Record, source mirror.Source, result fetch.Result) {
-	now := c.now()
-	record.Source, record.ValidatedAt, record.Validators = portableName(source.Name()), now, nil
-	if len(result.Validators) > 0 {
-		record.Validators, _ = json.Marshal(result.Validators) // strings only
-	}
-	if source.Canonical {
-		record.Canonical, record.CheckedAt = true, now
-		record.Permanent = record.Permanent || record.Lifecycle.Released()
-	}
-}
-
-func newRecord(content verify.Content, before policy.Record, at time.Time) policy.Record {
-	m := content.Manifest
-	return policy.Record{
-		Files: content.Files, ContentHash: m.ContentHash, Lifecycle: m.Lifecycle, SupersededBy: m.SupersededBy,
-		Permanent: before.Permanent || permanent(m, before),
-		CachedAt:  at, ValidatedAt: at, CheckedAt: at, VerifiedAt: at,
-	}
-}
-
-// updateRecord changes an entry's record, and saves it if the disk allows. The caller holds the atom's locks.
-func (c *Cache) updateRecord(e *Entry, change func(*policy.Record)) {
-	c.mu.Lock()
-	change(&e.record)
-	record, onDisk := e.record, c.stored[e.id] == e
-	c.mu.Unlock()
-	if onDisk {
-		lastUse := c.store.LastUse(e.id)
-		if c.store.WriteRecord(e.id, record) == nil && !lastUse.IsZero() {
-			c.store.Touch(e.id, lastUse)
-		}
+// refresh revalidates a draft that a reader was served stale. It runs in the background.
+func (c *Cache) refresh(id atom.ID, trigger Request) {
+	version, err := c.lookup(c.tasks.Context(), id, Request{Caller: self, Offline: trigger.Offline, background: true})
+	version.Release()
+	if err != nil {
+		c.Logger.Warn("the draft could not be refreshed", "id", id.String(), "cause", err)
 	}
 }

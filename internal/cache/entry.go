@@ -1,151 +1,78 @@
 package cache
 
 import (
+	"context"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
-	"github.com/atomcache/atomcache/internal/store"
-	"github.com/atomcache/atomcache/verify"
 )
 
-// standing is whether an Entry is still what its ID stands for.
-type standing uint8
-
-const (
-	current   standing = iota
-	outdated           // replaced, evicted or found damaged
-	withdrawn          // purged or retired
-)
-
-// Entry is one verified version of an atom. Its bytes never change, and stay readable until
-// its last Release, even if the atom is replaced or purged meanwhile.
+// Entry is a hold on one verified version of an atom. Its bytes never change, and stay readable
+// until its Release, even if the atom is replaced or purged meanwhile.
 type Entry struct {
+	version *local.Version
 	cache   *Cache
-	id      atom.ID
-	folder  *store.Folder
-	files   []atom.File
-	scheme  verify.Scheme
-	signers []string // IDs of the trusted keys that signed it
-	// unsignedDraft goes by the manifest; the record's lifecycle may be newer.
-	unsignedDraft bool
-
-	// Guarded by cache.mu.
-	record     policy.Record
-	holds      int
-	standing   standing
-	volatile   bool      // the disk refused it
-	storeAfter time.Time // when to offer it to the disk again
-	servedAt   time.Time
-	staleUntil time.Time
-	checkAfter time.Time // no lifecycle check before this
 }
 
 // Files describes the atom's files, sorted by name. The caller must not change them.
-func (e *Entry) Files() []atom.File { return e.files }
+func (e *Entry) Files() []atom.File { return e.version.Files }
+
+// Executable reports whether a file is a script with a #! line, or an ELF program.
+func (e *Entry) Executable(file atom.File) bool { return e.version.Executable(file) }
 
 // CachedAt is when these bytes arrived.
-func (e *Entry) CachedAt() time.Time { return e.snapshot().CachedAt }
+func (e *Entry) CachedAt() time.Time { return e.version.Record().CachedAt }
 
-// Outdated reports whether the ID no longer stands for this Entry.
-func (e *Entry) Outdated() bool { return e.currentStanding() != current }
+// Outdated reports whether the ID no longer stands for this version.
+func (e *Entry) Outdated() bool { return e.version.Status() != local.Current }
 
 // Withdrawn reports whether the atom was purged or retired, and not merely replaced.
-func (e *Entry) Withdrawn() bool { return e.currentStanding() == withdrawn }
+func (e *Entry) Withdrawn() bool { return e.version.Status() == local.Withdrawn }
+
+// Release ends the hold. It does not block.
+func (e *Entry) Release() { e.version.Release() }
+
+// OnDisk reports whether this version is, or once was, the atom's entry in the store.
+func (e *Entry) OnDisk() bool { return e.version.WasStored() }
+
+// AwaitStored returns once the atom is on disk, or the disk has refused it.
+func (e *Entry) AwaitStored(ctx context.Context) { e.cache.local.AwaitCommit(ctx, e.version.ID) }
+
+// Info describes the atom.
+func (e *Entry) Info() Info { return e.cache.Listing.describe(e.version.ID, e.version.Record()) }
 
 // Attributes describe the atom, by name.
 func (e *Entry) Attributes() map[string]string {
-	record := e.snapshot()
+	record := e.version.Record()
 	return map[string]string{
 		"lifecycle":    string(record.Lifecycle),
 		"content_hash": record.ContentHash,
-		"source":       e.cache.sourceName(e.id, record.Source),
+		"source":       e.cache.catalogs.sourceName(e.version.ID.Catalog, record.Source),
 		"cached_at":    record.CachedAt.Format(time.RFC3339),
-		"verification": verification(e.scheme),
+		"verification": verification(e.version.Scheme),
 	}
 }
 
-// Release ends one hold, such as Get gave. It does not block.
-func (e *Entry) Release() {
-	e.cache.mu.Lock()
-	defer e.cache.mu.Unlock()
-	e.release()
+// ValidFor is how long a reader may be served this version without another Get.
+func (e *Entry) ValidFor() time.Duration {
+	if e.Outdated() {
+		return 0
+	}
+	state := e.version.State()
+	pin, pinnedUntil := e.cache.pins.forReaders(state.ID)
+	now := e.cache.Now()
+	validity := e.cache.Rules.ValidFor(state, policy.Request{Pin: pin}, now)
+	if !pinnedUntil.IsZero() {
+		validity = max(min(validity, pinnedUntil.Sub(now)), 0)
+	}
+	return validity
 }
 
-func (e *Entry) release() {
-	c := e.cache
-	if e.holds--; e.holds > 0 {
-		return
+// Pin holds this version for the mount's readers for an hour, unless a command replaces or purges it.
+func (e *Entry) Pin() {
+	if !e.Outdated() {
+		e.cache.pins.hold(e.version.ID, e.version.Files)
 	}
-	if c.stored[e.id] == e {
-		delete(c.stored, e.id)
-	} else {
-		c.spawn(e.folder.Discard) // else the files go when the store closes
-	}
-}
-
-func (e *Entry) snapshot() policy.Record {
-	e.cache.mu.Lock()
-	defer e.cache.mu.Unlock()
-	return e.record
-}
-
-func (e *Entry) currentStanding() standing {
-	e.cache.mu.Lock()
-	defer e.cache.mu.Unlock()
-	return e.standing
-}
-
-func (e *Entry) untouched() bool {
-	for _, file := range e.files {
-		if !e.folder.Untouched(file.Name) {
-			return false
-		}
-	}
-	return true
-}
-
-// holdCurrent returns the Entry that id stands for, with a hold, if one is in use.
-func (c *Cache) holdCurrent(id atom.ID) *Entry {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, e := range []*Entry{c.unstored[id], c.stored[id]} {
-		if e != nil && e.standing == current {
-			e.holds++
-			return e
-		}
-	}
-	return nil
-}
-
-// demote takes id away from the entries in use. It is called with c.mu held.
-func (c *Cache) demote(id atom.ID, to standing) {
-	if e := c.stored[id]; e != nil {
-		e.standing = max(e.standing, to)
-	}
-	if e := c.unstored[id]; e != nil {
-		e.standing = to
-		c.leaveMemory(e)
-	}
-}
-
-// displace runs move, which takes the entry for id from its place in the store, and keeps
-// its files readable for those who hold them. The caller holds the atom's locks.
-func (c *Cache) displace(id atom.ID, move func(old *store.Folder) error) error {
-	c.mu.Lock()
-	old := c.stored[id]
-	if old == nil {
-		c.mu.Unlock()
-		return move(nil)
-	}
-	old.holds++
-	c.mu.Unlock()
-	defer old.Release()
-	if err := move(old.folder); err != nil {
-		return err
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.stored, id)
-	return nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/policy"
 )
 
 func TestDraftTTL(t *testing.T) {
@@ -26,7 +27,7 @@ func TestValidityIsBoundedByTheRemainingTTL(t *testing.T) {
 	r.publish(id, atom.Draft, "1")
 	for _, c := range []struct{ passed, want time.Duration }{{0, time.Minute}, {time.Hour - 7*time.Second, 7 * time.Second}} {
 		r.clock.Advance(c.passed)
-		e := Must(r.get(id, Access{}))
+		e := Must(r.get(id, Request{}))
 		Equal(t, "valid for", e.ValidFor(), c.want)
 		e.Release()
 	}
@@ -36,7 +37,7 @@ func TestValidityIsBoundedByTheRemainingTTL(t *testing.T) {
 func TestTTLZeroIsNeverValidOnARunningClock(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL, o.Now = 0, time.Now })
 	r.publish(id, atom.Draft, "1")
-	e := Must(r.get(id, Access{}))
+	e := Must(r.get(id, Request{}))
 	defer e.Release()
 	Equal(t, "valid for", e.ValidFor(), 0)
 }
@@ -50,17 +51,17 @@ func TestADraftFromTheFutureIsExpired(t *testing.T) {
 
 func TestStaleModesInAnOutage(t *testing.T) {
 	for _, c := range []struct {
-		mode   StaleMode
+		mode   policy.StaleMode
 		ttl    time.Duration
 		served bool
-	}{{StaleIfUnreachable, time.Hour, true}, {StaleWhileRefreshing, time.Hour, true}, {StaleNever, time.Hour, false}, {StaleIfUnreachable, 0, false}} {
+	}{{policy.StaleIfUnreachable, time.Hour, true}, {policy.StaleWhileRefreshing, time.Hour, true}, {policy.StaleNever, time.Hour, false}, {policy.StaleIfUnreachable, 0, false}} {
 		for _, offline := range []bool{false, true} {
 			r := newRig(t, func(o *Options) { o.Stale, o.DraftTTL = c.mode, c.ttl })
 			files := r.publish(id, atom.Draft, "1")
 			r.origin.Break(Down)
 			r.clock.Advance(time.Hour)
 			var warnings []string
-			got, err := r.read(id, Access{Offline: offline, Warn: func(w string) { warnings = append(warnings, w) }})
+			got, err := r.read(id, Request{Offline: offline, Warn: func(w string) { warnings = append(warnings, w) }})
 			if c.served {
 				Equal(t, "files", got, files)
 				Contains(t, strings.Join(warnings, ""), "stale draft")
@@ -73,16 +74,16 @@ func TestStaleModesInAnOutage(t *testing.T) {
 }
 
 func TestWhileRefreshingServesAtOnce(t *testing.T) {
-	r := newRig(t, func(o *Options) { o.Stale = StaleWhileRefreshing })
+	r := newRig(t, func(o *Options) { o.Stale = policy.StaleWhileRefreshing })
 	old := r.publish(id, atom.Draft, "1")
 	fresh := r.origin.Publish(id, Simple(id, atom.Draft, "2"))
 	hold, release := Gate()
 	r.origin.Break(hold)
 	r.clock.Advance(time.Hour)
-	e := Must(r.Get(t.Context(), ID(id), Access{}))
+	e := Must(r.Get(t.Context(), ID(id), Request{}))
 	defer e.Release()
 	release()
-	r.work.Wait()
+	r.tasks.Wait()
 	Equal(t, "held", Must(readEntry(e)), old)
 	r.want(id, fresh)
 }
@@ -116,7 +117,7 @@ func TestADraftThatIsGoneFromItsSourceIsRemoved(t *testing.T) {
 	r.origin.Publish(id, nil)
 	r.clock.Advance(time.Hour)
 	r.wantRefusal(id, atom.NotFound)
-	Equal(t, "entries and records", Must(r.Known()), nil)
+	Equal(t, "entries and records", Must(r.Listing.Known()), nil)
 }
 
 func TestDraftWithoutASourceIsKept(t *testing.T) {
@@ -138,7 +139,7 @@ func TestTTLOfADeprecatedAtomFirstSeen(t *testing.T) {
 	}{"a@1.0.0": {Atom, "permanent"}, "b@1.0.0-draft.2": {Atom, "fresh"}, "c@1.0.0": {Unhashed, "fresh"}, "d@1.0.0+not-draft": {Atom, "permanent"}} {
 		id := catalog + "/kind/" + name
 		r.want(id, r.origin.Publish(id, c.make(id, atom.Historic, Files{"a": "x"})))
-		Equal(t, name, r.Summary(ID(id)).TTLStatus, c.want)
+		Equal(t, name, r.Listing.Summary(ID(id)).TTLStatus, c.want)
 	}
 }
 
@@ -149,14 +150,14 @@ func TestLifecycleCheckAsksForTheManifestAloneOnceADay(t *testing.T) {
 	hold, release := Gate()
 	r.origin.Break(hold)
 	r.clock.Advance(24 * time.Hour)
-	Must(r.Get(t.Context(), ID(id), Access{})).Release() // while the check is held back
+	Must(r.Get(t.Context(), ID(id), Request{})).Release() // while the check is held back
 	release()
-	r.work.Wait()
+	r.tasks.Wait()
 	for range 3 {
 		r.want(id, files)
 	}
 	Equal(t, "requests", []int{r.origin.Count("atom.toml"), r.origin.Count("a.txt")}, []int{2, 1})
-	Equal(t, "lifecycle", r.Summary(ID(id)).Lifecycle, atom.Deprecated)
+	Equal(t, "lifecycle", r.Listing.Summary(ID(id)).Lifecycle, atom.Deprecated)
 	Equal(t, "warnings", strings.Count(r.logged(), "superseded by the/next/one@2.0.0"), 1)
 }
 
@@ -182,7 +183,7 @@ func TestMismatchedDraftsNeedTheirSetting(t *testing.T) {
 	r.want(id, draft)
 	Contains(t, r.logged(), "accept_mismatched_drafts")
 	r.want(id, draft)
-	Equal(t, "verification", Must(r.Audit(ID(id))).Verification, "mismatched")
+	Equal(t, "verification", Must(r.Upkeep.Audit(ID(id))).Verification, "mismatched")
 	const published = catalog + "/kind/published@1.0.0"
 	r.origin.Publish(published, Simple(published, atom.Published, "1").With("a.txt", "edited"))
 	r.wantRefusal(published, atom.HashMismatch)

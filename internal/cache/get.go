@@ -1,156 +1,111 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
-	"github.com/atomcache/atomcache/verify"
 )
 
-// Caller is who asks. Fetches are bounded for each user.
-type Caller struct{ UID, PID uint32 }
+var errClosed = atom.Errorf(atom.Unreachable, "the cache is shutting down; try again")
 
-func (c Caller) String() string { return fmt.Sprintf("uid %d, pid %d", c.UID, c.PID) }
-
-// Access says how an atom is wanted.
-type Access struct {
-	Caller  Caller
-	Refresh bool // ask the sources now
-	Offline bool
-	Pin     verify.Pin
-	// Thorough is for callers that will read plain files: the entry is hashed anew, a due lifecycle
-	// check comes first, and Get returns only when the atom is on disk.
-	Thorough bool
-	Warn     func(string) // hears the warnings that are logged; may be nil
-
-	background bool // a refresh that nobody waits for
-}
-
-// miss is a remembered "not found".
-type miss struct {
-	err   error
-	until time.Time
-}
-
-// Get returns a verified atom, fetching it if need be. The caller must Release it.
+// Get returns a verified atom, and fetches it if need be. The caller must Release it.
 // When ctx ends Get stops waiting, but a download that has begun goes on.
-func (c *Cache) Get(ctx context.Context, id atom.ID, a Access) (*Entry, error) {
-	started := time.Now()
-	a, err := c.admit(id, a)
+func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (*Entry, error) {
+	req, err := c.admit(id, req)
 	if err != nil {
-		return nil, c.refuse(id, a, err)
+		return nil, c.refusals.add(id, req, err)
 	}
-	if e := c.holdCurrent(id); e != nil {
-		if !a.Thorough && !c.storeDue(e) && e.untouched() && c.servable(e, a) {
-			c.count(true, started)
-			return c.serve(e, a), nil
-		}
-		defer e.Release()
-	}
-	e, err := c.join(ctx, id, a)
+	version, err := c.lookup(ctx, id, req)
 	if err == nil {
-		return c.serve(e, a), nil
-	} else if errors.Is(err, errLeft) {
-		return nil, ctx.Err()
+		version, err = c.checkLifecycleIfDue(ctx, version, req)
 	}
-	return nil, c.refuse(id, a, err)
+	switch {
+	case err == nil:
+		c.noteServed(version, req)
+		return &Entry{version: version, cache: c}, nil
+	case errors.Is(err, ctx.Err()):
+		return nil, err // The caller has left, which is no refusal.
+	}
+	return nil, c.refusals.add(id, req, err)
 }
 
-// admit adds the cache's own restrictions to a, and refuses what needs no look at the atom.
-func (c *Cache) admit(id atom.ID, a Access) (Access, error) {
-	a.Offline = a.Offline || c.Offline
-	if c.Lock != nil {
-		pin, pinned := c.Lock[id]
-		if !pinned {
-			return a, atom.Errorf(atom.NotPinned, "not in the mount's lock file; add it with `atoms cache lock`, and mount again")
+// admit adds the cache's own restrictions to a request, and refuses what needs no look at the atom.
+func (c *Cache) admit(id atom.ID, req Request) (Request, error) {
+	req.Offline = req.Offline || c.Offline
+	pin, err := c.pins.forRequest(id, req)
+	if err != nil {
+		return req, err
+	}
+	req.Pin = pin
+	return req, c.catalogs.check(id.Catalog)
+}
+
+// lookup serves a version that is in use without taking a lock. Everything else is left to resolve,
+// in a job that concurrent callers share.
+func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Version, error) {
+	started := time.Now()
+	held := c.local.Hold(id)
+	defer held.Release()
+	if held != nil && !req.Command && !held.CommitDue(c.Now()) && held.Untouched() {
+		if c.decide(id, req, local.Found{Version: held}).Serves() {
+			c.counters.addLookup(req, true, started)
+			return held.Hold(1), nil
 		}
-		if a.Pin != nil && !slices.Equal(a.Pin, pin) {
-			return a, atom.Errorf(atom.PinMismatch, "the mount's lock file pins other content (%s); mount with this lock file",
-				a.Pin.Difference(pin))
-		}
-		a.Pin = pin
-	} else if !a.Thorough && a.Pin == nil {
-		c.mu.Lock()
-		a.Pin = c.pinOf(id)
-		c.mu.Unlock()
 	}
-	return a, c.checkCatalog(id.Catalog)
+
+	result, err := c.lookups.Do(ctx, req.key(id), req.Caller, func(job *job) { c.resolve(job, id, req) })
+	if errors.Is(err, schedule.ErrClosed) {
+		return nil, errClosed
+	} else if err != nil {
+		return nil, err
+	}
+	if result.warning != "" {
+		req.warn(id, result.warning)
+	}
+	return result.version, result.err
 }
 
-func (c *Cache) checkCatalog(catalog string) error {
-	if c.HasCatalog(catalog) {
-		return nil
+// decide applies policy.Lookup to what was found, and starts the refresh that it may call for.
+func (c *Cache) decide(id atom.ID, req Request, found local.Found) policy.Decision {
+	decision := c.Rules.Lookup(c.state(id, req, found), req.terms(), c.Now())
+	if decision.Action == policy.ServeStaleAndRefresh {
+		c.background.Start(id, func() { c.refresh(id, req) })
 	}
-	return atom.Errorf(atom.NotFound, "there is no catalog %q; check its spelling, or add a [[source]] for it to the config", catalog)
+	return decision
 }
 
-// servable reports whether e can be served without asking a source first.
-func (c *Cache) servable(e *Entry, a Access) bool {
-	if a.Refresh || c.objection(e, a.Pin) != nil {
-		return false
+// state gathers what the rules need to know.
+func (c *Cache) state(id atom.ID, req Request, found local.Found) policy.State {
+	state := policy.State{ID: id, Record: found.Record}
+	if found.Version != nil {
+		state = found.Version.State()
+	} else {
+		state.NotFound, _ = c.notFound.GetIfPresent(id)
 	}
-	if !c.expired(e.snapshot(), a.Pin != nil) {
-		return true
+	if atom.KindOf(found.Err) == atom.Withdrawn {
+		state.Retired = found.Err
 	}
-	if !c.staleAllowed() || a.background {
-		return false
-	}
-	if c.sources(e.id.Catalog).Resting(mirror.Scope{Offline: a.Offline}) {
-		return true
-	}
-	// A command must not report, or pin, files that are about to be replaced.
-	if c.Stale != StaleWhileRefreshing || a.Thorough {
-		return false
-	}
-	c.refreshBehind(e.id, a)
-	return true
+	state.HasSource = c.catalogs.hasSource(id.Catalog)
+	state.SourcesResting = c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: req.Offline})
+	return state
 }
 
-// serve does what every successful access does.
-func (c *Cache) serve(e *Entry, a Access) *Entry {
-	now := c.now()
-	c.mu.Lock()
-	record, onDisk := e.record, c.stored[e.id] == e
-	e.servedAt = now
-	stale := c.staleAllowed() && c.expired(record, a.Pin != nil)
-	if stale && c.Offline {
-		e.staleUntil = now.Add(maxValidity)
-	} else if stale {
-		e.staleUntil = now.Add(staleValidity)
-	}
-	c.mu.Unlock()
-	if onDisk {
-		c.store.Touch(e.id, now)
-	}
-	if stale {
-		c.warn(e.id, a, "serving a stale draft, last confirmed at "+record.ValidatedAt.Format(time.RFC3339))
-	}
-	if record.Lifecycle.Superseded() {
-		c.warn(e.id, a, fmt.Sprintf("the atom is %s; superseded by %s", record.Lifecycle, cmp.Or(record.SupersededBy, "nothing yet")))
-	}
-	if e.scheme == verify.Mismatched {
-		c.warn(e.id, a, "the draft does not match its content_hash; served because of accept_mismatched_drafts")
-	}
-	if !a.Thorough && c.claimCheck(e, a) {
-		c.checkBehind(e.id, a)
-	}
-	return e
-}
-
-// warn tells the caller each time, and the log once a day.
-func (c *Cache) warn(id atom.ID, a Access, message string) {
-	text := id.String() + ": " + message
-	if a.Warn != nil {
-		a.Warn(text)
-	}
-	if last, ok := c.warned.GetIfPresent(text); !ok || c.now().Sub(last) > 24*time.Hour {
-		c.warned.Set(text, c.now())
-		c.Logger.Warn(message, "id", id.String())
+// noteServed records a use, and gives the warnings that go with the atom.
+func (c *Cache) noteServed(version *local.Version, req Request) {
+	state, now := version.State(), c.Now()
+	c.local.Touch(version)
+	version.Note(func(known *policy.Copy) {
+		known.ServedAt = now
+		known.StaleUntil = c.Rules.StaleUntil(state.Record, req.terms(), c.Offline, now)
+	})
+	for _, warning := range c.Rules.Warnings(state, req.terms(), now) {
+		req.warn(version.ID, warning)
+		c.warnings.log(version.ID, warning)
 	}
 }

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
@@ -9,112 +10,98 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// rehash hashes an atom's files anew. The caller must Release the entry, if there is one. It writes nothing.
-func (c *Cache) rehash(id atom.ID) finding {
-	var found finding
-	for range 2 { // without a lock, a replacement in progress can look like damage
-		held := c.holdCurrent(id)
-		found = c.examine(id, func(policy.Record) *Entry {
-			if held != nil && c.isUnstored(held) {
-				return held
-			}
-			return nil
-		})
-		if held != nil && held != found.entry {
-			held.Release()
-		}
-		if found.entry != nil && found.entry != held {
-			found.entry.holds = 1
-		}
-		if atom.KindOf(found.fault) != atom.Corrupt {
-			break
-		}
+var errNotCached = atom.Errorf(atom.NotCached, "not in the cache; get it with `atoms cache fetch`")
+
+// Audit hashes an atom anew and describes it. Its error is why that copy cannot be served.
+// It uses no network and writes nothing.
+func (u *Upkeep) Audit(id atom.ID) (Info, error) {
+	c := u.cache
+	found := c.local.Rehash(id)
+	version := found.Version
+	if version == nil {
+		return u.describeUnusable(id, found.Err)
 	}
-	return found
+	defer version.Release()
+	state := version.State()
+	info := c.Listing.describe(id, state.Record)
+	info.Verification, info.VerifiedAt = verification(version.Scheme), toSecond(c.Now())
+	info.HashScheme, info.Files = version.Scheme, version.Files
+	content, err := version.Content()
+	if err != nil {
+		return info, err
+	}
+	info.Uncovered, info.Signatures = verify.Uncovered(content, version.Scheme), u.describeSignatures(state)
+	return info, c.Rules.Usable(state, policy.Request{Pin: c.Lock[id]}, c.Now())
 }
 
-// Inspect is Audit, with the atom's last refusal. It uses no network and writes nothing.
-func (c *Cache) Inspect(id atom.ID) (Info, error) {
-	info, err := c.Audit(id)
-	refusal, refused := c.lastRefusal(id)
-	if refused {
-		info.Refusal = &refusal
+func (u *Upkeep) describeSignatures(state policy.State) string {
+	rules := u.cache.Rules
+	switch {
+	case len(rules.Trust[state.ID.Catalog].Keys) == 0:
+		return "unchecked: the catalog has no [[trusted_key]]"
+	case rules.CheckSignatures(state.ID, *state.Copy, state.Record.Canonical, u.cache.Now()) != nil:
+		return "quorum not met"
+	case state.Copy.UnsignedDraft:
+		return "none: an unsigned draft from a canonical source"
 	}
-	if _, notAdmitted := c.admit(id, Access{}); notAdmitted != nil {
+	return "quorum met; signed by " + strings.Join(state.Copy.Signers, ", ")
+}
+
+// describeUnusable describes an atom that has no verified files. cause is nil if it has none at all.
+func (u *Upkeep) describeUnusable(id atom.ID, cause error) (Info, error) {
+	info := Info{ID: id.String()}
+	if u.cache.Listing.Has(id) {
+		info = u.cache.Listing.Summary(id)
+	}
+	switch atom.KindOf(cause) {
+	case "":
+		return info, errNotCached
+	case atom.Withdrawn:
+		info.Lifecycle, info.Verification = atom.Retired, string(atom.Retired)
+	case atom.Corrupt:
+		info.Verification, info.VerifiedAt = string(atom.Corrupt), toSecond(u.cache.Now())
+		cause = atom.Errorf(atom.Corrupt, "the cached entry is corrupt: %w; run `atoms cache verify --repair`", cause)
+	default:
+	}
+	return info, cause
+}
+
+// Inspect is Audit, with the atom's last refusal. Its error is why a reader would not get the atom.
+func (u *Upkeep) Inspect(id atom.ID) (Info, error) {
+	info, err := u.Audit(id)
+	info.Refusal = u.cache.refusals.saved(id)
+	if _, notAdmitted := u.cache.admit(id, Request{}); notAdmitted != nil {
 		return info, notAdmitted
-	} else if refused && err == nil && info.TTLStatus == "expired" && refusal.Cause.Kind != atom.Unreachable {
-		cause := *refusal.Cause
-		cause.Message = "the cached draft has expired, and its source's was refused: " + cause.Message
-		return info, &cause
-	} else if refused && atom.KindOf(err) == atom.NotCached {
-		cause := refusal.Cause
-		kind := atom.NotCached // whatever kept it out, inspect itself met no outage
-		if cause.Kind != atom.Unreachable {
-			kind = cause.Kind
+	}
+	if info.Refusal == nil {
+		return info, err
+	}
+	refusal := *info.Refusal.Cause
+	wasOutage := refusal.Kind == atom.Unreachable
+	switch {
+	case err == nil && info.TTLStatus == "expired" && !wasOutage:
+		refusal.Message = "the cached draft has expired, and its source's was refused: " + refusal.Message
+		return info, &refusal
+	case atom.KindOf(err) == atom.NotCached:
+		refusal.Message = "not in the cache; it was refused: " + refusal.Message
+		if wasOutage {
+			refusal.Kind = atom.NotCached // This command itself met no outage, so it must not exit as if it had.
 		}
-		return info, &atom.Error{Kind: kind, Message: "not in the cache; it was refused: " + cause.Message, Answers: cause.Answers}
+		return info, &refusal
 	}
 	return info, err
 }
 
-// Audit hashes an atom anew and describes it. Its error is why that copy cannot be served.
-func (c *Cache) Audit(id atom.ID) (Info, error) {
-	found := c.rehash(id)
-	e := found.entry
-	if e == nil {
-		return c.describeFault(id, found)
-	}
-	defer e.Release()
-	info := e.Info()
-	info.Verification, info.VerifiedAt, info.HashScheme, info.Files = verification(e.scheme), toSecond(c.now()), e.scheme, e.files
-	content, err := c.contentOf(e.folder, e.files)
-	if err != nil {
-		return info, err
-	}
-	info.Uncovered = verify.Uncovered(content, e.scheme)
-	switch err := c.checkQuorum(e, e.snapshot().Canonical); {
-	case len(c.Trust[id.Catalog].Keys) == 0:
-		info.Signatures = "unchecked: the catalog has no [[trusted_key]]"
-	case err != nil:
-		info.Signatures = "quorum not met"
-	case e.unsignedDraft:
-		info.Signatures = "none: an unsigned draft from a canonical source"
-	default:
-		info.Signatures = "quorum met; signed by " + strings.Join(e.signers, ", ")
-	}
-	return info, c.objection(e, c.Lock[id])
-}
-
-func (c *Cache) describeFault(id atom.ID, found finding) (Info, error) {
-	info := Info{ID: id.String()}
-	if c.store.Has(id.String()) {
-		info = c.Summary(id)
-	}
-	switch atom.KindOf(found.fault) {
-	case "":
-		return info, atom.Errorf(atom.NotCached, "not in the cache; get it with `atoms cache fetch`")
-	case atom.Withdrawn:
-		info.Lifecycle, info.Verification = atom.Retired, string(atom.Retired)
-	case atom.Corrupt:
-		info.Verification, info.VerifiedAt = string(atom.Corrupt), toSecond(c.now())
-		return info, atom.Errorf(atom.Corrupt, "the cached entry is corrupt: %w; run `atoms cache verify --repair`", found.fault)
-	default:
-	}
-	return info, found.fault
-}
-
 // Verify is Audit, but it notes a success in the record, if the disk allows.
-func (c *Cache) Verify(ctx context.Context, id atom.ID) (Info, error) {
-	info, err := c.Audit(id)
+func (u *Upkeep) Verify(ctx context.Context, id atom.ID) (Info, error) {
+	info, err := u.Audit(id)
 	if err != nil {
 		return info, err
 	}
-	return info, c.locked(ctx, id, func() error {
-		record, _ := c.store.ReadRecord(id)
-		if lastUse := c.store.LastUse(id); verify.Pin(record.Files).Difference(info.Files) == "" {
-			if record.VerifiedAt = c.now(); c.store.WriteRecord(id, record) == nil {
-				c.store.Touch(id, lastUse)
-			}
+	return info, u.cache.local.WithLock(ctx, id, func() error {
+		if record, _ := u.disk.ReadRecord(id); slices.Equal(record.Files, info.Files) {
+			record.VerifiedAt = u.cache.Now()
+			_ = u.disk.UpdateRecord(id, record)
 		}
 		return nil
 	})

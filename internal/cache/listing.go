@@ -2,84 +2,93 @@ package cache
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"maps"
 	"slices"
-	"sync"
-	"time"
-
-	"golang.org/x/sync/singleflight"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/mirror"
+	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
-// HasCatalog reports whether a catalog has a source or a folder.
-func (c *Cache) HasCatalog(catalog string) bool {
-	return c.catalogs[catalog] != nil || (atom.ValidName(catalog) && c.store.Has(catalog))
+// Listing tells what the cache has and what catalogs publish. It verifies nothing, and fetches no atom.
+type Listing struct {
+	options  *Options
+	disk     *store.Store
+	local    *local.Atoms
+	catalogs catalogs
+	indexes  *indexes
 }
 
+// HasCatalog reports whether a catalog has a source or a folder.
+func (l *Listing) HasCatalog(catalog string) bool { return l.catalogs.check(catalog) == nil }
+
 // Has reports whether an atom has an entry on disk.
-func (c *Cache) Has(id atom.ID) bool { return c.store.Has(id.String()) }
+func (l *Listing) Has(id atom.ID) bool { return l.disk.Has(id.String()) }
 
 // Catalogs lists those with a source or a folder.
-func (c *Cache) Catalogs() ([]string, error) {
-	names, err := c.store.Catalogs()
-	return sortedNames(slices.AppendSeq(names, maps.Keys(c.catalogs))), err
+func (l *Listing) Catalogs() ([]string, error) {
+	names, err := l.disk.Catalogs()
+	return sortedNames(slices.AppendSeq(names, maps.Keys(l.options.Sources))), err
 }
 
 // Cached lists every atom that has an entry, sorted.
-func (c *Cache) Cached() ([]atom.ID, error) {
-	unstored := c.unstoredIDs() // first, or a commit between the two would hide an atom
-	stored, err := c.store.Entries()
+func (l *Listing) Cached() ([]atom.ID, error) {
+	unstored := l.local.Unstored() // This comes first, or a commit between the two calls would hide an atom.
+	stored, err := l.disk.Entries()
 	return sortedIDs(unstored, stored), err
 }
 
-func (c *Cache) unstoredIDs() []atom.ID {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.Collect(maps.Keys(c.unstored))
+// Known lists every atom that has an entry or a record, sorted.
+func (l *Listing) Known() ([]atom.ID, error) {
+	cached, cachedErr := l.Cached()
+	recorded, err := l.disk.Recorded()
+	return sortedIDs(cached, recorded, l.local.UnsavedRetirements()), cmp.Or(cachedErr, err)
+}
+
+// Published asks a catalog's sources what it publishes.
+func (l *Listing) Published(ctx context.Context, catalog string, offline bool) ([]atom.ID, error) {
+	return l.indexes.ask(ctx, catalog, offline || l.options.Offline)
 }
 
 // Names lists the classes of a catalog or, given a class, its atoms that can be served.
 // It uses the network only if it is to browse, and then only for the index.
-func (c *Cache) Names(ctx context.Context, catalog, class string, browse bool) (names []string, err error) {
-	candidates := c.unstoredIDs()
+func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool) (names []string, err error) {
+	candidates := l.local.Unstored()
 	if browse {
-		candidates = append(candidates, c.browse(ctx, catalog)...)
+		candidates = append(candidates, l.indexes.recent(ctx, catalog)...)
 	}
 	if class == "" {
-		names, err = c.store.Classes(catalog)
+		names, err = l.disk.Classes(catalog)
 	} else {
 		var stored []atom.ID
-		stored, err = c.store.Atoms(catalog, class)
+		stored, err = l.disk.Atoms(catalog, class)
 		candidates = append(candidates, stored...)
 	}
 	for _, id := range candidates {
-		switch {
-		case id.Catalog != catalog || (c.Lock != nil && c.Lock[id] == nil):
+		switch lock := l.options.Lock; {
+		case id.Catalog != catalog || (lock != nil && lock[id] == nil):
 		case class == "":
 			names = append(names, id.Class)
-		case id.Class == class && !c.knownRetired(id):
+		case id.Class == class && !l.Retired(id):
 			names = append(names, id.Name())
 		}
 	}
-	if err == nil {
-		err = ctx.Err()
-	}
-	return sortedNames(names), err
+	return sortedNames(names), cmp.Or(err, ctx.Err())
 }
 
-func (c *Cache) knownRetired(id atom.ID) bool {
-	if e := c.holdCurrent(id); e != nil {
-		e.Release()
+// Retired reports whether an atom's record or its cached manifest says that it is retired.
+func (l *Listing) Retired(id atom.ID) bool {
+	if held := l.local.Hold(id); held != nil {
+		held.Release()
 		return false
 	}
-	if record, _ := c.readRecord(id); record.Retirement != "" {
+	if record, _ := l.local.Record(id); record.Retirement != "" {
 		return true
 	}
 	// Most manifests need no parsing: UTF-16 and escapes are the only ways to hide the word.
-	data, _ := c.store.PeekManifest(id)
+	data, _ := l.disk.PeekManifest(id)
 	if !bytes.Contains(bytes.ToLower(data), []byte(atom.Retired)) && !bytes.ContainsAny(data, "\x00\\") {
 		return false
 	}
@@ -92,64 +101,8 @@ func sortedNames(names []string) []string {
 	return slices.Compact(names)
 }
 
-// Published asks a catalog's sources what it publishes.
-func (c *Cache) Published(ctx context.Context, catalog string, offline bool) (ids []atom.ID, err error) {
-	if err := c.checkCatalog(catalog); err != nil {
-		return nil, err
-	}
-	err = c.sources(catalog).Try(ctx, mirror.Scope{Offline: offline || c.Offline, Lenient: true}, func(source mirror.Source) (err error) {
-		ids, err = source.Index(ctx)
-		return err
-	})
-	if err == nil {
-		return ids, nil
-	}
-	answers := atom.AsError(err).Answers
-	if len(answers) == 0 || slices.ContainsFunc(answers, func(a atom.Answer) bool { return a.Kind != atom.NotFound && a.Kind != atom.Inconclusive }) ||
-		!slices.ContainsFunc(answers, func(a atom.Answer) bool { return a.Kind == atom.NotFound }) {
-		return nil, err
-	}
-	return nil, &atom.Error{
-		Kind: atom.NotFound, Answers: answers,
-		Message: "no source gives an index (exports/catalog.json) for the catalog; name its atoms one by one",
-	}
-}
-
-// indexes keeps each catalog's index for a while, so that a crawl of a browsable mount asks once.
-type indexes struct {
-	loading   singleflight.Group
-	mu        sync.Mutex
-	byCatalog map[string]index
-}
-
-type index struct {
-	ids   []atom.ID
-	until time.Time
-}
-
-func (c *Cache) browse(ctx context.Context, catalog string) []atom.ID {
-	x := &c.indexes
-	kept := func() index {
-		x.mu.Lock()
-		defer x.mu.Unlock()
-		return x.byCatalog[catalog]
-	}
-	if c.now().Before(kept().until) {
-		return kept().ids
-	}
-	select {
-	case <-ctx.Done():
-	case <-x.loading.DoChan(catalog, func() (any, error) {
-		ids, err := c.Published(c.ctx, catalog, false)
-		if err != nil {
-			c.Logger.Warn("the catalog cannot be browsed", "catalog", catalog, "cause", err)
-			ids = kept().ids
-		}
-		x.mu.Lock()
-		defer x.mu.Unlock()
-		x.byCatalog[catalog] = index{ids, c.now().Add(maxValidity)}
-		return nil, nil
-	}):
-	}
-	return kept().ids
+func sortedIDs(lists ...[]atom.ID) []atom.ID {
+	ids := slices.Concat(lists...)
+	slices.SortFunc(ids, atom.ID.Compare)
+	return slices.Compact(ids)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/modeltest"
+	"github.com/atomcache/atomcache/internal/policy"
 )
 
 // modelled presents a rig to the model test.
@@ -20,7 +21,7 @@ func (h heldEntry) Read() (Files, error) { return readEntry(h.Entry) }
 func (h heldEntry) Close()               { h.Release() }
 
 func (m modelled) Open(id string, _ bool) (modeltest.Handle, syscall.Errno) {
-	e, err := m.r.get(id, Access{})
+	e, err := m.r.get(id, Request{})
 	errnos := map[atom.Kind]syscall.Errno{"": 0, atom.NotFound: syscall.ENOENT, atom.Withdrawn: syscall.EACCES, atom.Unreachable: syscall.EHOSTUNREACH}
 	if errno, ok := errnos[atom.KindOf(err)]; ok {
 		return heldEntry{e}, errno
@@ -29,14 +30,14 @@ func (m modelled) Open(id string, _ bool) (modeltest.Handle, syscall.Errno) {
 }
 
 func (m modelled) Cached() (names []string) {
-	for _, id := range Must(m.r.Cached()) {
+	for _, id := range Must(m.r.Listing.Cached()) {
 		names = append(names, id.String())
 	}
 	return names
 }
 
-func (m modelled) Purge(id string) { Must(m.r.Purge(m.r.t.Context(), ID(id))) }
-func (m modelled) Prune()          { Must(m.r.Prune(m.r.t.Context())) }
+func (m modelled) Purge(id string) { Must(m.r.Upkeep.Purge(m.r.t.Context(), ID(id))) }
+func (m modelled) Prune()          { Must(m.r.Upkeep.Prune(m.r.t.Context())) }
 
 func (m modelled) Advance(by time.Duration) bool {
 	m.r.clock.Advance(by)
@@ -53,7 +54,7 @@ func (m modelled) Restart(_ time.Duration, damage string) {
 
 func (m modelled) Close() {
 	m.r.Close(m.r.t.Context()) // also waits for a list of mirrors, which passes through the work area
-	if held := len(m.r.stored) + len(m.r.unstored); held > 0 {
+	if held := m.r.local.Held(); held > 0 {
 		m.r.t.Errorf("%d entries are still held", held)
 	}
 	Equal(m.r.t, "set aside and never deleted", filesBelow(m.r.root+"/.state/work"), Files{})
@@ -88,7 +89,7 @@ type fickleHandle struct {
 	id string
 }
 
-func (h fickleHandle) Read() (Files, error) { return h.r.read(h.id, Access{}) }
+func (h fickleHandle) Read() (Files, error) { return h.r.read(h.id, Request{}) }
 
 func (f fickle) Open(id string, checks bool) (modeltest.Handle, syscall.Errno) {
 	handle, errno := f.modelled.Open(id, checks)
@@ -102,7 +103,7 @@ func TestModelCatchesPlantedFaults(t *testing.T) {
 	for fault, start := range map[string]func(*Origin) modeltest.System{
 		"drafts never expire":     setting(func(o *Options) { o.DraftTTL = -1 }),
 		"drafts expire at once":   setting(func(o *Options) { o.DraftTTL = 0 }),
-		"no stale drafts":         setting(func(o *Options) { o.Stale = StaleNever }),
+		"no stale drafts":         setting(func(o *Options) { o.Stale = policy.StaleNever }),
 		"no lifecycle check":      setting(func(o *Options) { o.LifecycleCheck = -1 }),
 		"purge does nothing":      func(o *Origin) modeltest.System { return idlePurge{modelled{rigOn(t, o)}} },
 		"prune takes all records": func(o *Origin) modeltest.System { return amnesiac{modelled{rigOn(t, o)}} },

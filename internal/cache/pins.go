@@ -2,60 +2,104 @@ package cache
 
 import (
 	"maps"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/verify"
 )
 
-// honourFor is long enough for a job to read what it has fetched.
-const honourFor = time.Hour
+// temporaryPinLifetime is long enough for a job to read what it has fetched.
+const temporaryPinLifetime = time.Hour
 
-// honour is a command's pin, which readers of a mount without a lock file get for a while.
-// Without it, the first read of a path that `fetch --lock` printed could replace an expired draft.
-type honour struct {
+// pins knows which atoms are pinned: by the mount's lock file, or by a command.
+type pins struct {
+	lock verify.Lock // It is nil if the mount has no lock file.
+	now  func() time.Time
+
+	mu        sync.Mutex
+	temporary map[atom.ID]temporaryPin
+	protected map[atom.ID]int // It counts the running commands that need the atom to stay.
+}
+
+// temporaryPin is the pin of a `fetch --lock`, as it holds for readers of a mount without a lock file.
+// Otherwise the first read of a path that the command printed could replace an expired draft.
+type temporaryPin struct {
 	pin   verify.Pin
 	until time.Time
 }
 
-// Honour keeps an entry from expiry and eviction for an hour, unless a command replaces or purges it.
-func (e *Entry) Honour() {
-	c := e.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if e.standing == current {
-		c.honoured[e.id] = honour{e.files, c.now().Add(honourFor)}
+func newPins(lock verify.Lock, now func() time.Time) *pins {
+	return &pins{lock: lock, now: now, temporary: map[atom.ID]temporaryPin{}, protected: map[atom.ID]int{}}
+}
+
+// forRequest returns the pin that a request is held to, if any.
+func (p *pins) forRequest(id atom.ID, req Request) (verify.Pin, error) {
+	pin, _ := p.forReaders(id)
+	switch {
+	case p.lock == nil && (req.Command || req.Pin != nil):
+		return req.Pin, nil // A command is not bound by an earlier command's pin.
+	case p.lock == nil:
+		return pin, nil
+	case pin == nil:
+		return nil, atom.Errorf(atom.NotPinned, "not in the mount's lock file; add it with `atoms cache lock`, and mount again")
+	case req.Pin != nil && !slices.Equal(req.Pin, pin):
+		return nil, atom.Errorf(atom.PinMismatch,
+			"the mount's lock file pins other content (%s); mount with this lock file", req.Pin.Difference(pin))
+	}
+	return pin, nil
+}
+
+// forReaders returns the pin that holds for readers of the mount, if any, and when it ends, if ever.
+func (p *pins) forReaders(id atom.ID) (pin verify.Pin, until time.Time) {
+	if p.lock != nil {
+		return p.lock[id], time.Time{}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if temporary, ok := p.temporary[id]; ok && p.now().Before(temporary.until) {
+		return temporary.pin, temporary.until
+	}
+	return nil, time.Time{}
+}
+
+func (p *pins) hold(id atom.ID, pin verify.Pin) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.temporary[id] = temporaryPin{pin: pin, until: p.now().Add(temporaryPinLifetime)}
+}
+
+func (p *pins) release(id atom.ID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.temporary, id)
+}
+
+// releaseUnlessAskedFor ends a temporary pin when new files arrive, unless they were fetched for that pin.
+func (p *pins) releaseUnlessAskedFor(id atom.ID, req Request, files []atom.File) {
+	if pin, _ := p.forReaders(id); req.Pin == nil || !slices.Equal(pin, files) {
+		p.release(id)
 	}
 }
 
-// pinOf returns the pin that holds for readers of the mount, if any. It is called with c.mu held.
-func (c *Cache) pinOf(id atom.ID) verify.Pin {
-	if c.Lock != nil {
-		return c.Lock[id]
-	} else if h := c.honoured[id]; c.now().Before(h.until) {
-		return h.pin
-	}
-	return nil
+// protects reports whether eviction must spare an atom.
+func (p *pins) protects(id atom.ID) bool {
+	pin, _ := p.forReaders(id)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return pin != nil || p.protected[id] > 0
 }
 
-func (c *Cache) isPinned(id atom.ID) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.pinOf(id) != nil || c.shielded[id] > 0
-}
-
-// Shield keeps atoms from eviction until the function that it returns is called.
-func (c *Cache) Shield(ids []atom.ID) (lift func()) {
-	add := func(n int) {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		maps.DeleteFunc(c.honoured, func(_ atom.ID, h honour) bool { return c.now().After(h.until) })
-		for _, id := range ids {
-			if c.shielded[id] += n; c.shielded[id] == 0 {
-				delete(c.shielded, id)
-			}
+// protect adds count to the commands that need each of ids to stay.
+func (p *pins) protect(ids []atom.ID, count int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	// Each command that makes temporary pins comes by here, so this keeps those that have ended from piling up.
+	maps.DeleteFunc(p.temporary, func(_ atom.ID, t temporaryPin) bool { return p.now().After(t.until) })
+	for _, id := range ids {
+		if p.protected[id] += count; p.protected[id] == 0 {
+			delete(p.protected, id)
 		}
 	}
-	add(1)
-	return func() { add(-1) }
 }

@@ -1,42 +1,110 @@
 package cache
 
 import (
+	"log/slog"
+	"maps"
 	"slices"
+	"sync"
+	"time"
+
+	"github.com/maypok86/otter/v2"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 )
 
 const latestRefusals = 10
 
-func (c *Cache) newRefusal(id atom.ID, a Access, err error) store.Refusal {
-	return store.Refusal{ID: id.String(), At: c.now(), Caller: a.Caller.String(), Cause: atom.AsError(err)}
+// refusals keeps the causes of refused lookups, for the log, `atoms status` and `atoms cache inspect`.
+type refusals struct {
+	disk     *store.Store
+	catalogs catalogs
+	now      func() time.Time
+	logger   *slog.Logger
+	unsaved  *otter.Cache[atom.ID, store.Refusal] // Those that the disk would not take.
+
+	mu     sync.Mutex
+	counts map[atom.Kind]int64
+	recent []store.Refusal // The oldest comes first.
 }
 
-// refuse logs and counts a refusal, and returns it.
-func (c *Cache) refuse(id atom.ID, a Access, err error) error {
-	refusal := c.newRefusal(id, a, err)
-	c.Logger.Warn("refused", "id", refusal.ID, "caller", refusal.Caller, "code", refusal.Cause.Kind, "cause", err)
-	t := &c.tally
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.refused == nil {
-		t.refused = map[atom.Kind]int64{}
+func newRefusals(disk *store.Store, catalogs catalogs, o Options) *refusals {
+	return &refusals{
+		disk: disk, catalogs: catalogs, now: o.Now, logger: o.Logger, counts: map[atom.Kind]int64{},
+		unsaved: otter.Must(&otter.Options[atom.ID, store.Refusal]{MaximumSize: maxRemembered}),
 	}
-	t.refused[refusal.Cause.Kind]++
-	t.latest = slices.DeleteFunc(t.latest, func(r store.Refusal) bool { return r.ID == refusal.ID })
-	t.latest = append(t.latest[max(len(t.latest)-latestRefusals+1, 0):], refusal)
+}
+
+func (r *refusals) describe(id atom.ID, req Request, err error) store.Refusal {
+	return store.Refusal{ID: id.String(), At: r.now(), Caller: req.Caller.String(), Cause: atom.AsError(err)}
+}
+
+// add logs and counts one caller's refusal, and returns err.
+func (r *refusals) add(id atom.ID, req Request, err error) error {
+	refusal := r.describe(id, req, err)
+	r.logger.Warn("refused", "id", refusal.ID, "caller", refusal.Caller, "code", refusal.Cause.Kind, "cause", err)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.counts[refusal.Cause.Kind]++
+	r.recent = slices.DeleteFunc(r.recent, func(earlier store.Refusal) bool { return earlier.ID == refusal.ID })
+	r.recent = append(r.recent[max(len(r.recent)-latestRefusals+1, 0):], refusal)
 	return err
 }
 
-// saveRefusal lets a later process say why, if the disk allows.
-func (c *Cache) saveRefusal(id atom.ID, a Access, err error) {
-	refusal := renameSources(c.newRefusal(id, a, err), portableName)
-	if c.store.SaveRefusal(refusal) == nil {
-		c.unsaved.Invalidate(id)
+// save keeps the sources' answers, so that a later process can tell them too.
+func (r *refusals) save(id atom.ID, req Request, err error) {
+	refusal := renameSources(r.describe(id, req, err), policy.PortableName)
+	if r.disk.SaveRefusal(refusal) == nil {
+		r.unsaved.Invalidate(id)
 	} else {
-		c.unsaved.Set(id, refusal)
+		r.unsaved.Set(id, refusal)
 	}
+}
+
+// saved returns the last refusal that was saved for an atom, or nil.
+func (r *refusals) saved(id atom.ID) *store.Refusal {
+	refusal, ok := r.unsaved.GetIfPresent(id)
+	if !ok {
+		refusal, ok = r.disk.Refusal(id)
+	}
+	if !ok {
+		return nil
+	}
+	return new(r.forDisplay(refusal))
+}
+
+func (r *refusals) forget(id atom.ID) {
+	r.unsaved.Invalidate(id)
+	r.disk.DropRefusal(id)
+}
+
+// latest returns the newest first, and one for each atom.
+func (r *refusals) latest() []store.Refusal {
+	all := r.disk.Refusals()
+	r.mu.Lock()
+	all = append(all, r.recent...)
+	r.mu.Unlock()
+	slices.SortStableFunc(all, func(a, b store.Refusal) int { return b.At.Compare(a.At) })
+	latest, seen := []store.Refusal{}, map[string]bool{}
+	for _, refusal := range all {
+		if len(latest) < latestRefusals && !seen[refusal.ID] {
+			latest, seen[refusal.ID] = append(latest, r.forDisplay(refusal)), true
+		}
+	}
+	return latest
+}
+
+func (r *refusals) countByKind() map[atom.Kind]int64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return maps.Clone(r.counts)
+}
+
+func (r *refusals) forDisplay(refusal store.Refusal) store.Refusal {
+	id, _ := atom.ParseID(refusal.ID)
+	refusal.At = toSecond(refusal.At)
+	return renameSources(refusal, func(name string) string { return r.catalogs.sourceName(id.Catalog, name) })
 }
 
 func renameSources(refusal store.Refusal, rename func(string) string) store.Refusal {
@@ -47,39 +115,4 @@ func renameSources(refusal store.Refusal, rename func(string) string) store.Refu
 	}
 	refusal.Cause = &cause
 	return refusal
-}
-
-func (c *Cache) readable(refusal store.Refusal) store.Refusal {
-	id, _ := atom.ParseID(refusal.ID)
-	refusal.At = toSecond(refusal.At)
-	return renameSources(refusal, func(name string) string { return c.sourceName(id, name) })
-}
-
-func (c *Cache) lastRefusal(id atom.ID) (store.Refusal, bool) {
-	refusal, ok := c.unsaved.GetIfPresent(id)
-	if !ok {
-		refusal, ok = c.store.Refusal(id)
-	}
-	if !ok {
-		return store.Refusal{}, false
-	}
-	return c.readable(refusal), true
-}
-
-func (c *Cache) dropRefusal(id atom.ID) {
-	c.unsaved.Invalidate(id)
-	c.store.DropRefusal(id)
-}
-
-// Refusals returns the latest, one for each atom, newest first.
-func (c *Cache) Refusals() []store.Refusal {
-	all := append(c.store.Refusals(), c.tally.recent()...)
-	slices.SortStableFunc(all, func(a, b store.Refusal) int { return b.At.Compare(a.At) })
-	latest := []store.Refusal{}
-	for _, refusal := range all {
-		if len(latest) < latestRefusals && !slices.ContainsFunc(latest, func(r store.Refusal) bool { return r.ID == refusal.ID }) {
-			latest = append(latest, c.readable(refusal))
-		}
-	}
-	return latest
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/mirror"
 )
@@ -25,6 +26,7 @@ type rig struct {
 	*Cache
 	t       *testing.T
 	root    string
+	disk    *store.Store
 	origin  *Origin
 	clock   Clock
 	log     bytes.Buffer
@@ -40,8 +42,9 @@ func newRig(t *testing.T, adjust ...func(*Options)) *rig {
 func rigOn(t *testing.T, origin *Origin, adjust ...func(*Options)) *rig {
 	r := &rig{t: t, root: t.TempDir(), origin: origin}
 	r.options = Options{Now: r.clock.Now, Logger: slog.New(slog.NewTextHandler(&r.log, nil)), Settings: Settings{
-		DraftTTL: time.Hour, Stale: StaleIfUnreachable, LifecycleCheck: 24 * time.Hour, MemorySize: 1 << 20,
-		Sources: map[string][]mirror.Source{catalog: {sourceOf(origin, true)}},
+		Rules:      policy.Rules{DraftTTL: time.Hour, Stale: policy.StaleIfUnreachable, LifecycleCheck: 24 * time.Hour},
+		MemorySize: 1 << 20,
+		Sources:    map[string][]mirror.Source{catalog: {sourceOf(origin, true)}},
 	}}
 	for _, change := range adjust {
 		change(&r.options)
@@ -58,11 +61,14 @@ func withMirror(origin *Origin) func(*Options) {
 	return func(o *Options) { o.Sources[catalog] = append(o.Sources[catalog], sourceOf(origin, false)) }
 }
 
-func (r *rig) start() { r.Cache = New(Must(store.Open(r.root)), r.options) }
+func (r *rig) start() {
+	r.disk = Must(store.Open(r.root))
+	r.Cache = New(r.disk, r.options)
+}
 
 func (r *rig) stop() {
 	r.Close(context.Background())
-	_ = r.store.Close() // a test may have closed it
+	_ = r.disk.Close() // a test may have closed it
 }
 
 func (r *rig) restart() {
@@ -71,17 +77,17 @@ func (r *rig) restart() {
 }
 
 // get returns once the work that it started is done too.
-func (r *rig) get(id string, a Access) (*Entry, error) {
-	defer r.work.Wait()
+func (r *rig) get(id string, a Request) (*Entry, error) {
+	defer r.tasks.Wait()
 	return r.Get(r.t.Context(), ID(id), a)
 }
 
-func (r *rig) read(id string, a Access) (Files, error) {
+func (r *rig) read(id string, a Request) (Files, error) {
 	e, err := r.get(id, a)
 	if err != nil {
 		return nil, err
 	}
-	defer r.work.Wait()
+	defer r.tasks.Wait()
 	defer e.Release()
 	return readEntry(e)
 }
@@ -101,14 +107,14 @@ func readEntry(e *Entry) (Files, error) {
 
 func (r *rig) want(id string, want Files) {
 	r.t.Helper()
-	got, err := r.read(id, Access{})
+	got, err := r.read(id, Request{})
 	Check(r.t, err)
 	Equal(r.t, id, got, want)
 }
 
 func (r *rig) wantRefusal(id string, kind atom.Kind, parts ...string) {
 	r.t.Helper()
-	_, err := r.read(id, Access{})
+	_, err := r.read(id, Request{})
 	Refused(r.t, err, kind, parts...)
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -25,7 +26,7 @@ func TestAMirrorCannotMakeACanonicalDraftPermanent(t *testing.T) {
 	throughOutage("forged")
 	r.want(id, draft)
 	r.want(id, r.origin.Publish(id, throughOutage("final")))
-	Equal(t, "once the canonical source agrees", r.Summary(ID(id)).TTLStatus, "permanent")
+	Equal(t, "once the canonical source agrees", r.Listing.Summary(ID(id)).TTLStatus, "permanent")
 }
 
 func TestAMirrorCannotAddUncoveredFilesToASignedAtom(t *testing.T) {
@@ -56,26 +57,26 @@ func TestAnotherSources404HidesNoFailure(t *testing.T) {
 func TestAnIndexOutageIsNoMissingIndex(t *testing.T) {
 	backup := NewOrigin(t)
 	backup.Break(Down)
-	_, err := newRig(t, withMirror(backup)).Published(t.Context(), catalog, false)
+	_, err := newRig(t, withMirror(backup)).Listing.Published(t.Context(), catalog, false)
 	Refused(t, err, atom.Unreachable, "503")
 }
 
 func TestACommandRevalidatesFirstEvenWhileRefreshing(t *testing.T) {
-	r := newRig(t, func(o *Options) { o.Stale = StaleWhileRefreshing })
+	r := newRig(t, func(o *Options) { o.Stale = policy.StaleWhileRefreshing })
 	r.publish(id, atom.Draft, "1")
 	fresh := r.origin.Publish(id, Simple(id, atom.Draft, "2"))
 	r.clock.Advance(time.Hour)
-	Equal(t, "files", Must(r.read(id, Access{Thorough: true})), fresh)
+	Equal(t, "files", Must(r.read(id, Request{Command: true})), fresh)
 }
 
-func TestACommandsPinIsHonouredForAnHour(t *testing.T) {
+func TestACommandsPinHoldsForAnHour(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL = 0 })
 	pinned := r.publish(id, atom.Draft, "pinned")
 	newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
-	e := Must(r.get(id, Access{Thorough: true, Pin: pinned.Described()}))
-	e.Honour()
+	e := Must(r.get(id, Request{Command: true, Pin: pinned.Described()}))
+	e.Pin()
 	e.Release()
-	r.clock.Advance(honourFor - 1)
+	r.clock.Advance(temporaryPinLifetime - 1)
 	r.want(id, pinned)
 	r.clock.Advance(1)
 	r.want(id, newer)

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,36 +12,6 @@ import (
 )
 
 const latencySamples = 1024
-
-type tally struct {
-	shared, repairs, evictions atomic.Int64
-
-	mu           sync.Mutex
-	hits, misses int64
-	latencies    [latencySamples]time.Duration // a ring
-	refused      map[atom.Kind]int64
-	latest       []store.Refusal // oldest first
-}
-
-func (t *tally) recent() []store.Refusal {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return slices.Clone(t.latest)
-}
-
-func (c *Cache) count(hit bool, started time.Time) {
-	took := time.Since(started)
-	c.Timed(hit, took)
-	t := &c.tally
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.latencies[(t.hits+t.misses)%latencySamples] = took
-	if hit {
-		t.hits++
-	} else {
-		t.misses++
-	}
-}
 
 // Stats are counted since the cache was made. A hit is a lookup served without asking a source,
 // a miss one that asked, and a shared fetch a caller that waited for another's lookup.
@@ -68,21 +37,51 @@ type Latency struct {
 
 // Stats reads nothing per atom.
 func (c *Cache) Stats() Stats {
-	t := &c.tally
-	stats := Stats{
-		SharedFetches: t.shared.Load(), Repairs: t.repairs.Load(), Evictions: t.evictions.Load(),
-		Fetching: len(c.allSlots), MemoryBytes: c.memory.used(),
+	stats := c.counters.stats()
+	_, stats.SharedFetches = c.lookups.Counts()
+	stats.Evictions, stats.Refused = c.evictor.Evictions(), c.refusals.countByKind()
+	stats.Fetching, stats.MemoryBytes, stats.Sources = c.slots.InUse(), c.local.MemoryUsed(), c.catalogs.health()
+	return stats
+}
+
+// Refusals returns the latest, one for each atom, newest first.
+func (c *Cache) Refusals() []store.Refusal { return c.refusals.latest() }
+
+// counters count what happens on the lookup path.
+type counters struct {
+	timed   func(hit bool, took time.Duration)
+	repairs atomic.Int64
+
+	mu           sync.Mutex
+	hits, misses int64
+	latencies    [latencySamples]time.Duration // It is a ring.
+}
+
+func (c *counters) addLookup(req Request, hit bool, started time.Time) {
+	if req.background {
+		return
 	}
-	t.mu.Lock()
-	stats.Hits, stats.Misses, stats.Refused = t.hits, t.misses, maps.Clone(t.refused)
-	samples := slices.Clone(t.latencies[:min(t.hits+t.misses, latencySamples)])
-	t.mu.Unlock()
-	if slices.Sort(samples); len(samples) > 0 {
-		at := func(percent int) float64 { return float64(samples[(len(samples)*percent-1)/100].Microseconds()) / 1000 }
-		stats.Latency = Latency{at(50), at(95), at(99)}
+	took := time.Since(started)
+	c.timed(hit, took)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.latencies[(c.hits+c.misses)%latencySamples] = took
+	if hit {
+		c.hits++
+	} else {
+		c.misses++
 	}
-	for _, catalog := range slices.Sorted(maps.Keys(c.catalogs)) {
-		stats.Sources = append(stats.Sources, c.catalogs[catalog].Health()...)
+}
+
+func (c *counters) stats() Stats {
+	c.mu.Lock()
+	stats := Stats{Hits: c.hits, Misses: c.misses, Repairs: c.repairs.Load()}
+	samples := slices.Clone(c.latencies[:min(c.hits+c.misses, latencySamples)])
+	c.mu.Unlock()
+	if len(samples) > 0 {
+		slices.Sort(samples)
+		percentile := func(p int) float64 { return float64(samples[(len(samples)*p-1)/100].Microseconds()) / 1000 }
+		stats.Latency = Latency{P50: percentile(50), P95: percentile(95), P99: percentile(99)}
 	}
 	return stats
 }
@@ -94,11 +93,7 @@ type Usage struct {
 }
 
 // Usage reads every record.
-func (c *Cache) Usage() (Usage, error) {
-	uses, err := c.uses()
-	usage := Usage{Entries: len(uses)}
-	for _, u := range uses {
-		usage.Bytes += u.size
-	}
+func (c *Cache) Usage() (usage Usage, err error) {
+	usage.Entries, usage.Bytes, err = c.local.Usage()
 	return usage, err
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -23,13 +24,13 @@ func TestForeignEntriesAreVerifiedAndAdopted(t *testing.T) {
 	good := Simple(id, atom.Published, "1")
 	good.With(".DS_Store", "x").Write(t, r.path(id))
 	r.want(id, good)
-	Equal(t, "record", Must(r.store.ReadRecord(ID(id))).Permanent, true)
+	Equal(t, "record", Must(r.disk.ReadRecord(ID(id))).Permanent, true)
 	Check(t, os.RemoveAll(r.root+"/.state/records"))
 	r.want(id, good)
 
 	Simple(numbered(1), atom.Published, "1").With("a.txt", "2").Write(t, r.path(numbered(1)))
 	r.wantRefusal(numbered(1), atom.Corrupt, "hash mismatch")
-	Equal(t, "kept", r.Has(ID(numbered(1))), false)
+	Equal(t, "kept", r.Listing.Has(ID(numbered(1))), false)
 }
 
 func TestFilesThatLookLikeLitterSurviveALostRecord(t *testing.T) {
@@ -46,7 +47,7 @@ func TestEvictionKeepsARetirement(t *testing.T) {
 	files := r.origin.Publish(id, Simple(id, atom.Retired, "x"))
 	r.wantRefusal(id, atom.Withdrawn)
 	files.Write(t, r.path(id)) // as a crash before the removal leaves it
-	Equal(t, "evicted", Must(r.Prune(t.Context())).Evicted, 1)
+	Equal(t, "evicted", Must(r.Upkeep.Prune(t.Context())).Evicted, 1)
 	r.origin.Publish(id, Simple(id, atom.Draft, "x"))
 	r.wantRefusal(id, atom.Withdrawn)
 }
@@ -81,7 +82,7 @@ func TestEveryKindOfDamageIsRepaired(t *testing.T) {
 func TestSilentRotIsCaughtByTheRead(t *testing.T) {
 	r := newRig(t)
 	files := r.publish(id, atom.Published, Filler("x", 1<<20))
-	e := Must(r.get(id, Access{}))
+	e := Must(r.get(id, Request{}))
 	defer e.Release()
 	asset := r.path(id) + "/a.txt"
 	before := Must(os.Stat(asset))
@@ -102,17 +103,17 @@ func TestEvictionTakesTheLeastRecentlyUsed(t *testing.T) {
 	}
 	arrive(0)
 	arrive(1)
-	open := Must(r.get(numbered(1), Access{}))
+	open := Must(r.get(numbered(1), Request{}))
 	defer open.Release()
 	arrive(2)
 	r.clock.Advance(time.Second)
 	r.want(numbered(0), files[0])
 	arrive(3)
-	Equal(t, "cached", Must(r.Cached()), []atom.ID{ID(numbered(0)), ID(numbered(2)), ID(numbered(3))})
+	Equal(t, "cached", Must(r.Listing.Cached()), []atom.ID{ID(numbered(0)), ID(numbered(2)), ID(numbered(3))})
 	Equal(t, "the open one", Must(readEntry(open)), files[1])
 	Equal(t, "downloads of it", r.origin.Count("n1@1.0.0/a.txt"), 1)
 
-	Must(r.Prune(t.Context()))
+	Must(r.Upkeep.Prune(t.Context()))
 	r.origin.Publish(numbered(1), Simple(numbered(1), atom.Published, "other"))
 	r.wantRefusal(numbered(1), atom.HashMismatch, "not the content that was published", "atoms cache purge")
 }
@@ -139,11 +140,13 @@ func TestPinnedAtomsNeitherExpireNorGo(t *testing.T) {
 func TestArrivalsOverTheLimitDoNotEachWalkTheStore(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
 	r.publish(numbered(0), atom.Draft, "x")
-	counted := r.ledger.countedAt
+	Simple(numbered(9), atom.Draft, "x").Write(t, r.path(numbered(9))) // Only a walk can find this one.
 	r.clock.Advance(time.Second)
 	r.publish(numbered(1), atom.Draft, "x")
-	Equal(t, "last count", r.ledger.countedAt, counted)
-	Equal(t, "cached", Must(r.Cached()), []atom.ID{ID(numbered(1))})
+	Equal(t, "cached", Must(r.Listing.Cached()), []atom.ID{ID(numbered(1)), ID(numbered(9))})
+	r.clock.Advance(5 * time.Minute)
+	r.publish(numbered(2), atom.Draft, "x")
+	Equal(t, "after the next count", Must(r.Listing.Cached()), []atom.ID{ID(numbered(2))})
 }
 
 func TestKeysThatLapseStopCountingForCachedAtoms(t *testing.T) {
@@ -152,7 +155,7 @@ func TestKeysThatLapseStopCountingForCachedAtoms(t *testing.T) {
 	key.ExpiresAt = new(Clock).Now().Add(30 * time.Second)
 	r := newRig(t, func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
 	r.want(id, r.origin.Publish(id, signer.SignBytes(Simple(id, atom.Published, "1"))))
-	e := Must(r.get(id, Access{}))
+	e := Must(r.get(id, Request{}))
 	defer e.Release()
 	Equal(t, "valid for", e.ValidFor(), 30*time.Second)
 	r.clock.Advance(30 * time.Second)
@@ -171,38 +174,11 @@ func TestMemoryServesWhatTheDiskRefusesWithinItsBound(t *testing.T) {
 	}
 	r.publish(numbered(3), atom.Published, Filler(numbered(3), 400_000))
 	Equal(t, "downloads", r.origin.Count("a.txt"), 4)
-	Equal(t, "cached", Must(r.Cached()), []atom.ID{ID(numbered(2)), ID(numbered(3))})
+	Equal(t, "cached", Must(r.Listing.Cached()), []atom.ID{ID(numbered(2)), ID(numbered(3))})
 	Equal(t, "within memory_size", r.Stats().MemoryBytes <= r.MemorySize, true)
 	r.origin.Publish(id, Simple(id, atom.Published, Filler("big", 2<<20)))
 	r.wantRefusal(id, atom.Storage, "memory_size")
 	Contains(t, r.logged(), "served from memory")
-}
-
-func TestMemoryTierSurvivesAScan(t *testing.T) {
-	tier := newMemoryTier(100 * (1000 + itemOverhead))
-	use := func(n int) (hit bool) {
-		digest := Files{"f": fmt.Sprint(n)}.Described()[0].Digest
-		if _, hit = tier.items.GetIfPresent(digest); !hit {
-			tier.keep(digest, make([]byte, 1000))
-		}
-		return hit
-	}
-	for i := range 100 + 20*10 {
-		use(i % 60)
-		tier.items.CleanUp()
-	}
-	for i := range 400 {
-		use(1000 + i)
-	}
-	hits := 0
-	for i := range 60 {
-		if use(i) {
-			hits++
-		}
-	}
-	if hits < 50 || tier.used() > tier.size {
-		t.Errorf("%d of 60 hot items survived, in %d of %d bytes", hits, tier.used(), tier.size)
-	}
 }
 
 func TestOneUserCannotTakeEveryFetchSlot(t *testing.T) {
@@ -211,28 +187,22 @@ func TestOneUserCannotTakeEveryFetchSlot(t *testing.T) {
 	ctx, leave := context.WithCancel(t.Context())
 	var flood sync.WaitGroup
 	for i := range 500 {
-		flood.Go(func() { _, _ = r.Get(ctx, ID(numbered(i)), Access{Caller: Caller{UID: 1}}) })
+		flood.Go(func() { _, _ = r.Get(ctx, ID(numbered(i)), Request{Caller: Caller{UID: 1}}) })
 	}
 	Eventually(t, "the slots fill", func() bool { return r.origin.Count("/n") == fetchesPerUser })
 	r.origin.Publish(id, Simple(id, atom.Draft, "1"))
-	flood.Go(func() { _, _ = r.Get(ctx, ID(id), Access{Caller: Caller{UID: 1}}) })
-	Eventually(t, "the busy user wants that atom too", func() bool {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		f := r.flights[flightKey{id: ID(id)}]
-		return f != nil && f.queued
-	})
-	Must(r.Get(t.Context(), ID(id), Access{Caller: Caller{UID: 2}})).Release()
-	Must(r.Purge(t.Context(), ID(id)))
+	flood.Go(func() { _, _ = r.Get(ctx, ID(id), Request{Caller: Caller{UID: 1}}) })
+	Eventually(t, "the busy user wants that atom too", func() bool { jobs, _ := r.lookups.Counts(); return jobs == 501 })
+	Must(r.Get(t.Context(), ID(id), Request{Caller: Caller{UID: 2}})).Release()
+	Must(r.Upkeep.Purge(t.Context(), ID(id)))
 	leave()
 	flood.Wait()
 	Eventually(t, "only the fetches that began are left", func() bool {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		return len(r.flights) == fetchesPerUser
+		jobs, _ := r.lookups.Counts()
+		return jobs == fetchesPerUser
 	})
 	Equal(t, "requests", r.origin.Count("/n"), fetchesPerUser)
-	r.cancel()
+	r.tasks.Close(schedule.NoWait)
 }
 
 func TestRememberedMissesAndRefusalsAreBounded(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/policy"
 )
 
 // load reads files as the contents of ~/.atoms. It contacts no source.
@@ -35,7 +36,9 @@ func TestDefaults(t *testing.T) {
 	Equal(t, "built-in sources", len(c.Sources["schema-atoms"]), 2)
 	c.Sources, c.Trust = nil, nil
 	Equal(t, "settings", c.Settings, cache.Settings{
-		DraftTTL: time.Hour, Stale: cache.StaleIfUnreachable, LifecycleCheck: 24 * time.Hour, NotFoundTTL: 10 * time.Second,
+		Rules: policy.Rules{
+			DraftTTL: time.Hour, Stale: policy.StaleIfUnreachable, LifecycleCheck: 24 * time.Hour, NotFoundTTL: 10 * time.Second,
+		},
 		MemorySize: 64 << 20, MaxAtomSize: 2 << 30, Timeout: 5 * time.Second, Retries: 2,
 	})
 }

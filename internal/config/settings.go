@@ -10,7 +10,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/tomlfile"
 )
 
@@ -28,8 +28,8 @@ func (c *Config) readCache(table tomlfile.Table) string {
 	c.MaxSize = size(table, "max_size", 0)
 	c.MemorySize = size(table, "memory_size", 64<<20)
 	c.MaxAtomSize = size(table, "max_atom_size", 2<<30)
-	c.Stale = cmp.Or(cache.StaleMode(strings.ToLower(table.String("stale_drafts"))), cache.StaleIfUnreachable)
-	if !slices.Contains([]cache.StaleMode{cache.StaleIfUnreachable, cache.StaleNever, cache.StaleWhileRefreshing}, c.Stale) {
+	c.Stale = cmp.Or(policy.StaleMode(strings.ToLower(table.String("stale_drafts"))), policy.StaleIfUnreachable)
+	if !slices.Contains([]policy.StaleMode{policy.StaleIfUnreachable, policy.StaleNever, policy.StaleWhileRefreshing}, c.Stale) {
 		table.Fail("stale_drafts", fmt.Sprintf(`unknown mode %q; use "if-unreachable", "never" or "while-refreshing"`, c.Stale))
 	}
 	root := table.String("path")

@@ -13,17 +13,17 @@ type source struct{ *server }
 
 var _ fusefs.Source = source{}
 
-func (s source) HasCatalog(catalog string) bool { return s.cache.HasCatalog(catalog) }
+func (s source) HasCatalog(catalog string) bool { return s.cache.Listing.HasCatalog(catalog) }
 
 func (s source) List(ctx context.Context, catalog, class string) ([]string, error) {
 	if catalog == "" {
-		return s.cache.Catalogs()
+		return s.cache.Listing.Catalogs()
 	}
-	return s.cache.Names(ctx, catalog, class, s.spec.Browse)
+	return s.cache.Listing.Names(ctx, catalog, class, s.spec.Browse)
 }
 
 func (s source) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fusefs.Atom, error) {
-	entry, err := s.cache.Get(ctx, id, cache.Access{Caller: cache.Caller(caller)})
+	entry, err := s.cache.Get(ctx, id, cache.Request{Caller: cache.Caller(caller)})
 	if err != nil {
 		return nil, err
 	}

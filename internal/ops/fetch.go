@@ -9,6 +9,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -26,7 +27,7 @@ func inGroup(ids []atom.ID, group string) []atom.ID {
 
 func (r *run) published(ctx context.Context, group string) ([]atom.ID, error) {
 	catalog, _, _ := strings.Cut(group, "/")
-	ids, err := r.cache.Published(ctx, catalog, r.Offline)
+	ids, err := r.cache.Listing.Published(ctx, catalog, r.Offline)
 	return inGroup(ids, group), err
 }
 
@@ -63,7 +64,7 @@ func (r *run) fetch(ctx context.Context) error {
 		}
 	}
 	if !r.client.Guest {
-		defer r.cache.Shield(lock.IDs())()
+		defer r.cache.Upkeep.Protect(lock.IDs())()
 	}
 	ids = distinct(ids)
 	err := r.each(ctx, ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
@@ -100,11 +101,11 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache
 	}
 	defer entry.Release()
 	if pin != nil {
-		if err := cache.CheckPin(id, pin, entry.Files()); err != nil {
+		if err := policy.CheckPin(id, pin, entry.Files()); err != nil {
 			return cache.Info{}, err
 		}
 		if !r.client.Guest {
-			entry.Honour()
+			entry.Pin()
 		} else if r.cache.Lock == nil && !entry.Info().ExpiresAt.IsZero() {
 			r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use a --cache-dir of your own")
 		}
@@ -115,13 +116,13 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache
 // Atoms that arrive together cannot evict each other, so the limit is enforced once more at the end.
 func (r *run) trimAfterFetch(ctx context.Context, ids []atom.ID) error {
 	if len(ids) > 1 {
-		if _, err := r.cache.Trim(ctx, false); err != nil {
+		if _, err := r.cache.Upkeep.Trim(ctx, false); err != nil {
 			return err
 		}
 	}
 	evicted := 0
 	for _, info := range r.report.Atoms {
-		if id, _ := atom.ParseID(info.ID); !r.cache.Has(id) {
+		if id, _ := atom.ParseID(info.ID); !r.cache.Listing.Has(id) {
 			evicted++
 		}
 	}

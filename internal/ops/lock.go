@@ -35,7 +35,7 @@ func (r *run) lock(ctx context.Context) error {
 // filesToPin fetches an atom that was named. The others are pinned as they are cached.
 func (r *run) filesToPin(ctx context.Context, id atom.ID) (cache.Info, error) {
 	if len(r.Names) == 0 {
-		return r.cache.Audit(id)
+		return r.cache.Upkeep.Audit(id)
 	}
 	entry, err := r.cache.Get(ctx, id, r.access())
 	if err != nil {

@@ -12,28 +12,28 @@ func (r *run) purge(ctx context.Context) error {
 	if !wholesale && len(r.Names) == 0 {
 		return atom.Errorf(atom.Usage, "name the atoms to purge")
 	}
-	if err := r.cache.CheckRoot(wholesale); err != nil {
+	if err := r.cache.Upkeep.CheckRoot(wholesale); err != nil {
 		return err
 	}
 	list := r.named
 	if r.All {
-		list = r.cache.Known
+		list = r.cache.Listing.Known
 	}
 	ids, err := list()
 	if err != nil {
 		return err
 	}
 	err = r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
-		if r.Lifecycle != "" && r.cache.Summary(id).Lifecycle != r.Lifecycle {
+		if r.Lifecycle != "" && r.cache.Listing.Summary(id).Lifecycle != r.Lifecycle {
 			return cache.Info{}, nil
 		}
-		if existed, err := r.cache.Purge(ctx, id); !existed || err != nil {
+		if existed, err := r.cache.Upkeep.Purge(ctx, id); !existed || err != nil {
 			return cache.Info{}, err
 		}
 		return nameOnly(id)
 	})
 	if err == nil && r.All {
-		err = r.cache.Clear()
+		err = r.cache.Upkeep.Clear()
 	}
 	return err
 }
@@ -45,7 +45,7 @@ func (r *run) verify(ctx context.Context) error {
 		return err
 	}
 	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
-		info, err := r.cache.Verify(ctx, id)
+		info, err := r.cache.Upkeep.Verify(ctx, id)
 		switch kind := atom.KindOf(err); {
 		case kind == atom.NotCached && len(r.Names) == 0:
 			return cache.Info{}, nil // purged meanwhile
@@ -71,10 +71,10 @@ func (r *run) repair(ctx context.Context, id atom.ID, before cache.Info) (cache.
 }
 
 func (r *run) prune(ctx context.Context) error {
-	if err := r.cache.CheckRoot(true); err != nil {
+	if err := r.cache.Upkeep.CheckRoot(true); err != nil {
 		return err
 	}
-	pruned, err := r.cache.Prune(ctx)
+	pruned, err := r.cache.Upkeep.Prune(ctx)
 	r.report.Pruned = &pruned
 	return err
 }

@@ -132,14 +132,14 @@ func (r *run) warn(warning string) {
 	r.report.Warnings = append(r.report.Warnings, warning)
 }
 
-func (r *run) access() cache.Access {
-	return cache.Access{Caller: r.client.Caller, Refresh: r.Refresh, Offline: r.Offline, Thorough: true, Warn: r.warn}
+func (r *run) access() cache.Request {
+	return cache.Request{Caller: r.client.Caller, Refresh: r.Refresh, Offline: r.Offline, Command: true, Warn: r.warn}
 }
 
 // named returns the IDs in the request or, if it has none, all that are cached.
 func (r *run) named() ([]atom.ID, error) {
 	if len(r.Names) == 0 {
-		return r.cache.Cached()
+		return r.cache.Listing.Cached()
 	}
 	ids := make([]atom.ID, len(r.Names))
 	for i, name := range r.Names {

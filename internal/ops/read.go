@@ -15,14 +15,14 @@ var diskWorkers = min(2*runtime.GOMAXPROCS(0), 16)
 func nameOnly(id atom.ID) (cache.Info, error) { return cache.Info{ID: id.String()}, nil }
 
 func (r *run) list(ctx context.Context) error {
-	ids, err := r.cache.Cached()
+	ids, err := r.cache.Listing.Cached()
 	if err != nil {
 		return err
 	}
 	if r.Op == ListIDs {
 		return r.each(ctx, ids, 1, nameOnly)
 	}
-	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) { return r.cache.Summary(id), nil })
+	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) { return r.cache.Listing.Summary(id), nil })
 }
 
 func (r *run) listRemote(ctx context.Context) error {
@@ -33,13 +33,13 @@ func (r *run) listRemote(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	cached, err := r.cache.Cached()
+	cached, err := r.cache.Listing.Cached()
 	if err != nil {
 		return err
 	}
 	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
 		if _, isCached := slices.BinarySearchFunc(cached, id, atom.ID.Compare); isCached {
-			return r.cache.Summary(id), nil
+			return r.cache.Listing.Summary(id), nil
 		}
 		return nameOnly(id)
 	})
@@ -50,7 +50,7 @@ func (r *run) inspect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return r.each(ctx, ids, 1, r.cache.Inspect)
+	return r.each(ctx, ids, 1, r.cache.Upkeep.Inspect)
 }
 
 func (r *run) status(ctx context.Context) error {

@@ -3,6 +3,7 @@ package schedule
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 )
 
@@ -11,6 +12,8 @@ var ErrClosed = errors.New("the work was called off")
 
 // Caller is the user and the process that ask for work.
 type Caller struct{ UID, PID uint32 }
+
+func (c Caller) String() string { return fmt.Sprintf("uid %d, pid %d", c.UID, c.PID) }
 
 // Group lets callers with the same key share one job, as package singleflight does. Unlike there,
 // a job may answer before it ends, it goes on when its callers leave, and it is called off if

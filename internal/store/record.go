@@ -47,6 +47,16 @@ func (s *Store) WriteRecord(id atom.ID, record policy.Record) error {
 	return diskError(s.replaceFile(recordPath(id), append(data, '\n')))
 }
 
+// UpdateRecord is WriteRecord for a change that does not count as a use of the atom.
+func (s *Store) UpdateRecord(id atom.ID, record policy.Record) error {
+	lastUse := s.LastUse(id)
+	err := s.WriteRecord(id, record)
+	if err == nil && !lastUse.IsZero() {
+		s.Touch(id, lastUse)
+	}
+	return err
+}
+
 // SyncRecord makes a record durable. Call it before removing the entry that it could be rebuilt from.
 func (s *Store) SyncRecord(id atom.ID) error {
 	for name := recordPath(id); name != stateDir; name = path.Dir(name) {

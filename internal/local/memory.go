@@ -1,4 +1,4 @@
-package cache
+package local
 
 import (
 	"sync/atomic"
@@ -17,7 +17,7 @@ const itemOverhead = 256
 type memoryTier struct {
 	items *otter.Cache[atom.Digest, item]
 	size  int64
-	lent  atomic.Int64 // to atoms that the disk refused
+	taken atomic.Int64 // The part of size that is taken by atoms which the disk refused.
 }
 
 type item struct {
@@ -70,6 +70,19 @@ func (t *memoryTier) readThrough(folder *store.Folder, file atom.File) ([]byte, 
 	return data, nil
 }
 
+// head returns the first bytes of a file, or nothing if they cannot be read.
+func (t *memoryTier) head(folder *store.Folder, file atom.File) []byte {
+	if it, ok := t.items.GetEntryQuietly(file.Digest); ok {
+		return it.Value.data
+	}
+	head := make([]byte, 4)
+	n, err := folder.ReadAt(file.Name, head, 0)
+	if err != nil {
+		return nil // A reader will meet the same error.
+	}
+	return head[:n]
+}
+
 func (t *memoryTier) manifest(folder *store.Folder, file atom.File) (_ *atom.Manifest, err error) {
 	it, ok := t.items.GetIfPresent(file.Digest)
 	switch {
@@ -88,10 +101,11 @@ func (t *memoryTier) manifest(folder *store.Folder, file atom.File) (_ *atom.Man
 	return it.manifest, err
 }
 
-func (t *memoryTier) lend(size int64) {
-	t.items.SetMaximum(uint64(max(t.size-t.lent.Add(size), 1)))
+// reserve shrinks the tier for an atom that the disk refused. A negative size gives the room back.
+func (t *memoryTier) reserve(size int64) {
+	t.items.SetMaximum(uint64(max(t.size-t.taken.Add(size), 1)))
 }
 
-func (t *memoryTier) overdrawn() bool { return t.lent.Load() > t.size }
+func (t *memoryTier) overLimit() bool { return t.taken.Load() > t.size }
 
-func (t *memoryTier) used() int64 { return int64(t.items.WeightedSize()) + t.lent.Load() }
+func (t *memoryTier) used() int64 { return int64(t.items.WeightedSize()) + t.taken.Load() }

@@ -1,0 +1,69 @@
+package cache
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/mirror"
+)
+
+// catalogs knows which catalogs exist, and their sources. It never changes.
+type catalogs struct {
+	disk       *store.Store
+	configured map[string][]mirror.Source
+	sets       map[string]*mirror.Set
+}
+
+// noSources stands in for the sources of a catalog that has only a folder in the root.
+var noSources = mirror.New(mirror.Options{})
+
+func newCatalogs(disk *store.Store, o Options) catalogs {
+	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}}
+	for catalog, sources := range o.Sources {
+		c.sets[catalog] = mirror.New(mirror.Options{
+			Catalog: catalog, Sources: sources, Timeout: o.Timeout, Retries: o.Retries,
+			Memory: disk, Now: o.Now, Logger: o.Logger,
+		})
+	}
+	return c
+}
+
+func (c catalogs) close() {
+	for _, set := range c.sets {
+		set.Close()
+	}
+}
+
+func (c catalogs) hasSource(catalog string) bool { return c.sets[catalog] != nil }
+
+func (c catalogs) sources(catalog string) *mirror.Set { return cmp.Or(c.sets[catalog], noSources) }
+
+// check refuses a catalog that has neither a source nor a folder.
+func (c catalogs) check(catalog string) error {
+	if c.hasSource(catalog) || (atom.ValidName(catalog) && c.disk.Has(catalog)) {
+		return nil
+	}
+	return atom.Errorf(atom.NotFound,
+		"there is no catalog %q; check its spelling, or add a [[source]] for it to the config", catalog)
+}
+
+// sourceName undoes policy.PortableName, for a source that is still configured.
+func (c catalogs) sourceName(catalog, portable string) string {
+	for _, source := range c.configured[catalog] {
+		if policy.PortableName(source.Name()) == portable {
+			return source.Name()
+		}
+	}
+	return cmp.Or(portable, "unknown")
+}
+
+func (c catalogs) health() (all []mirror.Health) {
+	for _, catalog := range slices.Sorted(maps.Keys(c.sets)) {
+		all = append(all, c.sets[catalog].Health()...)
+	}
+	return all
+}

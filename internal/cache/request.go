@@ -1,0 +1,51 @@
+package cache
+
+import (
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/schedule"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// Caller is the user and the process that ask. Fetches are bounded for each user.
+type Caller = schedule.Caller
+
+// Request says who wants an atom, and how. The zero Request is a reader of the mount.
+type Request struct {
+	Caller  Caller
+	Refresh bool // Ask the sources now, whatever is cached.
+	Offline bool
+	Pin     verify.Pin // If set, no other content will do.
+	// Command is for a caller that goes on to use the atom's plain files. They are hashed anew,
+	// a lifecycle check that is due comes first, and Get returns only when they are on disk.
+	Command bool
+	Warn    func(string) // It hears the warnings that are logged, and may be nil.
+
+	background bool // Nobody waits for the outcome.
+}
+
+// terms is the part of a request that the rules look at.
+func (r Request) terms() policy.Request {
+	return policy.Request{Refresh: r.Refresh, Pin: r.Pin, Command: r.Command, Background: r.background}
+}
+
+func (r Request) warn(id atom.ID, message string) {
+	if r.Warn != nil {
+		r.Warn(id.String() + ": " + message)
+	}
+}
+
+// lookupKey holds all that can make two lookups end differently. Those with the same key share one job.
+type lookupKey struct {
+	id                                    atom.ID
+	pin                                   atom.Digest
+	refresh, offline, command, background bool
+}
+
+func (r Request) key(id atom.ID) lookupKey {
+	key := lookupKey{id: id, refresh: r.Refresh, offline: r.Offline, command: r.Command, background: r.background}
+	if r.Pin != nil {
+		key.pin = r.Pin.Digest()
+	}
+	return key
+}

@@ -1,0 +1,92 @@
+package cache
+
+import (
+	"context"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/store"
+)
+
+// Upkeep is what commands do to the cache besides looking atoms up: purge, prune, evict and verify.
+type Upkeep struct {
+	cache *Cache
+	disk  *store.Store
+}
+
+// CheckRoot refuses a root that holds things which are no cache. A deep check looks into every class.
+func (u *Upkeep) CheckRoot(deep bool) error { return u.disk.Check(deep) }
+
+// Purge removes an atom and all that is known of it. It reports whether there was an entry.
+func (u *Upkeep) Purge(ctx context.Context, id atom.ID) (existed bool, err error) {
+	c := u.cache
+	err = c.local.WithLock(ctx, id, func() error {
+		held := c.local.Hold(id)
+		defer held.Release()
+		existed = c.Listing.Has(id) || (held != nil && held.Unstored())
+		c.pins.release(id)
+		c.notFound.Invalidate(id)
+		c.refusals.forget(id)
+		return c.local.Purge(id)
+	})
+	return existed, err
+}
+
+// Clear follows the purge of every known atom, and removes what is left.
+func (u *Upkeep) Clear() error {
+	u.cache.notFound.InvalidateAll()
+	return u.disk.Clear()
+}
+
+// Pruned counts what Prune removed.
+type Pruned struct {
+	Debris  int `json:"debris"`
+	Records int `json:"records"`
+	Evicted int `json:"evicted"`
+}
+
+// Prune removes the debris of crashes, records that serve no purpose, and entries beyond max_size.
+func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
+	pruned.Debris = u.disk.Sweep()
+	if pruned.Records, err = u.pruneRecords(ctx); err != nil {
+		return pruned, err
+	}
+	pruned.Evicted, err = u.Trim(ctx, true)
+	return pruned, err
+}
+
+func (u *Upkeep) pruneRecords(ctx context.Context) (removed int, err error) {
+	recorded, err := u.disk.Recorded()
+	if err != nil {
+		return 0, err
+	}
+	for _, id := range recorded {
+		if u.disk.Has(id.String()) {
+			continue
+		}
+		err := u.cache.local.WithLock(ctx, id, func() error {
+			record, err := u.disk.ReadRecord(id)
+			if err != nil || record.Lasting() || u.disk.Has(id.String()) {
+				return err
+			}
+			removed++
+			return u.disk.DeleteRecord(id)
+		})
+		if err != nil {
+			return removed, err
+		}
+	}
+	return removed, nil
+}
+
+// Trim enforces max_size now, and returns the number of atoms evicted.
+// If it is to recount, it first walks the store for what other processes have added.
+func (u *Upkeep) Trim(ctx context.Context, recount bool) (int, error) {
+	u.cache.Settle(ctx)
+	return u.cache.evictor.Trim(recount)
+}
+
+// Protect keeps atoms from eviction until the function that it returns is called.
+func (u *Upkeep) Protect(ids []atom.ID) (done func()) {
+	u.cache.pins.protect(ids, 1)
+	return func() { u.cache.pins.protect(ids, -1) }
+}
