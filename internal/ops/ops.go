@@ -17,7 +17,7 @@ import (
 // Op names a command.
 type Op string
 
-// The commands. Describe and Unmount concern the mount alone, and are its server's to answer.
+// The commands. Describe, Reload and Unmount concern the mount alone, and are its server's to answer.
 const (
 	List       Op = "list"
 	ListIDs    Op = "list-ids"
@@ -30,6 +30,7 @@ const (
 	Lock       Op = "lock"
 	Status     Op = "status"
 	Describe   Op = "describe"
+	Reload     Op = "reload"
 	Unmount    Op = "unmount"
 )
 
@@ -46,6 +47,10 @@ type Request struct {
 	Offline   bool           `json:"offline,omitempty"`
 	Config    atom.Digest    `json:"config"` // of the caller's config file
 	Pins      Pins           `json:"pins"`
+
+	// These are for Reload.
+	Ticket string            `json:"ticket,omitempty"`
+	Env    map[string]string `json:"env,omitempty"`
 }
 
 // OwnerOnly reports whether the request could take something from the cache's other users.

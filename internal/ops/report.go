@@ -38,6 +38,8 @@ type Mount struct {
 	SupervisorPID int       `json:"supervisor_pid,omitempty"`
 	Since         time.Time `json:"since,omitzero"`
 	Restarts      int       `json:"restarts,omitempty"`
+	Reloads       int       `json:"reloads,omitempty"`
+	NoExec        bool      `json:"noexec,omitempty"`
 	AllowOther    bool      `json:"allow_other,omitempty"`
 	Browse        bool      `json:"browse,omitempty"`
 	Offline       bool      `json:"offline,omitempty"`
