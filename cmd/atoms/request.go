@@ -12,7 +12,6 @@ import (
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/daemon"
 	"github.com/atomcache/atomcache/internal/ops"
-	"github.com/atomcache/atomcache/verify"
 )
 
 func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
@@ -92,12 +91,7 @@ func readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
 	if !cmd.Flags().Changed("lock") {
 		return nil, nil
 	}
-	data, err := os.ReadFile(file)
-	if err != nil {
-		return nil, atom.Errorf(atom.Config, "--lock: %w; write a lock file with `atoms cache lock`", err)
-	}
-	lock, err := verify.ParseLock(file, data)
-	return ops.PinsOf(lock), err
+	return ops.ReadPins(file)
 }
 
 func (a *app) logOptions() daemon.LogOptions {

@@ -31,6 +31,9 @@ func (e *Entry) Outdated() bool { return e.version.Status() != local.Current }
 // Withdrawn reports whether the atom was purged or retired, and not merely replaced.
 func (e *Entry) Withdrawn() bool { return e.version.Status() == local.Withdrawn }
 
+// Hold returns another hold on the same version, which needs its own Release.
+func (e *Entry) Hold() *Entry { return &Entry{version: e.version.Hold(1), cache: e.cache} }
+
 // Release ends the hold. It does not block.
 func (e *Entry) Release() { e.version.Release() }
 

@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -26,6 +27,18 @@ type Problem struct {
 	Path    string        `json:"path"`
 	ID      string        `json:"id,omitempty"`
 	Answers []atom.Answer `json:"answers,omitempty"`
+}
+
+// Err returns the error that the problem describes.
+func (p Problem) Err() *atom.Error {
+	// The message ends in the sources' answers, which the error would add again.
+	message := p.Message
+	if len(p.Answers) > 0 {
+		for _, opening := range []string{" [from " + p.Answers[0].Source, " [" + p.Answers[0].Source} {
+			message, _, _ = strings.Cut(message, opening)
+		}
+	}
+	return &atom.Error{Kind: p.Code, Message: message, Answers: p.Answers}
 }
 
 // Mount describes the mount over a root, or its absence.

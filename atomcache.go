@@ -1,0 +1,202 @@
+// Package atomcache reads atoms from a Go program, with or without FUSE.
+//
+// A Cache is an [fs.FS] with the paths and the rules of the mount: an atom is fetched when it is
+// first named, verified, and kept in the same root that the atoms command uses.
+//
+// If that root is mounted, the mount does the work, under the config that it was started with.
+// Otherwise this process does. Any number of programs and commands may share a root.
+package atomcache
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/mounttable"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+// Options say which cache to open. The zero Options give the one that the atoms command would use.
+type Options struct {
+	Config  string // Config is a config file, as for --config.
+	Root    string // Root is a cache root, as for --cache-dir.
+	Lock    string // Lock is a lock file. Only the atoms that it pins can be read, with the pinned bytes.
+	Offline bool   // Offline keeps the Cache from fetching over the network.
+
+	// Logger hears of stale drafts, deprecated atoms and failing sources. If it is nil, nothing is logged.
+	Logger *slog.Logger
+}
+
+// Cache is a read-only tree of atoms: <catalog>/<class>/<slug>@<version>/<file>.
+// It is safe for concurrent use.
+//
+// Its errors are of the type [*fs.PathError], and wrap an [*atom.Error] that tells the cause.
+// They match [fs.ErrNotExist] if there is no such atom or file, and [fs.ErrPermission] if the
+// atom is retired or not in the lock file. An outage matches neither.
+type Cache struct {
+	options  Options
+	settings config.Config
+	pins     ops.Pins        // It is nil without a lock file.
+	open     context.Context // It ends with Close.
+	close    context.CancelFunc
+
+	mu   sync.Mutex
+	tree tree // It is nil after Close.
+}
+
+// tree is a cache root, mounted or not. Names are valid paths below the root.
+type tree interface {
+	// list names the catalogs, the classes of a catalog, or the cached atoms of a class.
+	list(ctx context.Context, catalog, class string) ([]string, error)
+	// open opens a file or folder of an atom. inner is "." for the atom's own folder.
+	open(ctx context.Context, id atom.ID, inner string) (fs.File, error)
+	// run carries out a command.
+	run(ctx context.Context, req ops.Request) (ops.Report, error)
+	close() error
+}
+
+// errUnmounted says that a tree was a mount, which has since been unmounted.
+var errUnmounted = errors.New("the root has been unmounted")
+
+var errClosed = atom.Errorf(atom.Usage, "the cache is not open: %w", fs.ErrClosed)
+
+// Open opens a cache, and makes its root if there is none. It uses no network.
+// ctx is for this call alone. The caller must Close the Cache.
+func Open(ctx context.Context, options Options) (*Cache, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	settings, err := config.Load(config.Flags{File: options.Config, CacheDir: options.Root})
+	if err != nil {
+		return nil, err
+	}
+	if options.Logger == nil {
+		options.Logger = slog.New(slog.DiscardHandler)
+	}
+	for _, warning := range settings.Warnings {
+		options.Logger.Warn(warning)
+	}
+	c := &Cache{options: options, settings: settings}
+	if options.Lock != "" {
+		if c.pins, err = ops.ReadPins(options.Lock); err != nil {
+			return nil, err
+		}
+	}
+	if c.tree, err = c.openTree(ctx); err != nil {
+		return nil, err
+	}
+	c.open, c.close = context.WithCancel(context.WithoutCancel(ctx))
+	return c, nil
+}
+
+func (c *Cache) openTree(ctx context.Context) (tree, error) {
+	root := c.settings.Root
+	if mounttable.Find(root).Ours() && mounttable.Dead(root) {
+		control.Ask(ctx, c.request(ops.Describe), nil) // This waits for a restart, or clears a mount that has none.
+	}
+	var err error
+	for range 5 { // The root may be mounted or unmounted between any two steps.
+		if mount := mounttable.Find(root); mount.Ours() {
+			return &mountedTree{cache: c, device: mount.Device}, nil
+		}
+		var t tree
+		if t, err = newLocalTree(c); !errors.Is(err, control.ErrMounted) {
+			return t, err
+		}
+	}
+	return nil, atom.AsError(err)
+}
+
+// withTree runs use on the root as it is now.
+func (c *Cache) withTree(ctx context.Context, use func(tree) error) error {
+	var gone tree
+	for range 5 {
+		t, err := c.currentTree(ctx, gone)
+		if err == nil {
+			err = use(t)
+		}
+		if !errors.Is(err, errUnmounted) {
+			return err
+		}
+		gone = t
+	}
+	return atom.Errorf(atom.Storage, "%w, again and again; try once more", errUnmounted)
+}
+
+func (c *Cache) currentTree(ctx context.Context, gone tree) (tree, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.tree == nil {
+		return nil, errClosed
+	}
+	if c.tree == gone {
+		t, err := c.openTree(ctx)
+		if err != nil {
+			return nil, err
+		}
+		c.tree = t
+	}
+	return c.tree, nil
+}
+
+// Close ends the calls that wait for a source, and returns once what has been read is on disk.
+func (c *Cache) Close() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.tree == nil {
+		return nil
+	}
+	c.close()
+	err := c.tree.close()
+	c.tree = nil
+	return err
+}
+
+// Dir fetches an atom if need be, verifies it, and returns its folder on disk, for programs that need a path.
+//
+// Unless the root is mounted, nothing checks what is read from that folder later, and a draft may be
+// replaced there when it expires. Reading through the Cache has neither gap.
+func (c *Cache) Dir(ctx context.Context, id string) (dir string, err error) {
+	err = c.withTree(ctx, func(t tree) error {
+		req := c.request(ops.Fetch)
+		req.Names = []string{strings.TrimSuffix(id, "/")}
+		if _, err := atom.ParseID(req.Names[0]); err != nil {
+			return err
+		}
+		report, err := t.run(ctx, req)
+		if err == nil {
+			dir = report.Atoms[0].Path
+		}
+		return err
+	})
+	if err != nil && ctx.Err() != nil {
+		err = atom.Errorf(atom.Interrupted, "%w", ctx.Err())
+	}
+	return dir, pathError("fetch", id, err)
+}
+
+func (c *Cache) request(op ops.Op) ops.Request {
+	return ops.Request{Op: op, Root: c.settings.Root, Config: c.settings.Digest, Offline: c.options.Offline, Pins: c.pins}
+}
+
+// outcome logs a report's warnings, and returns its first error.
+func (c *Cache) outcome(report ops.Report) (ops.Report, error) {
+	for _, warning := range report.Warnings {
+		c.options.Logger.Warn(warning)
+	}
+	if len(report.Errors) > 0 {
+		return report, report.Errors[0].Err()
+	}
+	return report, nil
+}
+
+func (c *Cache) path(parts ...string) string {
+	return filepath.Join(c.settings.Root, filepath.Join(parts...))
+}

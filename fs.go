@@ -1,0 +1,74 @@
+package atomcache
+
+import (
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+var _ fs.FS = (*Cache)(nil)
+
+var errNoSuchFile = atom.Errorf(atom.NotFound, "no such file or folder")
+
+// Open opens a file or folder. A name within an atom fetches that atom, if it is missing or has expired.
+// The root, a catalog and a class list what is cached, and use no network.
+func (c *Cache) Open(name string) (file fs.File, err error) {
+	if !fs.ValidPath(name) {
+		return nil, pathError("open", name, atom.Errorf(atom.Usage, "%w: write a relative path with single slashes", fs.ErrInvalid))
+	}
+	err = c.withTree(c.open, func(t tree) (err error) {
+		parts := strings.SplitN(name, "/", 4)
+		if len(parts) < 3 {
+			file, err = c.openListing(t, name)
+			return err
+		}
+		id, err := atom.ParseID(path.Join(parts[:3]...))
+		if err != nil {
+			return atom.Errorf(atom.NotFound, "%s", err.Error())
+		}
+		file, err = t.open(c.open, id, path.Join(".", path.Join(parts[3:]...)))
+		return err
+	})
+	if err != nil && c.open != nil && c.open.Err() != nil {
+		err = errClosed
+	}
+	return file, pathError("open", name, err)
+}
+
+// openListing opens the root, a catalog or a class.
+func (c *Cache) openListing(t tree, name string) (fs.File, error) {
+	var catalog, class string
+	if name != "." {
+		catalog, class, _ = strings.Cut(name, "/")
+		if !atom.ValidName(catalog) || (class != "" && !atom.ValidName(class)) {
+			return nil, errNoSuchFile
+		}
+	}
+	names, err := t.list(c.open, catalog, class)
+	if err != nil {
+		return nil, err
+	}
+	if class != "" && c.pins != nil {
+		names = slices.DeleteFunc(names, func(child string) bool { return c.pins[name+"/"+child] == nil })
+	}
+	dir := &folder{info: folderInfo(path.Base(name), time.Time{})}
+	for _, child := range names {
+		dir.entries = append(dir.entries, listed{fsys: c, path: path.Join(name, child)})
+	}
+	return dir, nil
+}
+
+// listed is a catalog, a class or an atom in a listing. Only Info opens it, which for an atom may fetch.
+type listed struct {
+	fsys fs.FS
+	path string
+}
+
+func (l listed) Name() string               { return path.Base(l.path) }
+func (l listed) IsDir() bool                { return true }
+func (l listed) Type() fs.FileMode          { return fs.ModeDir }
+func (l listed) Info() (fs.FileInfo, error) { return fs.Stat(l.fsys, l.path) }

@@ -1,0 +1,136 @@
+//go:build linux
+
+package integration
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"sync"
+	"testing"
+	"testing/fstest"
+
+	"github.com/atomcache/atomcache"
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+func (w *world) library(options atomcache.Options) *atomcache.Cache {
+	options.Config, options.Root = w.home+"/.atoms/config.toml", w.root
+	cache := Must(atomcache.Open(w.t.Context(), options))
+	w.t.Cleanup(func() { Check(w.t, cache.Close()) })
+	return cache
+}
+
+func mountedAndNot(t *testing.T, test func(t *testing.T, w *world), settings ...string) {
+	t.Run("unmounted", func(t *testing.T) { test(t, newWorld(t, settings...)) })
+	t.Run("mounted", func(t *testing.T) {
+		w := newWorld(t, settings...)
+		w.mount()
+		test(t, w)
+	})
+}
+
+func readAtom(fsys fs.FS, id string) (Files, error) { return Read(Must(fs.Sub(fsys, id))) }
+
+func TestTheLibraryIsAFileSystem(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		assets := Files{"a": "1", "a.txt": "2", "empty": "", "sub/run.sh": "#!/bin/sh\n", "sub.txt": "3", "sub/dir/ü": "4"}
+		files := w.origin.Publish(id, Atom(id, atom.Published, assets))
+		cache := w.library(atomcache.Options{})
+		var readers sync.WaitGroup
+		for range 20 {
+			readers.Go(func() { Equal(t, "files", Must(readAtom(cache, id)), files) })
+		}
+		readers.Wait()
+		Equal(t, "downloads", w.origin.Count("a.txt"), 1)
+		Check(t, fstest.TestFS(cache, id+"/atom.toml", id+"/sub/dir/ü"))
+		Equal(t, "as plain files", Must(Read(os.DirFS(Must(cache.Dir(t.Context(), id))))), files)
+	})
+}
+
+func TestTheLibraryTellsEachRefusal(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		w.publish(id, atom.Published, "x")
+		w.publish(numbered(1), atom.Retired, "x")
+		w.origin.Publish(numbered(2), Simple(numbered(2), atom.Published, "x").With("a.txt", "altered"))
+		w.origin.Break(Only("n3@", Down))
+		cache := w.library(atomcache.Options{})
+		for name, want := range map[string]atom.Kind{
+			numbered(0): atom.NotFound, id + "/absent": atom.NotFound, id + "/a.txt/x": atom.NotFound, "unknown": atom.NotFound,
+			".state": atom.NotFound, catalog + "/kind/HEAD": atom.NotFound, "../x": atom.Usage,
+			numbered(1) + "/a.txt": atom.Withdrawn, numbered(2): atom.HashMismatch, numbered(3): atom.Unreachable,
+		} {
+			_, err := cache.Open(name)
+			Equal(t, name, atom.KindOf(err), want)
+			Equal(t, name+" does not exist", errors.Is(err, fs.ErrNotExist), want == atom.NotFound)
+			Equal(t, name+" is forbidden", errors.Is(err, fs.ErrPermission), want == atom.Withdrawn)
+		}
+		_, err := cache.Dir(t.Context(), numbered(1))
+		Equal(t, "Dir of a retired atom", errors.Is(err, fs.ErrPermission), true)
+		_, err = cache.Dir(t.Context(), catalog)
+		Refused(t, err, atom.Usage)
+	}, noRetries)
+}
+
+func TestTheLibraryKeepsToALockFileAndToOffline(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		pinned := w.publish(id, atom.Draft, "pinned")
+		w.sh("atoms cache lock " + id + " > atoms.lock")
+		newer := w.publish(id, atom.Draft, "newer")
+		w.publish(numbered(1), atom.Published, "x")
+
+		locked := w.library(atomcache.Options{Lock: w.home + "/atoms.lock"})
+		Equal(t, "pinned", Must(readAtom(locked, id)), pinned)
+		_, err := locked.Open(numbered(1))
+		Refused(t, err, atom.NotPinned)
+		_, err = w.library(atomcache.Options{Offline: true}).Open(numbered(1))
+		Refused(t, err, atom.Unreachable, "offline")
+		Equal(t, "requests", w.origin.Count(numbered(1)), 0)
+
+		w.expect(0, "cache", "fetch", id)
+		w.want(id, newer)
+		_, err = fs.ReadFile(locked, id+"/a.txt")
+		Refused(t, err, atom.PinMismatch)
+	}, alwaysExpired)
+}
+
+func TestALibraryFileKeepsItsBytesThroughARefresh(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		old := w.publish(id, atom.Draft, Filler("old", 1<<20))
+		cache := w.library(atomcache.Options{})
+		held := Must(cache.Open(id + "/a.txt"))
+		defer held.Close()
+		fresh := w.publish(id, atom.Draft, Filler("new", 1<<20))
+		Equal(t, "a new open", Must(readAtom(cache, id)), fresh)
+		Equal(t, "held open", string(Must(io.ReadAll(held))), old["a.txt"])
+	}, alwaysExpired)
+}
+
+func TestTheLibraryOutlastsMountsAndUnmounts(t *testing.T) {
+	w := newWorld(t)
+	before := w.library(atomcache.Options{})
+	w.mount()
+	during := w.library(atomcache.Options{})
+	files := w.publish(id, atom.Published, "good")
+	Equal(t, "beneath the mount", Must(readAtom(before, id)), files)
+	w.want(id, files)
+	w.unmount()
+	Files{"a.txt": "damaged"}.Write(t, w.path(id))
+	Equal(t, "after the unmount", Must(readAtom(during, id)), files)
+}
+
+func TestDirStopsWaitingWhenItsContextEnds(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		w.origin.Break(Hang)
+		ctx, cancel := context.WithCancel(t.Context())
+		failure := make(chan error)
+		cache := w.library(atomcache.Options{})
+		go func() { _, err := cache.Dir(ctx, id); failure <- err }()
+		Eventually(t, "the fetch begins", func() bool { return w.origin.Count(id) > 0 })
+		cancel()
+		Equal(t, "cancelled", errors.Is(<-failure, context.Canceled), true)
+	}, "network.timeout_seconds = 60")
+}

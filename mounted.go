@@ -1,0 +1,123 @@
+package atomcache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/mounttable"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+// mountedTree is a root that is mounted. It is read by path, and the mount's server is asked only for what
+// a path cannot say: the cause of a refusal, and that a request is offline or pinned.
+type mountedTree struct {
+	cache  *Cache
+	device string // It tells this mount from the plain files beneath it, which nothing checks.
+}
+
+func (t *mountedTree) close() error { return nil }
+
+func (t *mountedTree) run(ctx context.Context, req ops.Request) (ops.Report, error) {
+	report, mounted := control.Ask(ctx, req, nil)
+	if !mounted {
+		return report, errUnmounted
+	}
+	return t.cache.outcome(report)
+}
+
+func (t *mountedTree) list(ctx context.Context, catalog, class string) ([]string, error) {
+	dir, err := t.openPath(t.cache.path(catalog, class))
+	if err != nil {
+		return nil, t.explain(ctx, err, nil)
+	}
+	defer dir.Close()
+	return dir.Readdirnames(-1)
+}
+
+func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.File, error) {
+	pins := t.cache.pins.Only(id)
+	if pins != nil || t.cache.options.Offline {
+		req := t.cache.request(ops.Fetch)
+		req.Names, req.Pins = []string{id.String()}, pins
+		if _, err := t.run(ctx, req); err != nil {
+			return nil, err
+		}
+	}
+	opened, err := t.openPath(t.cache.path(id.String(), inner))
+	if err != nil {
+		return nil, t.explain(ctx, err, []string{id.String()})
+	}
+	// The mount may have replaced a draft since it checked the pin. An open file keeps its bytes.
+	if described, statErr := opened.Stat(); pins != nil && (statErr != nil || !described.IsDir()) {
+		if err := pins.CheckFile(id, inner, io.NewSectionReader(opened, 0, 1<<62)); err != nil {
+			_ = opened.Close()
+			return nil, err
+		}
+	}
+	return opened, nil
+}
+
+func (t *mountedTree) openPath(path string) (*os.File, error) {
+	opened, err := os.Open(path)
+	if err != nil {
+		if mounttable.Find(t.cache.settings.Root).Device != t.device {
+			return nil, errUnmounted
+		}
+		return nil, err
+	}
+	var stat unix.Stat_t
+	err = unix.Fstat(int(opened.Fd()), &stat)
+	device := uint64(stat.Dev) //nolint:unconvert // It is an int32 on macOS.
+	if err != nil || fmt.Sprintf("%d:%d", unix.Major(device), unix.Minor(device)) != t.device {
+		_ = opened.Close()
+		return nil, errUnmounted
+	}
+	return opened, nil
+}
+
+// explain turns the mount's errno into an *atom.Error. If an atom is named, the server may know more.
+func (t *mountedTree) explain(ctx context.Context, err error, names []string) error {
+	errno, isErrno := errors.AsType[syscall.Errno](err)
+	if !isErrno {
+		return err
+	}
+	cause := atom.Errorf(kindOf(errno), "%s", errno.Error())
+	if names == nil {
+		return cause
+	}
+	req := t.cache.request(ops.Inspect)
+	req.Names, req.Pins = names, nil
+	report, _ := control.Ask(ctx, req, nil)
+	if len(report.Errors) == 0 || report.Errors[0].ID == "" {
+		return cause // The atom is fine, or the server is out of reach, as it is from a container.
+	}
+	told := report.Errors[0].Err()
+	// These two errnos stand for several kinds. For the others, the errno is the more recent word.
+	ambiguous := errno == syscall.EIO || errno == syscall.EACCES
+	if !ambiguous || told.Kind == atom.NotCached {
+		told.Kind = cause.Kind
+	}
+	return told
+}
+
+func kindOf(errno syscall.Errno) atom.Kind {
+	switch errno {
+	case syscall.ENOENT, syscall.ENOTDIR, syscall.ENAMETOOLONG:
+		return atom.NotFound
+	case syscall.EACCES:
+		return atom.Withdrawn
+	case syscall.EHOSTUNREACH:
+		return atom.Unreachable
+	default:
+		return atom.Storage
+	}
+}
