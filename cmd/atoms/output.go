@@ -14,6 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/keystore"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/printable"
 	"github.com/atomcache/atomcache/internal/publish"
@@ -22,6 +23,7 @@ import (
 // The ecosystem's exit codes.
 const (
 	exitRefused   = 1
+	exitSigning   = 2
 	exitNetwork   = 3
 	exitUsage     = 4
 	exitSignature = 5
@@ -45,6 +47,8 @@ func exitCode(kind atom.Kind) int {
 		return exitNetwork
 	case atom.Config, atom.Usage, atom.Denied:
 		return exitUsage
+	case keystore.SigningFailed:
+		return exitSigning
 	case atom.BadSignature:
 		return exitSignature
 	case atom.Interrupted:
@@ -63,20 +67,23 @@ func (a *app) finish(report ops.Report, show func(ops.Report)) {
 }
 
 // print writes the result, as JSON or through show, and the errors, and sets the exit code.
-func (a *app) print(out output, show func()) {
+func (a *app) print(out output, show func()) { a.printAs(&out, &out, show) }
+
+// printAs is print for a command with JSON fields of its own: object points to a struct that embeds *out.
+func (a *app) printAs(object any, out *output, show func()) {
 	a.warn(out.Report.Warnings)
 	if a.json {
 		out.OK, out.Command, out.Errors = len(out.Errors) == 0, a.command, append([]ops.Problem{}, out.Errors...)
 		var encoded bytes.Buffer
 		encoder := json.NewEncoder(&encoded)
 		encoder.SetEscapeHTML(false)
-		_ = encoder.Encode(out) // plain data
+		_ = encoder.Encode(object) // plain data
 		a.write(printable.JSON(encoded.Bytes()))
 	} else {
 		show()
 	}
 	// A network error goes last, so that exit code 3 means that trying again may be enough.
-	gravity := []int{0, exitNetwork, exitRefused, exitUsage, exitSignature, exitInterrupted}
+	gravity := []int{0, exitNetwork, exitRefused, exitSigning, exitUsage, exitSignature, exitInterrupted}
 	for _, problem := range out.Errors {
 		printProblem(problem)
 		if code := exitCode(problem.Code); slices.Index(gravity, code) > slices.Index(gravity, a.exitCode) {

@@ -1,0 +1,169 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/publish"
+)
+
+// publishCommands are those for the authors of a catalog.
+func (a *app) publishCommands() []*cobra.Command {
+	return []*cobra.Command{
+		a.validateCommand(), a.indexCommand(), a.canonicalizeCommand(), a.keygenCommand(), a.signCommand(), a.publishCommand(),
+	}
+}
+
+func (a *app) validateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:               "validate [PATH...]",
+		Short:             "Report what readers would refuse or miss in an atom or a catalog",
+		Example:           "  atoms validate my-catalog",
+		ValidArgsFunction: completeFolder,
+		Run: func(cmd *cobra.Command, paths []string) {
+			a.loadOutputFormat(cmd)
+			var out struct {
+				output
+				Checked []publish.Checked `json:"atoms"`
+			}
+			settings, err := config.Load(a.flags)
+			if err != nil {
+				settings.Trust = nil
+				out.Report.Warnings = []string{"signatures are not checked: " + err.Error()}
+			}
+			if len(paths) == 0 {
+				paths = []string{"."}
+			}
+			out.Checked = []publish.Checked{}
+			for _, path := range paths {
+				found, err := publish.Validate(path, settings.Trust)
+				out.note(err, found.Warnings, path)
+				for _, checked := range found.Atoms {
+					out.addProblems(checked.Problems)
+				}
+				out.addProblems(found.Problems)
+				out.Checked = append(out.Checked, found.Atoms...)
+			}
+			a.printAs(&out, &out.output, func() {
+				if len(out.Errors) == 0 {
+					a.say(atomCount(len(out.Checked)) + " checked, no problems")
+				}
+			})
+		},
+	}
+}
+
+func (a *app) indexCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:               "index DIR",
+		Short:             "Write exports/catalog.json, the list of a catalog's atoms",
+		Example:           "  atoms index my-catalog",
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: completeFolder,
+		Run: func(cmd *cobra.Command, args []string) {
+			a.loadOutputFormat(cmd)
+			var out struct {
+				output
+				*publish.Indexed
+			}
+			indexed, err := publish.Index(args[0])
+			if out.note(err, nil, args[0]); err == nil {
+				out.Indexed = &indexed
+			}
+			a.printAs(&out, &out.output, func() {
+				if err == nil {
+					a.say(indexed.Path + " lists " + atomCount(indexed.Count))
+				}
+			})
+		},
+	}
+}
+
+func (a *app) canonicalizeCommand() *cobra.Command {
+	var force bool
+	cmd := &cobra.Command{
+		Use:               "canonicalize DIR...",
+		Short:             "Write the content hash of an atom's folder into its atom.toml",
+		Example:           "  atoms canonicalize my-catalog/json-schema/point@1.0.0",
+		Args:              cobra.MinimumNArgs(1),
+		ValidArgsFunction: completeFolder,
+		Run: func(cmd *cobra.Command, dirs []string) {
+			if a.loadOutputFormat(cmd); len(dirs) > 1 {
+				a.canonicalizeAll(dirs, force)
+				return
+			}
+			outcome, err := publish.Canonicalize(dirs[0], force)
+			a.printOutcome(dirs[0], outcome, err, func() { a.printTable(table{{outcome.ContentHash}}) })
+		},
+	}
+	cmd.Flags().BoolVar(&force, "force", false, "replace a hash that does not match the files")
+	return cmd
+}
+
+// canonicalizeAll goes on past failures, and so names the folder in each line that it prints.
+func (a *app) canonicalizeAll(dirs []string, force bool) {
+	type hashed struct {
+		publish.Outcome
+		Path string `json:"path"`
+	}
+	var out struct {
+		output
+		Hashed []hashed `json:"atoms"`
+	}
+	out.Hashed = []hashed{}
+	var rows table
+	for _, dir := range dirs {
+		outcome, err := publish.Canonicalize(dir, force)
+		for i, warning := range outcome.Warnings {
+			outcome.Warnings[i] = dir + ": " + warning
+		}
+		if _, named := errors.AsType[publish.Problems](err); err != nil && !named {
+			err = atom.Errorf(atom.KindOf(err), "%s: %w", dir, err)
+		}
+		if out.note(err, outcome.Warnings, dir); err == nil {
+			out.Hashed = append(out.Hashed, hashed{outcome, dir})
+			rows.row(outcome.ContentHash, dir)
+		}
+	}
+	a.printAs(&out, &out.output, func() { a.printTable(rows) })
+}
+
+// printOutcome prints what a command did to the atom in dir. It calls show only if that succeeded.
+func (a *app) printOutcome(dir string, outcome publish.Outcome, err error, show func()) {
+	var out output
+	if out.note(err, outcome.Warnings, dir); err == nil {
+		out.Outcome = &outcome
+	}
+	a.print(out, func() {
+		if err == nil {
+			show()
+		}
+	})
+}
+
+// note adds the warnings and the error, if any, of a command that was given path.
+func (out *output) note(err error, warnings []string, path string) {
+	out.Report.Warnings = append(out.Report.Warnings, warnings...)
+	if problems, ok := errors.AsType[publish.Problems](err); ok {
+		out.addProblems(problems)
+	} else if err != nil {
+		out.Fail(err, "", path)
+	}
+}
+
+func (out *output) addProblems(problems publish.Problems) {
+	for _, problem := range problems {
+		out.Fail(atom.Errorf(problem.Code, "%s: %s", problem.Path, problem.Message), "", problem.Path)
+	}
+}
+
+func atomCount(count int) string {
+	if count == 1 {
+		return "1 atom"
+	}
+	return fmt.Sprint(count, " atoms")
+}

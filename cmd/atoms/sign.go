@@ -1,0 +1,126 @@
+package main
+
+import (
+	"cmp"
+
+	"github.com/cloudflare/circl/sign"
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/keystore"
+	"github.com/atomcache/atomcache/internal/publish"
+)
+
+const keyFlagUsage = "sign with the key `ID` (default [keys] default_key)"
+
+func (a *app) keygenCommand() *cobra.Command {
+	var catalog, role string
+	cmd := &cobra.Command{
+		Use:               "keygen ID --catalog NAME",
+		Short:             "Make a signing key, and print the [[trusted_key]] table for its readers",
+		Example:           "  atoms keygen key-2026 --catalog acme-atoms > acme-key.toml",
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			keys, _, err := a.loadKeys(cmd)
+			if err != nil {
+				return err
+			}
+			made, err := publish.Keygen(cmd.Context(), keys, args[0], catalog, role)
+			if err != nil {
+				return err
+			}
+			var out struct {
+				output
+				publish.Generated
+			}
+			out.Generated, out.Report.Warnings = made, made.Warnings
+			a.printAs(&out, &out.output, func() { a.write([]byte(made.TrustedKey)) })
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&catalog, "catalog", "", "the `NAME` of the catalog that the key signs for")
+	cmd.Flags().StringVar(&role, "role", "catalog-maintainer", "the key's `ROLE` in a quorum")
+	_ = cmd.MarkFlagRequired("catalog") // It fails only for a flag that does not exist.
+	return cmd
+}
+
+func (a *app) signCommand() *cobra.Command {
+	var keyID string
+	var force bool
+	cmd := &cobra.Command{
+		Use:               "sign DIR",
+		Short:             "Add a key's signatures to an atom's atom.toml",
+		Example:           "  atoms sign my-catalog/json-schema/point@1.0.0 --key key-2026",
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			key, err := a.chooseKey(cmd, keyID)
+			if err != nil {
+				return err
+			} else if key == nil {
+				return atom.Errorf(atom.Usage, "no key is named; give --key ID, or set [keys] default_key")
+			}
+			outcome, err := publish.Sign(args[0], *key, force)
+			a.printOutcome(args[0], outcome, err, func() { a.say("signed " + outcome.ID + " with " + key.ID) })
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&keyID, "key", "", keyFlagUsage)
+	cmd.Flags().BoolVar(&force, "force", false, "replace the key's earlier signatures")
+	return cmd
+}
+
+func (a *app) publishCommand() *cobra.Command {
+	var keyID string
+	cmd := &cobra.Command{
+		Use:               "publish DIR",
+		Short:             "Release an atom in one step: validate, declare, hash, sign and index",
+		Example:           "  atoms publish my-catalog/json-schema/point@1.0.0 --key key-2026",
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			key, err := a.chooseKey(cmd, keyID)
+			if err != nil {
+				return err
+			}
+			outcome, err := publish.Publish(args[0], key)
+			a.printOutcome(args[0], outcome, err, func() {
+				line := outcome.Lifecycle + " " + outcome.ID
+				if outcome.SignedBy != "" {
+					line += ", signed by " + outcome.SignedBy
+				}
+				a.say(line)
+				a.say("listed in " + outcome.Index)
+			})
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&keyID, "key", "", keyFlagUsage)
+	return cmd
+}
+
+func (a *app) loadKeys(cmd *cobra.Command) (store keystore.Store, defaultID string, err error) {
+	a.loadOutputFormat(cmd)
+	keys, err := config.LoadKeys(a.flags)
+	return keystore.Store{Folder: keys.Folder, Command: keys.Command, CommandDir: keys.CommandDir}, keys.Default, err
+}
+
+// chooseKey returns nil if neither the flag nor the config names a key.
+func (a *app) chooseKey(cmd *cobra.Command, named string) (*publish.Key, error) {
+	keys, defaultID, err := a.loadKeys(cmd)
+	if err != nil {
+		return nil, err
+	}
+	// An unset variable in a script must not publish an atom unsigned.
+	if named == "" && cmd.Flags().Changed("key") {
+		return nil, atom.Errorf(atom.Usage, "--key is empty; name a key, or leave the flag out")
+	}
+	id := cmp.Or(named, defaultID)
+	if id == "" {
+		return nil, nil
+	}
+	load := func() (sign.PrivateKey, error) { return keys.Load(cmd.Context(), id) }
+	return &publish.Key{ID: id, Load: load}, keystore.CheckID(id)
+}

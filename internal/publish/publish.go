@@ -1,0 +1,148 @@
+package publish
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// Publish releases the atom in dir: it declares its files, hashes them, sets the lifecycle of a draft to published,
+// signs if key is not nil, and writes the catalog's index. An atom past that stage keeps its files and its lifecycle.
+func Publish(dir string, key *Key) (Outcome, error) {
+	defer lock(dir)()
+	f, err := open(dir)
+	if err != nil {
+		return Outcome{}, err
+	}
+	c, err := f.place()
+	if err != nil {
+		return Outcome{}, err
+	}
+	defer lock(c.top)()
+	indexed, _ := c.readIndex() // Without an index, the manifest alone says what has been published.
+	fresh := !f.frozen() || indexed.isNextVersion(f.manifest.ID)
+	if err := f.prepare(fresh, indexed[f.manifest.ID].Released()); err != nil {
+		return Outcome{}, err
+	}
+	listed, others := c.list()
+	if problems := slices.Concat(f.check(), others); len(problems) > 0 {
+		return Outcome{}, problems
+	}
+	listed[f.manifest.ID] = f.manifest.Lifecycle
+	index, err := c.indexOf(listed)
+	if err != nil {
+		return Outcome{}, err
+	}
+	signedBy := ""
+	if key != nil && f.manifest.Lifecycle != atom.Retired {
+		if err := f.signRelease(*key, fresh); err != nil {
+			return Outcome{}, err
+		}
+		signedBy = key.ID
+	}
+	outcome := f.outcome()
+	outcome.Lifecycle, outcome.SignedBy, outcome.Index = string(f.manifest.Lifecycle), signedBy, index.path
+	outcome.Changed = outcome.Changed || !bytes.Equal(index.before, index.after)
+	outcome.Warnings = f.lostSigners()
+	return outcome, save(f.change(), index)
+}
+
+// isNextVersion recognises a copy of a published atom in which only the version was raised.
+func (l listing) isNextVersion(id atom.ID) bool {
+	_, known := l[id]
+	return !known && slices.ContainsFunc(l.ids(), func(other atom.ID) bool {
+		return other.Class == id.Class && other.Slug == id.Slug && other.Compare(id) < 0
+	})
+}
+
+// prepare edits the manifest for release. Only a fresh atom, which nobody can have read as published, may have new files.
+func (f *folder) prepare(fresh, indexedAsReleased bool) error {
+	if f.manifest.Lifecycle == atom.Retired {
+		return nil
+	}
+	matches := f.hashMatches()
+	if !matches && f.hashed() && (!fresh || indexedAsReleased) {
+		return atom.Errorf(atom.HashMismatch, "the files have changed since the atom was published; %s", raiseVersion)
+	}
+	if !fresh {
+		if err := f.refuseAddedFiles(); err != nil {
+			return err
+		}
+	}
+	// A hidden file may be a secret, so it is left for check to report.
+	if names := slices.DeleteFunc(f.undeclared(), isHidden); len(names) > 0 {
+		if err := f.edit(tomlfile.AddStrings(f.data, "files", names, "lifecycle")); err != nil {
+			return err
+		}
+	}
+	if !matches {
+		if err := f.rehash(); err != nil {
+			return err
+		}
+	}
+	if f.manifest.Lifecycle == atom.Draft {
+		if err := f.edit(tomlfile.SetString(f.data, "lifecycle", string(atom.Published), "version")); err != nil {
+			return err
+		}
+	}
+	if !f.changed() {
+		return nil
+	}
+	return f.removeSignatures(func(_, covers string) bool { return covers == "atom" || !matches })
+}
+
+// refuseAddedFiles looks for files that were put beside a published atom's asset, which its hash does not notice.
+func (f *folder) refuseAddedFiles() error {
+	scheme, err := verify.Hash(f.content())
+	if err != nil {
+		return err
+	}
+	for _, name := range verify.Uncovered(f.content(), scheme) {
+		if slices.Contains(f.undeclared(), name) {
+			return atom.Errorf(atom.HashMismatch, "%q was added after the atom was published; %s", name, raiseVersion)
+		}
+	}
+	return nil
+}
+
+// signRelease leaves a valid signature alone. A broken one on a published atom shows an edit that the hash missed.
+func (f *folder) signRelease(key Key, fresh bool) error {
+	private, err := key.Load()
+	if err != nil {
+		return err
+	}
+	if valid, err := f.signedWhole(key.ID, private); err != nil || valid {
+		return err
+	}
+	if !fresh && f.manifest.Lifecycle == atom.Published && slices.Contains(wholeSigners(f.manifest), key.ID) {
+		return atom.Errorf(atom.HashMismatch, "the atom has changed since %s signed it; %s (or, if only %s changed: "+
+			"run `atoms sign --force`)", key.ID, raiseVersion, atom.ManifestName)
+	}
+	return f.sign(key.ID, private)
+}
+
+func wholeSigners(m *atom.Manifest) (ids []string) {
+	for _, signature := range m.Signatures {
+		if signature.OverAtom {
+			ids = append(ids, signature.KeyID)
+		}
+	}
+	return ids
+}
+
+// lostSigners warns of each key whose signatures the edits have made void.
+func (f *folder) lostSigners() (warnings []string) {
+	saved := folder{dir: f.dir}
+	if err := saved.edit(f.saved, nil); err != nil {
+		return nil
+	}
+	for _, signature := range saved.manifest.Signatures {
+		if !slices.Contains(f.manifest.Signatures, signature) && !slices.Contains(wholeSigners(f.manifest), signature.KeyID) {
+			warnings = append(warnings, signature.KeyID+" signed an earlier state of the atom, and must run `atoms sign --force`")
+		}
+	}
+	return slices.Compact(warnings)
+}

@@ -1,0 +1,73 @@
+package publish
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// change is the new content of one file.
+type change struct {
+	path          string
+	before, after []byte // before is nil for a new file
+}
+
+// save makes all the changes or none.
+func save(changes ...change) error {
+	for i, c := range changes {
+		err := c.apply()
+		if err == nil {
+			continue
+		}
+		for _, done := range changes[:i] {
+			err = errors.Join(err, change{path: done.path, before: done.after, after: done.before}.apply())
+		}
+		return atom.Errorf(atom.Storage, "%s cannot be written: %w", c.path, err)
+	}
+	return nil
+}
+
+// apply renames a whole file into place, so that a server never hands out half of one.
+func (c change) apply() error {
+	if bytes.Equal(c.before, c.after) {
+		return nil
+	}
+	mode := fs.FileMode(0o644)
+	if info, err := os.Stat(c.path); err == nil {
+		mode = info.Mode().Perm()
+	}
+	if err := os.MkdirAll(filepath.Dir(c.path), 0o755); err != nil {
+		return err
+	}
+	// The "~" makes the file litter, in case a crash leaves it behind.
+	file, err := os.CreateTemp(filepath.Dir(c.path), "."+filepath.Base(c.path)+".*~")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.Remove(file.Name()) }() // It is gone already if all went well.
+	_, err = file.Write(c.after)
+	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	// The command may have waited long for a passphrase.
+	if now, _ := os.ReadFile(c.path); !bytes.Equal(now, c.before) {
+		return errors.New("something else changed it meanwhile; run the command again")
+	}
+	return os.Rename(file.Name(), c.path)
+}
+
+// lock makes the commands that change one atom, or one catalog's index, take turns.
+// Where a folder cannot be locked, apply still notices most changes by others.
+func lock(dir string) (unlock func()) {
+	file, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return func() {}
+	}
+	_ = syscall.Flock(int(file.Fd()), syscall.LOCK_EX)
+	return func() { _ = file.Close() }
+}
