@@ -36,7 +36,7 @@ func TestAMistypedTrustTableStopsEverything(t *testing.T) {
 		catKey + strings.Replace(catKey, "trusted", "Trusted", 1): "another letter case",
 		catKey + "[quorum]\n" + catRule:                           "[quorum.<catalog>]",
 		catKey + "[[quorum]]\n" + catRule:                         "must be a table",
-		catKey + "[quorum.cat]\ndefualt = '2 of role:editor'":     `must be "default" or`,
+		catKey + "[quorum.cat]\ndefalut = '2 of role:editor'":     `must be "default" or`,
 		catKey + "[quorum.cat]\n[quorum.Cat]\n" + catRule:         "given twice",
 		catKey + "[quorum.cta]\n" + catRule:                       "no [[trusted_key]]",
 		"[quorum.cat]\n" + catRule:                                "no [[trusted_key]]",
