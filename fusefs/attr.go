@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -15,41 +16,59 @@ const (
 	xattrPrefix = "user.atoms."
 )
 
-// describe fills in a node's attributes, and returns how long they hold. It is called with fs.mu held.
+// describe fills in a node's attributes, and returns how long they hold.
 func (fs *filesystem) describe(n *node, attr *fuse.Attr) time.Duration {
+	// Folders are writable for their owner, so that a copy of one can be deleted. The mount itself is read-only.
 	// One link tells find that the number of subfolders is unknown.
-	*attr = fuse.Attr{Ino: n.inode(), Mode: fuse.S_IFDIR | 0o555, Nlink: 1, Size: blockSize, Owner: fs.owner, Blksize: blockSize}
-	var modified time.Time
-	switch {
-	case n.level == fileLevel:
-		attr.Mode, attr.Size = fuse.S_IFREG|0o444, uint64(n.lease.Files()[n.file].Size)
-		modified = n.lease.CachedAt()
-	case n.level < atomLevel:
-		modified = n.listing.modified
-	case n.top.lease == nil:
+	*attr = fuse.Attr{
+		Ino: fs.inode(n), Mode: fuse.S_IFDIR | 0o755, Nlink: 1, Size: blockSize, Owner: fs.owner, Blksize: blockSize,
+	}
+	modified := time.Unix(0, n.Modified)
+	switch n.Kind {
+	case fileKind:
+		folder := fs.atomFolder(n)
+		modified = time.Unix(0, folder.Modified)
+		attr.Mode, attr.Size = fuse.S_IFREG|0o444, uint64(fs.version(folder).Files[n.Position()].Size)
+		if n.Has(executableFlag) {
+			attr.Mode |= 0o111
+		}
+	case subfolderKind:
+		modified = time.Unix(0, fs.atomFolder(n).Modified)
+	case aliasKind:
+		attr.Mode, attr.Size = fuse.S_IFLNK|0o777, uint64(cmp.Or(len(fs.targetOf(n)), maxNameSize))
+	}
+	if fs.isPlaceholder(n) {
 		return 0
-	default:
-		modified = n.top.lease.CachedAt()
 	}
 	attr.Blocks = (attr.Size + 511) / 512
 	attr.SetTimes(&modified, &modified, &modified)
 	return attrTimeout
 }
 
+func (fs *filesystem) inode(n *node) uint64 {
+	if n.Kind == subfolderKind {
+		return inodeOf(keyOf(fs.pathOf(n)))
+	}
+	return inodeOf(n.Key)
+}
+
+func (fs *filesystem) isPlaceholder(n *node) bool {
+	return (n.Kind == atomKind && fs.peekVersion(n).isPlaceholder()) || (n.Kind == aliasKind && fs.targetOf(n) == "")
+}
+
 func (fs *filesystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := fs.node(in.NodeId)
+	n := fs.pin(in.NodeId)
 	if n == nil {
 		return statusStale
 	}
+	defer fs.unpin(n)
 	fs.mu.Lock()
-	placeholder := n.level == atomLevel && n.lease == nil
+	placeholder := fs.isPlaceholder(n)
 	fs.mu.Unlock()
 	if placeholder {
-		l, status := fs.enter(cancel, &in.InHeader, n)
-		if !status.Ok() {
+		if status := fs.fillPlaceholder(request{cancel, &in.InHeader}, n); !status.Ok() {
 			return status
 		}
-		defer fs.endUse(l)
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -57,17 +76,33 @@ func (fs *filesystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 	return fuse.OK
 }
 
+// fillPlaceholder waits for the atom, or for the alias's target. It takes fs.mu itself.
+func (fs *filesystem) fillPlaceholder(r request, n *node) fuse.Status {
+	if n.Kind == aliasKind {
+		_, status := fs.awaitTarget(r, n)
+		return status
+	}
+	opened, status := fs.enter(r, n)
+	fs.endLease(opened)
+	return status
+}
+
+// attributes takes fs.mu itself.
 func (fs *filesystem) attributes(cancel <-chan struct{}, in *fuse.InHeader) (map[string]string, fuse.Status) {
-	n := fs.node(in.NodeId)
-	if n == nil || n.level != atomLevel {
+	n := fs.pin(in.NodeId)
+	if n == nil {
 		return nil, fuse.OK
 	}
-	l, status := fs.enter(cancel, in, n)
+	defer fs.unpin(n)
+	if n.Kind != atomKind {
+		return nil, fuse.OK
+	}
+	opened, status := fs.enter(request{cancel, in}, n)
 	if !status.Ok() {
 		return nil, status
 	}
-	defer fs.endUse(l)
-	return l.Attributes(), fuse.OK
+	defer fs.endLease(opened)
+	return opened.value.Attributes(), fuse.OK
 }
 
 func (fs *filesystem) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {

@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"context"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -20,10 +21,10 @@ func (fs *filesystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenO
 	return fs.declineOpen(capNoOpendir, fuse.FOPEN_KEEP_CACHE|fuse.FOPEN_CACHE_DIR, out)
 }
 
-// A kernel with the capability takes ENOSYS as leave to open without asking from then on.
+// declineOpen answers ENOSYS if the kernel has the capability. From then on it opens without asking.
 func (fs *filesystem) declineOpen(capability uint64, flags uint32, out *fuse.OpenOut) fuse.Status {
 	fs.requests.Add(1)
-	if fs.server.KernelSettings().Flags64()&capability != 0 {
+	if fs.kernel.Supports(capability) {
 		return fuse.ENOSYS
 	}
 	out.OpenFlags = flags
@@ -36,20 +37,50 @@ func (fs *filesystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status {
 }
 
 func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
-	n := fs.node(in.NodeId)
-	if n == nil || n.level != fileLevel {
+	fs.requests.Add(1)
+	fs.mu.Lock()
+	n := fs.nodes.Get(in.NodeId)
+	if n == nil || n.Kind != fileKind {
+		fs.mu.Unlock()
 		return nil, statusStale
 	}
-	fs.mu.Lock()
-	l, file := n.lease, n.lease.Files()[n.file]
-	l.users++
+	folder, index := fs.atomFolder(n), n.Position()
+	fs.nodes.Pin(folder)
+	v := fs.version(folder)
+	file, opened := v.Files[index], v.opened.use()
 	fs.mu.Unlock()
-	defer fs.endUse(l)
-	ctx := newWaiter(cancel, in.Pid, 0)
+	defer fs.unpin(folder)
+	defer fs.endLease(opened)
+
+	ctx := newWaitContext(cancel, in.Pid, 0)
 	defer ctx.stop()
-	size, err := l.ReadAt(ctx, file, buf, int64(in.Offset))
+	var size int
+	var err error
+	if opened != nil {
+		size, err = opened.value.ReadAt(ctx, file, buf, int64(in.Offset))
+	}
+	if fs.keeper != nil && (opened == nil || err != nil) {
+		size, err = fs.readKept(ctx, folder, index, buf, int64(in.Offset))
+	}
 	if err != nil {
 		return nil, errno(err)
 	}
 	return fuse.ReadResultData(buf[:size]), fuse.OK
+}
+
+// readKept reads a file whose atom is not open, or has lost it. It takes fs.mu itself.
+func (fs *filesystem) readKept(ctx context.Context, folder *node, index int, p []byte, offset int64) (int, error) {
+	fs.mu.Lock()
+	v := fs.version(folder)
+	if content, found := fs.readBackup(folder, v.Files, index); found {
+		fs.mu.Unlock()
+		return copy(p, content[min(offset, int64(len(content))):]), nil
+	}
+	if v.reopened == nil {
+		v.reopened = newLease(fs.keeper.Reopen(v.Version))
+	}
+	file, reader := v.Files[index], v.reopened.use()
+	fs.mu.Unlock()
+	defer fs.endLease(reader)
+	return reader.value.ReadAt(ctx, file, p, offset)
 }

@@ -1,7 +1,6 @@
 package fusefs
 
 import (
-	"errors"
 	"path"
 	"slices"
 	"strings"
@@ -13,205 +12,179 @@ import (
 )
 
 const (
-	// patience is how long a lookup holds the kernel's locks before it gives a placeholder.
-	patience = 300 * time.Millisecond
-	// grace lets a caller finish its path in the version that it was just given.
-	grace       = time.Second
+	// lookupTimeout is how long a lookup holds the kernel's locks before it gives a placeholder.
+	lookupTimeout = 300 * time.Millisecond
+	// gracePeriod lets a caller finish its path in the version that it was just given.
+	gracePeriod = time.Second
 	nameTimeout = time.Minute
 	// jiffy is the most that the kernel rounds a timeout up by.
 	jiffy = 10 * time.Millisecond
 )
 
-// echo is a lookup that the kernel is about to repeat: when it asks whether a name that it
-// holds is still good and gets an error, it asks again at once. One fetch does for both.
-type echo struct {
-	key key
-	pid uint32
-}
-
 func (fs *filesystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	parent := fs.node(in.NodeId)
-	switch {
-	case parent == nil || parent.level == fileLevel:
+	parent := fs.pin(in.NodeId)
+	if parent == nil {
 		return statusStale
-	case parent.level >= atomLevel:
-		return fs.lookupInAtom(cancel, in, parent, name, out)
-	case parent.level == classLevel:
-		if id, err := atom.ParseID(parent.path + "/" + name); err == nil {
-			return fs.lookupAtom(cancel, in, parent, id, out)
+	}
+	defer fs.unpin(parent)
+	r := request{cancel, in}
+	switch parent.Kind {
+	case atomKind, subfolderKind:
+		return fs.lookupInAtom(r, parent, name, out)
+	case classKind:
+		where := fs.childPath(parent, name)
+		if id, err := atom.ParseID(where); err == nil {
+			return fs.lookupAtom(r, parent, id, out)
 		}
-	case atom.ValidName(name):
-		return fs.lookupShelf(in, parent, name, out)
+		if alias, ok := atom.ParseAlias(where); ok && fs.resolver != nil {
+			return fs.lookupAlias(r, parent, alias, out)
+		}
+	case rootKind, catalogKind:
+		if atom.ValidName(name) {
+			return fs.lookupCatalogOrClass(r, parent, name, out)
+		}
 	}
 	out.SetEntryTimeout(nameTimeout) // without a node, this caches the absence
 	return fuse.OK
 }
 
-// lookupShelf looks up a catalog or a class.
-func (fs *filesystem) lookupShelf(in *fuse.InHeader, parent *node, name string, out *fuse.EntryOut) fuse.Status {
-	if parent.level == rootLevel && !fs.source.HasCatalog(name) {
-		return fuse.ENOENT
-	}
-	where := path.Join(parent.path, name)
+// request is what a handler knows of its caller.
+type request struct {
+	interrupt <-chan struct{}
+	*fuse.InHeader
+}
+
+func (r request) caller() Caller { return Caller{UID: r.Uid, PID: r.Pid} }
+
+// childPath takes fs.mu itself.
+func (fs *filesystem) childPath(parent *node, name string) string {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	n := fs.byKey[keyOf(where)]
+	return path.Join(fs.pathOf(parent), name)
+}
+
+func (fs *filesystem) lookupCatalogOrClass(r request, parent *node, name string, out *fuse.EntryOut) fuse.Status {
+	if parent.Kind == rootKind && !fs.source.HasCatalog(name) {
+		return fuse.ENOENT
+	}
+	where := fs.childPath(parent, name)
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n := fs.nodes.Find(keyOf(where))
 	if n == nil {
-		if parent.level == catalogLevel && fs.hollow.full(in.Uid) {
+		if parent.Kind == catalogKind && fs.empty.atLimit(r.Uid) {
 			return fuse.EAGAIN
 		}
-		if n = fs.add(keyOf(where), parent.level+1, &folder{path: where}); n.level == classLevel {
-			fs.addHollow(n, in.Uid)
+		fields := node{Key: keyOf(where), Kind: parent.Kind + 1, Modified: time.Now().UnixNano()}
+		if n = fs.nodes.Add(fields, parent, 0, []byte(where)); n.Kind == classKind {
+			fs.addEmpty(n, r.Uid)
 		}
 	}
-	n.parent = parent
 	return fs.grant(n, nameTimeout, out)
 }
 
-func (fs *filesystem) lookupAtom(cancel <-chan struct{}, in *fuse.InHeader, class *node, id atom.ID, out *fuse.EntryOut) fuse.Status {
-	k, wait := keyOf(id.String()), patience
-	fs.mu.Lock()
-	n := fs.byKey[k]
-	revalidating := n != nil && n.linked
-	if (revalidating && n.lease != nil) || fs.hollow.full(in.Uid) {
-		wait = 0 // the kernel asks about a name that it holds without taking a lock
-	}
-	status, repeated := fs.echoes[echo{k, in.Pid}]
-	delete(fs.echoes, echo{k, in.Pid})
-	fs.mu.Unlock()
-	if repeated {
-		return status
-	}
-
-	opened, err := fs.open(cancel, in, id, wait)
-
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	n = fs.byKey[k]
-	slow := errors.Is(err, errImpatient)
-	if err != nil && !slow {
-		if status = errno(err); revalidating && status != fuse.EINTR {
-			fs.expectEcho(echo{k, in.Pid}, status, n)
-		}
-		return status
-	}
-	// A folder that someone still holds is the answer only if it is known to be the same.
-	if n != nil && n.lease != nil && ((slow && !n.linked) || (!slow && !slices.Equal(n.lease.Files(), opened.Files()))) {
-		fs.invalidateInside(n)
-		n = nil
-	}
-	if n == nil {
-		n = fs.add(k, atomLevel, &folder{path: id.String()})
-		if n.top = n; slow {
-			fs.addHollow(n, in.Uid)
-		}
-	}
-	n.parent, n.linked = class, true
-	if slow {
-		return fs.grant(n, 0, out)
-	}
-	fs.bind(n, id, opened)
-	n.grantedAt = time.Now()
-	return fs.grant(n, opened.ValidFor(), out)
-}
-
-func (fs *filesystem) open(cancel <-chan struct{}, in *fuse.InHeader, id atom.ID, wait time.Duration) (Atom, error) {
-	ctx := newWaiter(cancel, in.Pid, wait)
-	defer ctx.stop()
-	return fs.source.Open(ctx, id, Caller{UID: in.Uid, PID: in.Pid})
-}
-
-func (fs *filesystem) bind(top *node, id atom.ID, opened Atom) {
-	fs.setLease(top, &lease{Atom: opened, id: id})
-	fs.hollow.remove(top)
-	fs.hollow.remove(top.parent)
-}
-
-func (fs *filesystem) expectEcho(e echo, status fuse.Status, n *node) {
-	if n != nil {
-		n.linked = false
-	}
-	fs.echoes[e] = status
-	time.AfterFunc(patience, func() {
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		delete(fs.echoes, e)
-	})
-}
-
+// grant answers a lookup with n, which the kernel may then use for timeout without asking.
 func (fs *filesystem) grant(n *node, timeout time.Duration, out *fuse.EntryOut) fuse.Status {
-	n.lookups++
-	out.NodeId = n.id
+	n.Lookups++
+	n.Set(suspectFlag, false)
+	extendValidity(n, timeout)
+	out.NodeId = n.ID()
 	out.SetEntryTimeout(max(timeout-jiffy, 0))
 	out.SetAttrTimeout(fs.describe(n, &out.Attr))
 	return fuse.OK
 }
 
-// enter returns the atom for a request within its folder, which may have been reached long ago,
-// as a working directory or a descriptor. The caller must endUse the lease.
-func (fs *filesystem) enter(cancel <-chan struct{}, in *fuse.InHeader, top *node) (*lease, fuse.Status) {
+func (fs *filesystem) lookupInAtom(r request, parent *node, name string, out *fuse.EntryOut) fuse.Status {
+	opened, status := fs.enter(r, parent)
+	if !status.Ok() {
+		return status
+	}
+	where, files := fs.childPath(parent, name), opened.value.Files()
+	inner := pathInAtom(where)
+	index, isFile := atom.FindFile(files, inner)
+	programs, knowsPrograms := opened.value.(Programs)
+	executable := isFile && knowsPrograms && programs.Executable(files[index])
+
 	fs.mu.Lock()
-	if l := top.lease; l != nil && (l.ValidFor() > 0 || fs.inGrace(top)) {
-		l.users++
-		fs.mu.Unlock()
-		return l, fuse.OK
+	defer fs.mu.Unlock()
+	defer opened.end()
+	folder, timeout := fs.atomFolder(parent), opened.value.ValidFor()
+	if !fs.isCurrent(folder) {
+		timeout = 0 // Changed reaches only the current folder, so nothing may be cached in another
+	}
+	extendValidity(folder, timeout)
+	switch {
+	case isFile:
+		return fs.grant(fs.fileNode(folder, index, executable), timeout, out)
+	case hasFolder(files, inner):
+		k := subfolderKey(folder.ID(), where)
+		n := fs.nodes.Find(k)
+		if n == nil {
+			n = fs.nodes.Add(node{Key: k, Kind: subfolderKind}, folder, 0, []byte(where))
+		}
+		return fs.grant(n, timeout, out)
+	}
+	out.SetEntryTimeout(timeout)
+	return fuse.OK
+}
+
+// fileNode gives a file that is the same in two versions one node, so that it keeps its inode and its cached pages.
+func (fs *filesystem) fileNode(folder *node, index int, executable bool) *node {
+	v := fs.version(folder)
+	fields := node{Key: fileKey(v.ID, v.Files[index]), Kind: fileKind}
+	if n := fs.nodes.Find(fields.Key); n != nil {
+		fs.nodes.Move(n, folder, index)
+		return n
+	}
+	fields.Set(executableFlag, executable)
+	return fs.nodes.Add(fields, folder, index, nil)
+}
+
+// pathInAtom drops the catalog, the class and the atom from a path. It returns "" for the atom's own folder.
+func pathInAtom(where string) string {
+	if parts := strings.SplitN(where, "/", 4); len(parts) == 4 {
+		return parts[3]
+	}
+	return ""
+}
+
+func hasFolder(files []atom.File, name string) bool {
+	next, _ := atom.FindFile(files, name+"/")
+	return next < len(files) && strings.HasPrefix(files[next].Name, name+"/")
+}
+
+// enter returns the atom for a request on one of its folders, which may have been reached long ago, as a
+// working directory or a descriptor. The caller must end the lease. It takes fs.mu itself.
+func (fs *filesystem) enter(r request, n *node) (*lease[Atom], fuse.Status) {
+	fs.mu.Lock()
+	folder := fs.atomFolder(n)
+	v := fs.version(folder)
+	if v.opened != nil && (v.opened.value.ValidFor() > 0 || fs.inGracePeriod(v)) {
+		defer fs.mu.Unlock()
+		return v.opened.use(), fuse.OK
 	}
 	fs.mu.Unlock()
-	id, _ := atom.ParseID(top.path) // it came from an ID
-	opened, err := fs.open(cancel, in, id, 0)
+	opened, backup, err := fs.open(r, v.ID, 0)
 	if err != nil {
 		return nil, errno(err)
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	if top.lookups == 0 || (top.lease != nil && !slices.Equal(top.lease.Files(), opened.Files())) {
+	v = fs.version(folder)
+	if v.isPlaceholder() {
+		v.grantedAt = time.Now()
+	} else if !slices.Equal(v.Files, opened.Files()) {
 		opened.Release()
 		return nil, statusStale // the kernel walks the path again, if there is one
 	}
-	if top.lease == nil {
-		top.grantedAt = time.Now()
-	}
-	fs.bind(top, id, opened)
-	top.lease.users++
-	return top.lease, fuse.OK
+	fs.bind(folder, opened, backup)
+	return v.opened.use(), fuse.OK
 }
 
-func (fs *filesystem) inGrace(top *node) bool {
-	return time.Since(top.grantedAt) < grace && !top.lease.Withdrawn() && (top.grantedAt.After(fs.syncedAt) || !top.lease.Outdated())
-}
-
-func (fs *filesystem) lookupInAtom(cancel <-chan struct{}, in *fuse.InHeader, parent *node, name string, out *fuse.EntryOut) fuse.Status {
-	top := parent.top
-	l, status := fs.enter(cancel, in, top)
-	if !status.Ok() {
-		return status
+func (fs *filesystem) inGracePeriod(v *version) bool {
+	if time.Since(v.grantedAt) >= gracePeriod || v.opened.value.Withdrawn() {
+		return false
 	}
-	where := parent.path + "/" + name
-	inner, files := where[len(top.path)+1:], l.Files()
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	defer fs.dropLease(l)
-	timeout := l.ValidFor()
-	if fs.byKey[top.key] != top {
-		timeout = 0 // Changed would not find this folder
-	}
-	if i, isFile := atom.FindFile(files, inner); isFile {
-		n := fs.byKey[fileKey(l.id, files[i])]
-		if n == nil {
-			n = fs.add(fileKey(l.id, files[i]), fileLevel, nil)
-		}
-		fs.setLease(n, l)
-		n.file = int32(i)
-		return fs.grant(n, timeout, out)
-	}
-	if i, _ := atom.FindFile(files, inner+"/"); i < len(files) && strings.HasPrefix(files[i].Name, inner+"/") {
-		n := fs.byKey[subfolderKey(top, where)]
-		if n == nil {
-			n = fs.add(subfolderKey(top, where), subfolderLevel, &folder{path: where, top: top})
-		}
-		n.parent = parent
-		return fs.grant(n, timeout, out)
-	}
-	out.SetEntryTimeout(timeout)
-	return fuse.OK
+	// Once Sync has returned, nobody may get a version that was replaced before it.
+	return v.grantedAt.After(fs.syncedAt) || !v.opened.value.Outdated()
 }

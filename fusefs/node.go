@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,72 +12,68 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/fuseconn"
+	"github.com/atomcache/atomcache/internal/nodetable"
 )
 
 // filesystem implements go-fuse's raw interface. Its tree API has no place for a
-// placeholder or for a listing without a handle, and spends more memory on each node.
+// placeholder or for a listing without a handle, and keeps its nodes in the heap.
 type filesystem struct {
 	fuse.RawFileSystem // answers ENOSYS
 	source             Source
+	keeper             Keeper   // nil unless other servers may come before or after this one
+	resolver           Resolver // nil if the source has no aliases
 	owner              fuse.Owner
-	server             *fuse.Server
+	kernel             *fuseconn.Session
 	requests           atomic.Uint64
-	notifier           notifier
+	// notifications is for DropName and its kin, which can wait for a lookup, so that no handler may call them.
+	notifications queue
+	keeping       queue // calls on the keeper that no request waits for
+	probes        queue // see probeSuspects
 
-	mu       sync.Mutex // guards the rest, and every node and lease; never held while a request waits
-	nodes    map[uint64]*node
-	byKey    map[key]*node // the node that a lookup gives now
-	lastID   uint64
+	// mu guards the rest, and every node, version and lease. It is never held while a request waits.
+	// A method needs it held unless it handles a request, or its comment says otherwise.
+	mu       sync.Mutex
+	nodes    *nodetable.Table
+	versions versionCache
+	listings map[uint64]*listing // by node
+	empty    emptyNodes
+	aliases  aliases
+	suspects []uint64  // nodes that the kernel may have forgotten; see suspect
 	syncedAt time.Time // of the last Sync
-	echoes   map[echo]fuse.Status
-	hollow   hollowNodes
+	failures map[repeatedLookup]fuse.Status
 }
 
 var _ fuse.RawFileSystem = (*filesystem)(nil)
 
-type level uint8
-
-const (
-	rootLevel level = iota
-	catalogLevel
-	classLevel
-	atomLevel
-	subfolderLevel
-	fileLevel
+type (
+	node = nodetable.Node
+	key  = nodetable.Key
 )
 
-// key identifies what a node stands for.
-type key [16]byte
+// The kinds of node, with the parent and the data that each has in the table.
+// These values, the flags and the keys pass from server to server; see HandoverVersion.
+const (
+	rootKind      = iota // data: its path
+	catalogKind          // parent: the root; data: its path
+	classKind            // parent: a catalog; data: its path
+	atomKind             // parent: a class; data: an encoded Version, which for a placeholder has no files
+	subfolderKind        // parent: an atom's folder, however deep it lies in that; data: its path
+	fileKind             // parent: the last atom's folder that it was found in; position: its index in the files
+	aliasKind            // parent: a class; data: its path, a NUL, and its target, which a placeholder lacks
+)
 
-// node is a file or folder that the kernel holds.
-type node struct {
-	id      uint64
-	lookups uint64 // the kernel's count, which FORGET takes down
-	key     key
-	level   level
-	file    int32  // a file's position in lease.Files()
-	lease   *lease // of a file or an atom folder; nil for a placeholder
-	*folder        // nil for a file
-}
+const (
+	linkedFlag     nodetable.Flags = 1 << iota // the kernel probably has the atom's name
+	listedFlag                                 // the kernel may have a copy of the folder's listing
+	executableFlag                             // the file can be run
+	keptFlag                                   // the keeper may have the atom's files
+	outdatedFlag                               // the kernel is being told to drop the atom's name
+	emptyFlag                                  // see emptyNodes
+	suspectFlag                                // see probeSuspects
+)
 
-type folder struct {
-	parent *node
-	path   string // from the root
-	top    *node  // the atom folder that this is, or is in
-
-	grantedAt time.Time // an atom folder was last the answer to a lookup
-	linked    bool      // and the kernel probably still has its name
-
-	hollowOf *uint32  // the user that it counts against; see hollowNodes
-	listing  *listing // above the atoms
-}
-
-// lease shares one Source.Open among nodes and requests.
-type lease struct {
-	Atom
-	id    atom.ID
-	users int
-}
+const rootPath = "."
 
 func keyOf(path string) key {
 	sum := sha256.Sum256([]byte(path))
@@ -88,76 +85,75 @@ func fileKey(id atom.ID, file atom.File) key {
 }
 
 // A folder can be in one parent only, so each version of an atom has subfolders of its own.
-func subfolderKey(top *node, path string) key {
-	return keyOf(path + "\x00" + strconv.FormatUint(top.id, 10))
+func subfolderKey(atomNode uint64, path string) key {
+	return keyOf(path + "\x00" + strconv.FormatUint(atomNode, 10))
 }
 
-// inode is the same on every mount, and fits a JavaScript number.
-func (k key) inode() uint64 { return binary.BigEndian.Uint64(k[:])>>12 | 1<<52 }
+// inodeOf is the same on every mount, and fits a JavaScript number.
+func inodeOf(k key) uint64 { return binary.BigEndian.Uint64(k[:])>>12 | 1<<52 }
 
-func (n *node) inode() uint64 {
-	if n.level == subfolderLevel {
-		return keyOf(n.path).inode()
-	}
-	return n.key.inode()
-}
-
-func (fs *filesystem) node(id uint64) *node {
+// pin returns the node that a request names, or nil. The caller must unpin it. It takes fs.mu itself.
+func (fs *filesystem) pin(id uint64) *node {
 	fs.requests.Add(1)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	return fs.nodes[id]
-}
-
-// add makes a node that takes over k. It is called with fs.mu held, as are the functions below.
-func (fs *filesystem) add(k key, at level, f *folder) *node {
-	fs.lastID++
-	n := &node{id: fs.lastID, key: k, level: at, folder: f}
-	if at < atomLevel {
-		n.listing = &listing{modified: time.Now()}
+	n := fs.nodes.Get(id)
+	if n != nil {
+		fs.nodes.Pin(n)
 	}
-	fs.nodes[n.id], fs.byKey[k] = n, n
 	return n
 }
 
-func (fs *filesystem) setLease(n *node, l *lease) {
-	if l != nil {
-		l.users++
-	}
-	if n.lease != nil {
-		fs.dropLease(n.lease)
-	}
-	n.lease = l
-}
-
-func (fs *filesystem) dropLease(l *lease) {
-	if l.users--; l.users == 0 {
-		l.Release()
-	}
-}
-
-func (fs *filesystem) endUse(l *lease) {
+// unpin takes fs.mu itself.
+func (fs *filesystem) unpin(n *node) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.dropLease(l)
+	fs.nodes.Unpin(n)
 }
+
+// pathOf returns the path of a folder or an alias, from the root.
+func (fs *filesystem) pathOf(n *node) string {
+	path, _, _ := strings.Cut(string(fs.nodes.Data(n)), "\x00")
+	return path
+}
+
+// atomFolder returns the folder of the atom that n is, or is in.
+func (fs *filesystem) atomFolder(n *node) *node {
+	if n.Kind == atomKind {
+		return n
+	}
+	return fs.nodes.Parent(n)
+}
+
+// isCurrent reports whether n is the node that a lookup of its name would find.
+func (fs *filesystem) isCurrent(n *node) bool { return fs.nodes.Find(n.Key) == n }
 
 func (fs *filesystem) Forget(id, lookups uint64) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	n := fs.nodes[id]
-	if n == nil || n.level == rootLevel {
+	n := fs.nodes.Get(id)
+	if n == nil || n.Kind == rootKind {
 		return
 	}
-	if n.lookups -= min(lookups, n.lookups); n.lookups > 0 {
-		return
+	if lookups < n.Lookups {
+		fs.suspect(n)
 	}
-	delete(fs.nodes, id)
-	if fs.byKey[n.key] == n {
-		delete(fs.byKey, n.key)
-	}
-	fs.setLease(n, nil)
-	if n.folder != nil {
-		fs.hollow.remove(n)
+	fs.nodes.Forget(n, lookups)
+}
+
+// freeing drops all that belongs to a node which the table is about to free.
+func (fs *filesystem) freeing(n *node) {
+	id := n.ID()
+	fs.empty.remove(id)
+	fs.forgetListing(id)
+	switch n.Kind {
+	case aliasKind:
+		delete(fs.aliases.nodes, id)
+	case atomKind:
+		if n.Has(keptFlag) {
+			kept := fs.version(n).Version
+			fs.keeping.add(func() { fs.keeper.Discard(kept) })
+		}
+		fs.versions.remove(id)
 	}
 }

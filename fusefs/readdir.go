@@ -13,115 +13,158 @@ import (
 // listingLifetime bounds how long the kernel hides what another process put in the store.
 const listingLifetime = time.Minute
 
-// listing is the state of the root, a catalog or a class.
+// listing is a folder whose listing the kernel may have cached. That cache has no timeout, so a timer ends it.
 type listing struct {
-	modified time.Time       // the kernel drops its copy when this changes
-	cached   bool            // the kernel may have a copy
-	aging    bool            // a timer will drop that copy
-	entries  []fuse.DirEntry // while a reader is partway through
+	expires time.Time
+	timer   *time.Timer
+	entries []fuse.DirEntry // of a folder above the atoms, while a reader is partway through
 }
 
 // ReadDir has no handle to keep a position in. Entries are in order of inode, which is
 // also their offset, so a reader neither skips nor repeats one when others come and go.
 func (fs *filesystem) ReadDir(cancel <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	n := fs.node(in.NodeId)
-	if n == nil || n.level == fileLevel {
+	n := fs.pin(in.NodeId)
+	if n == nil {
 		return statusStale
 	}
-	list := fs.listShelf
-	if n.level >= atomLevel {
+	defer fs.unpin(n)
+	list := fs.listAboveAtoms
+	if n.Kind == atomKind || n.Kind == subfolderKind {
 		list = fs.listInAtom
 	}
-	entries, status := list(cancel, in, n)
-	next, _ := slices.BinarySearchFunc(entries, in.Offset+1, func(e fuse.DirEntry, offset uint64) int { return cmp.Compare(e.Off, offset) })
+	entries, status := list(request{cancel, &in.InHeader}, n, in.Offset)
+	next, _ := slices.BinarySearchFunc(entries, in.Offset+1, func(entry fuse.DirEntry, offset uint64) int {
+		return cmp.Compare(entry.Off, offset)
+	})
 	for next < len(entries) && out.AddDirEntry(entries[next]) {
 		next++
 	}
 	return status
 }
 
-func ordered(n *node, entries []fuse.DirEntry) []fuse.DirEntry {
+func ordered(dir string, entries []fuse.DirEntry) []fuse.DirEntry {
 	for i := range entries {
 		entries[i].Off = entries[i].Ino
 	}
 	entries = append(entries,
-		fuse.DirEntry{Name: ".", Mode: fuse.S_IFDIR, Ino: n.inode(), Off: 1},
-		fuse.DirEntry{Name: "..", Mode: fuse.S_IFDIR, Ino: keyOf(path.Dir(n.path)).inode(), Off: 2})
+		fuse.DirEntry{Name: ".", Mode: fuse.S_IFDIR, Ino: inodeOf(keyOf(dir)), Off: 1},
+		fuse.DirEntry{Name: "..", Mode: fuse.S_IFDIR, Ino: inodeOf(keyOf(path.Dir(dir))), Off: 2})
 	slices.SortFunc(entries, func(a, b fuse.DirEntry) int { return cmp.Compare(a.Off, b.Off) })
 	return slices.Compact(entries)
 }
 
-func folderEntry(parent *node, name string) fuse.DirEntry {
-	return fuse.DirEntry{Name: name, Mode: fuse.S_IFDIR, Ino: keyOf(path.Join(parent.path, name)).inode()}
+func folderEntry(dir, name string) fuse.DirEntry {
+	return fuse.DirEntry{Name: name, Mode: fuse.S_IFDIR, Ino: inodeOf(keyOf(path.Join(dir, name)))}
 }
 
-func (fs *filesystem) listInAtom(cancel <-chan struct{}, in *fuse.ReadIn, n *node) ([]fuse.DirEntry, fuse.Status) {
-	l, status := fs.enter(cancel, &in.InHeader, n.top)
-	if !status.Ok() {
-		return nil, status
+// listInAtom gives the names of the folder's own version, also if the atom has been replaced since the folder was
+// opened. Only the start of a listing can be refused. It takes fs.mu itself.
+func (fs *filesystem) listInAtom(r request, n *node, offset uint64) ([]fuse.DirEntry, fuse.Status) {
+	if offset == 0 {
+		opened, status := fs.enter(r, n)
+		if !status.Ok() && status != statusStale {
+			return nil, status
+		}
+		defer fs.endLease(opened)
 	}
-	defer fs.endUse(l)
-	prefix := (n.path + "/")[len(n.top.path)+1:]
+	fs.mu.Lock()
+	folder, dir := fs.atomFolder(n), fs.pathOf(n)
+	v, validFor := fs.version(folder), time.Duration(0)
+	if v.opened != nil && fs.isCurrent(folder) {
+		validFor = v.opened.value.ValidFor()
+	}
+	fs.noteListing(n, validFor)
+	id, files := v.ID, v.Files
+	fs.mu.Unlock()
+
+	prefix := pathInAtom(dir + "/")
 	var entries []fuse.DirEntry
-	for _, file := range l.Files() {
+	for _, file := range files {
 		rest, inside := strings.CutPrefix(file.Name, prefix)
 		if name, _, deeper := strings.Cut(rest, "/"); inside && deeper {
-			entries = append(entries, folderEntry(n, name))
+			entries = append(entries, folderEntry(dir, name))
 		} else if inside {
-			entries = append(entries, fuse.DirEntry{Name: name, Mode: fuse.S_IFREG, Ino: fileKey(l.id, file).inode()})
+			entries = append(entries, fuse.DirEntry{Name: name, Mode: fuse.S_IFREG, Ino: inodeOf(fileKey(id, file))})
 		}
 	}
-	return ordered(n, entries), fuse.OK
+	return ordered(dir, entries), fuse.OK
 }
 
-func (fs *filesystem) listShelf(cancel <-chan struct{}, in *fuse.ReadIn, n *node) ([]fuse.DirEntry, fuse.Status) {
+// listAboveAtoms lists the root, a catalog or a class. It takes fs.mu itself.
+func (fs *filesystem) listAboveAtoms(r request, n *node, offset uint64) ([]fuse.DirEntry, fuse.Status) {
 	fs.mu.Lock()
-	l := n.listing
-	entries, asOf := l.entries, l.modified
-	l.cached = true
-	fs.age(n)
+	dir, entries, asOf := fs.pathOf(n), fs.noteListing(n, listingLifetime).entries, n.Modified
 	fs.mu.Unlock()
-	if in.Offset == 0 || entries == nil {
-		ctx := newWaiter(cancel, in.Pid, 0)
+	if offset == 0 || entries == nil {
+		ctx := newWaitContext(r.interrupt, r.Pid, 0)
 		defer ctx.stop()
-		catalog, class, _ := strings.Cut(strings.TrimPrefix(n.path, rootPath), "/")
+		catalog, class, _ := strings.Cut(strings.TrimPrefix(dir, rootPath), "/")
 		names, err := fs.source.List(ctx, catalog, class)
 		if err != nil {
 			return nil, errno(err)
 		}
 		entries = nil
 		for _, name := range names {
-			entries = append(entries, folderEntry(n, name))
+			entries = append(entries, folderEntry(dir, name))
 		}
-		entries = ordered(n, entries)
+		entries = ordered(dir, entries)
 	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if len(entries) > 2 {
-		fs.hollow.remove(n)
+		fs.markFilled(n)
 	}
-	if l.entries = entries; in.Offset >= entries[len(entries)-1].Off {
-		l.entries = nil
+	listed := fs.noteListing(n, listingLifetime)
+	listed.entries = entries
+	if atEnd := offset >= entries[len(entries)-1].Off; atEnd {
+		listed.entries = nil
 	}
-	if !l.modified.Equal(asOf) {
-		l.modified = time.Now() // this answer may be behind already, and must not outlast this reader
-		fs.notifier.add(func() { fs.server.InodeNotify(n.id, -1, 0) })
+	if n.Modified != asOf {
+		// An atom came or went meanwhile. This answer may lack that, so only its own reader may use it.
+		n.Modified = time.Now().UnixNano()
+		id := n.ID()
+		fs.notifications.add(func() { fs.kernel.InvalidateAttributes(id) })
 	}
 	return entries, fuse.OK
 }
 
-func (fs *filesystem) age(n *node) {
-	if n.listing.aging {
-		return
+// noteListing sees to it that the kernel keeps a folder's listing for at most validFor.
+func (fs *filesystem) noteListing(n *node, validFor time.Duration) *listing {
+	n.Set(listedFlag, true)
+	id, expires := n.ID(), time.Now().Add(validFor)
+	listed := fs.listings[id]
+	if listed == nil {
+		listed = &listing{expires: expires, timer: time.AfterFunc(validFor, func() { fs.expireListing(id) })}
+		fs.listings[id] = listed
+	} else if expires.Before(listed.expires) {
+		listed.expires = expires
+		listed.timer.Reset(validFor)
 	}
-	n.listing.aging = true
-	id := n.id // and not the node, which the timer would keep in memory
-	time.AfterFunc(listingLifetime, func() {
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		if n := fs.nodes[id]; n != nil {
-			n.listing.aging, n.listing.entries = false, nil
-			fs.notifier.add(func() { fs.server.InodeNotify(id, 0, 0) })
-		}
-	})
+	return listed
+}
+
+// expireListing takes fs.mu itself.
+func (fs *filesystem) expireListing(id uint64) {
+	fs.mu.Lock()
+	fs.forgetListing(id)
+	fs.mu.Unlock()
+	fs.kernel.InvalidateListing(id)
+}
+
+func (fs *filesystem) forgetListing(id uint64) {
+	if listed := fs.listings[id]; listed != nil {
+		listed.timer.Stop()
+		delete(fs.listings, id)
+	}
+}
+
+// outdateListing is for a folder above the atoms. The kernel drops its copy when it sees the new time.
+func (fs *filesystem) outdateListing(n *node) {
+	id := n.ID()
+	n.Modified = time.Now().UnixNano()
+	n.Set(listedFlag, false)
+	if listed := fs.listings[id]; listed != nil {
+		listed.entries = nil
+	}
+	fs.notifications.add(func() { fs.kernel.InvalidateListing(id) }) // for those who hold it open, and rewind
 }

@@ -6,13 +6,17 @@
 // A warm read is the kernel's work alone. Open and opendir are declined once, so the kernel
 // stops sending them, and names, attributes, listings and pages are all cached there. That is
 // safe because content never changes under a node: a file's node stands for its name and digest,
-// and an atom folder's node for one set of files. New bytes get new nodes, and an old node keeps
-// its Atom until the kernel forgets it.
+// and an atom folder's node for one set of files. New bytes get new nodes, and an old node stays
+// readable until the kernel forgets it.
 //
 // A slow fetch holds up nobody else. During a lookup the kernel locks the parent folder, and
 // puts other callers of that name to sleep beyond the reach of SIGKILL. So a slow lookup is
 // answered with a placeholder whose attributes have already expired. The kernel's permission
 // check asks for them at once, and that request, which holds no lock, waits for the atom.
+//
+// A mount can outlive its server. Everything that the kernel holds is in a node table, which is
+// complete before each reply. With Connect that table is in shared memory, and one process after
+// another can Serve the mount. An open Atom is then only a cache, and a Keeper refills it.
 //
 // The process that serves a mount must not read from it: that can deadlock.
 package fusefs
@@ -56,6 +60,18 @@ type Atom interface {
 	Withdrawn() bool
 	// Release is called once for each Open, when the kernel has no more use for the atom.
 	Release()
+}
+
+// Programs is an Atom that knows which of its files can be run. They show the mode 0555.
+type Programs interface {
+	Executable(file atom.File) bool
+}
+
+// Resolver is a Source that has aliases, such as slug@latest. They are symbolic links that no listing shows.
+type Resolver interface {
+	// Resolve returns the version that alias stands for, and how long the kernel may rely on that.
+	// Like Open, it is called again, for the same request, after its context ends.
+	Resolve(ctx context.Context, alias atom.Alias, caller Caller) (target atom.ID, validFor time.Duration, err error)
 }
 
 // Caller is the thread that made a request. PID is 0 for one in another PID namespace.

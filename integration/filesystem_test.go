@@ -35,9 +35,8 @@ func TestToolsWorkAndDownloadNothing(t *testing.T) {
 		ls $root/` + catalog + `/any-class
 		cd sub/dir; echo "in $(pwd -P)"; cd ../..
 		cp -r . ~/copy; diff -r ~/copy ~/original; diff -r . ~/original
-		mkdir ~/unpacked; tar -cf - . | tar -xf - -C ~/unpacked; diff -r ~/unpacked ~/original
-		chmod -R u+w ~/copy ~/unpacked`)
-	Contains(t, output, "a.txt:needle", "not a git repository", "in "+w.path(id, "sub/dir"), "-r--r--r--", "dr-xr-xr-x")
+		mkdir ~/unpacked; tar -cf - . | tar -xf - -C ~/unpacked; diff -r ~/unpacked ~/original`)
+	Contains(t, output, "a.txt:needle", "not a git repository", "in "+w.path(id, "sub/dir"), "-r--r--r--", "drwxr-xr-x")
 	for _, name := range []string{".git", ".state", "unknown", catalog + "/HEAD", catalog + "/kind/slug", catalog + "/kind/slug@latest", id + "/absent", id + "/su"} {
 		w.wantErrno(name, syscall.ENOENT)
 	}

@@ -12,39 +12,44 @@ import (
 )
 
 var (
-	errKilled    = fmt.Errorf("the caller was killed: %w", context.Canceled)
-	errImpatient = fmt.Errorf("the lookup is slow: %w", context.DeadlineExceeded)
+	errKilled = fmt.Errorf("the caller was killed: %w", context.Canceled)
+	errSlow   = fmt.Errorf("the lookup is slow: %w", context.DeadlineExceeded)
 )
 
-const killPoll = 20 * time.Millisecond
+// How often to look whether the caller is being killed, after an interrupt and before one.
+// The kernel sends an interrupt once only, and it may have gone to a server that has since died.
+const (
+	interruptedPoll = 20 * time.Millisecond
+	quietPoll       = time.Second
+)
 
-// waiter is the context of a request. The kernel interrupts a request for any signal, Go's own
-// SIGURG included, but a waiter ends only for one that kills the caller, or after its patience.
+// waitContext is the context of a request. The kernel interrupts a request for any signal, Go's own
+// SIGURG included, but the context ends only for one that kills the caller, or after its timeout.
 // Most requests never wait, so it starts to watch only when Done is called.
-type waiter struct {
+type waitContext struct {
 	context.Context
 	interrupt <-chan struct{}
 	pid       uint32
-	patience  time.Duration // 0: endless
+	timeout   time.Duration // 0 means none
 	start     sync.Once
 	done      chan struct{}
 	stopped   chan struct{}
 	err       error // set before done is closed
 }
 
-func newWaiter(interrupt <-chan struct{}, pid uint32, patience time.Duration) *waiter {
-	return &waiter{
-		Context: context.Background(), interrupt: interrupt, pid: pid, patience: patience,
+func newWaitContext(interrupt <-chan struct{}, pid uint32, timeout time.Duration) *waitContext {
+	return &waitContext{
+		Context: context.Background(), interrupt: interrupt, pid: pid, timeout: timeout,
 		done: make(chan struct{}), stopped: make(chan struct{}),
 	}
 }
 
-func (w *waiter) Done() <-chan struct{} {
+func (w *waitContext) Done() <-chan struct{} {
 	w.start.Do(func() { go w.watch() })
 	return w.done
 }
 
-func (w *waiter) Err() error {
+func (w *waitContext) Err() error {
 	select {
 	case <-w.done:
 		return w.err
@@ -53,31 +58,30 @@ func (w *waiter) Err() error {
 	}
 }
 
-func (w *waiter) stop() { close(w.stopped) }
+func (w *waitContext) stop() { close(w.stopped) }
 
-func (w *waiter) watch() {
-	var deadline, poll <-chan time.Time
-	if w.patience > 0 {
-		deadline = time.After(w.patience)
+func (w *waitContext) watch() {
+	var deadline <-chan time.Time
+	if w.timeout > 0 {
+		deadline = time.After(w.timeout)
 	}
 	defer close(w.done)
-	for interrupt := w.interrupt; ; {
+	for interrupt, poll := w.interrupt, quietPoll; ; {
 		select {
 		case <-w.stopped:
 			w.err = context.Canceled
 			return
 		case <-deadline:
-			w.err = errImpatient
+			w.err = errSlow
 			return
 		case <-interrupt:
-		case <-poll:
+			interrupt, poll = nil, interruptedPoll
+		case <-time.After(poll):
 		}
 		if dying(w.pid) {
 			w.err = errKilled
 			return
 		}
-		// A request is interrupted once only, so a later SIGKILL has to be looked for.
-		interrupt, poll = nil, time.After(killPoll)
 	}
 }
 

@@ -1,0 +1,129 @@
+package fusefs
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// repeatedLookup is a lookup that the kernel is about to send again. When it asks whether a name that
+// it holds is still good and gets an error, it asks once more, and one fetch should do for both.
+type repeatedLookup struct {
+	key key
+	pid uint32
+}
+
+func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.EntryOut) fuse.Status {
+	lookup := repeatedLookup{keyOf(id.String()), r.Pid}
+	fs.mu.Lock()
+	status, repeated := fs.failures[lookup]
+	delete(fs.failures, lookup)
+	n := fs.nodes.Find(lookup.key)
+	revalidating := n != nil && n.Lookups > 0 && n.Has(linkedFlag)
+	timeout := lookupTimeout
+	if revalidating && !fs.version(n).isPlaceholder() {
+		timeout = 0 // the kernel takes no lock to ask about a name that it holds
+	}
+	fs.mu.Unlock()
+	if repeated {
+		return status
+	}
+
+	opened, backup, err := fs.open(r, id, timeout)
+
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if errors.Is(err, errSlow) {
+		return fs.grantPlaceholder(r, class, id, out)
+	}
+	if err != nil {
+		if status = errno(err); revalidating && status != fuse.EINTR {
+			fs.expectRepeat(lookup, status)
+		}
+		return status
+	}
+	n = fs.nodes.Find(lookup.key)
+	if n == nil || !fs.canHold(n, opened) {
+		n = fs.addAtom(class, Version{ID: id, Files: opened.Files()})
+	}
+	n.Set(linkedFlag, true)
+	fs.bind(n, opened, backup)
+	fs.version(n).grantedAt = time.Now()
+	return fs.grant(n, opened.ValidFor(), out)
+}
+
+// canHold reports whether the content under a folder's node would stay the same if it stood for opened.
+func (fs *filesystem) canHold(folder *node, opened Atom) bool {
+	v := fs.version(folder)
+	return v.isPlaceholder() || slices.Equal(v.Files, opened.Files())
+}
+
+func (fs *filesystem) grantPlaceholder(r request, class *node, id atom.ID, out *fuse.EntryOut) fuse.Status {
+	n := fs.nodes.Find(keyOf(id.String()))
+	// A folder that has lost its name is no answer, since the atom that is on its way may differ from it.
+	if n == nil || (!n.Has(linkedFlag) && !fs.version(n).isPlaceholder()) {
+		if fs.empty.atLimit(r.Uid) {
+			return fuse.EAGAIN // to wait here would keep the class locked for every other user
+		}
+		n = fs.addAtom(class, Version{ID: id})
+		fs.addEmpty(n, r.Uid)
+	}
+	n.Set(linkedFlag, true)
+	return fs.grant(n, 0, out)
+}
+
+// addAtom makes a folder that takes the place of any that the ID has.
+func (fs *filesystem) addAtom(class *node, v Version) *node {
+	k := keyOf(v.ID.String())
+	if old := fs.nodes.Find(k); old != nil {
+		fs.dropNamesInside(old)
+	}
+	return fs.nodes.Add(node{Key: k, Kind: atomKind}, class, 0, v.encode())
+}
+
+// open asks the source for an atom, for at most timeout unless that is 0. It needs no lock.
+func (fs *filesystem) open(r request, id atom.ID, timeout time.Duration) (opened Atom, backup []byte, err error) {
+	ctx := newWaitContext(r.interrupt, r.Pid, timeout)
+	defer ctx.stop()
+	if opened, err = fs.source.Open(ctx, id, r.caller()); err != nil {
+		return nil, nil, err
+	}
+	if backup, err = fs.backUp(ctx, opened); err != nil {
+		opened.Release()
+		return nil, nil, err
+	}
+	return opened, backup, nil
+}
+
+// bind makes opened the atom of a folder that is a placeholder, or has the same files.
+func (fs *filesystem) bind(folder *node, opened Atom, backup []byte) {
+	v := fs.version(folder)
+	wasPlaceholder := v.isPlaceholder()
+	v.opened.end()
+	v.reopened.end()
+	v.Files, v.opened, v.reopened = opened.Files(), newLease(opened), nil
+	folder.Modified = opened.CachedAt().UnixNano()
+	folder.Set(outdatedFlag, false)
+	if wasPlaceholder {
+		fs.nodes.SetData(folder, v.encode())
+	}
+	fs.markFilled(folder)
+	fs.markFilled(fs.nodes.Parent(folder))
+	fs.keepIfMutable(folder, v, backup)
+}
+
+func (fs *filesystem) expectRepeat(lookup repeatedLookup, status fuse.Status) {
+	if n := fs.nodes.Find(lookup.key); n != nil {
+		n.Set(linkedFlag, false)
+	}
+	fs.failures[lookup] = status
+	time.AfterFunc(lookupTimeout, func() {
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		delete(fs.failures, lookup)
+	})
+}
