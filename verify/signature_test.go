@@ -133,3 +133,29 @@ func TestZeroValuesVerifyNothing(t *testing.T) {
 	Refused(t, manifest.Admit(atom.ID{}), atom.Invalid)
 	Refused(t, manifest.CheckComplete(nil), atom.Invalid)
 }
+
+// Whatever is put into a manifest either changes its statement, or changes nothing but signatures for a reader.
+func FuzzStatement(f *testing.F) {
+	files := Atom(id, atom.Deprecated, Files{"a": "x"}, "superseded_by = 'c/k/s@2.0.0'", "[spec]", "asset = 'a'")
+	manifest := files[atom.ManifestName]
+	for _, seed := range []string{
+		"[[signatures]]\nfiles = 'b'\n", "[signature]\nasset = 'b'\n", "[signature.k]\nvalue = '''\n'''\n", "signature.k.asset = 'b'\n",
+	} {
+		f.Add(seed, uint8(len(manifest)))
+		f.Add(seed, uint8(0))
+	}
+	want := contentOf(files)
+	statement := string(Must(verify.Statement(want)))
+	f.Fuzz(func(t *testing.T, inserted string, at uint8) {
+		cut := min(int(at), len(manifest))
+		text := manifest[:cut] + inserted + manifest[cut:]
+		if _, err := atom.ParseManifest([]byte(text)); err != nil {
+			return
+		}
+		got := contentOf(files.With(atom.ManifestName, text))
+		if other, err := verify.Statement(got); err == nil && string(other) == statement {
+			got.Manifest.Signatures = nil
+			Equal(t, text, got.Manifest, want.Manifest)
+		}
+	})
+}
