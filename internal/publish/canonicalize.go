@@ -30,8 +30,12 @@ func Canonicalize(dir string, force bool) (Outcome, error) {
 			return Outcome{Warnings: warnings}, f.staleHash("to replace the hash, add --force")
 		}
 		warnings = append(warnings, f.rehashWarnings()...)
+		before := f.manifest.Lifecycle
 		if err := f.rehash(); err != nil {
 			return Outcome{}, err
+		}
+		if f.manifest.Lifecycle != before {
+			warnings = append(warnings, `with a hash, a "stable" atom counts as published, so its files may no longer change`)
 		}
 	}
 	outcome := f.outcome()
