@@ -51,7 +51,7 @@ func (f *folder) check() Problems {
 	if f.hash == "" && f.manifest.Lifecycle.Released() {
 		problems.addf(manifest, "a %s atom needs a %s; run `atoms publish`", f.manifest.Lifecycle, hashKey)
 	} else if f.hash != "" && !f.hashMatches() {
-		problems.add(manifest, f.staleHash("run `atoms canonicalize --force`"))
+		problems.add(manifest, f.staleHash("once the files are right, run `atoms canonicalize --force`"))
 	}
 	var size int64
 	for _, file := range f.files {

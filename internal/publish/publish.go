@@ -94,14 +94,17 @@ func (f *folder) prepare(fresh, indexedAsReleased bool) error {
 	return f.removeSignatures(func(_, covers string) bool { return covers == "atom" || !matches })
 }
 
-// refuseAddedFiles looks for files that were put beside a published atom's asset, which its hash does not notice.
+// refuseAddedFiles looks for new files that a published atom's hash does not notice: empty ones, and those beside
+// its asset. An atom that was signed whole had declared all its files.
 func (f *folder) refuseAddedFiles() error {
 	scheme, err := verify.Hash(f.content())
 	if err != nil {
 		return err
 	}
-	for _, name := range verify.Uncovered(f.content(), scheme) {
-		if slices.Contains(f.undeclared(), name) {
+	uncovered, signedWhole := verify.Uncovered(f.content(), scheme), len(wholeSigners(f.manifest)) > 0
+	for _, name := range f.undeclared() {
+		i, _ := atom.FindFile(f.files, name)
+		if signedWhole || f.files[i].Size == 0 || slices.Contains(uncovered, name) {
 			return atom.Errorf(atom.HashMismatch, "%q was added after the atom was published; %s", name, raiseVersion)
 		}
 	}

@@ -92,3 +92,19 @@ func TestReleasesAtTheSameTimeAllReachTheIndex(t *testing.T) {
 	index := string(Must(os.ReadFile(top + "/exports/catalog.json")))
 	Equal(t, "published", strings.Count(index, `"published"`), 8)
 }
+
+func TestPublishRefusesAddedFilesThatTheHashDoesNotNotice(t *testing.T) {
+	const id = "acme/note/hi@1.0.0"
+	plain := Simple(id, atom.Published, "a\n")
+	for name, files := range map[string]Files{
+		"an empty one":        plain.With("new", ""),
+		"a blank one":         NewSigner("k", "ML-DSA-44").SignAtom(id, plain).With("new", " \n"),
+		"one beside an asset": Atom(id, atom.Published, Files{"a": "a"}, "note.asset = 'a'").With("new", "text"),
+	} {
+		dir := t.TempDir() + "/note/hi@1.0.0"
+		files.Write(t, dir)
+		_, err := publish.Publish(dir, nil)
+		Refused(t, err, atom.HashMismatch, `"new" was added`, "raise the version")
+		Equal(t, name, Must(Read(os.DirFS(dir))), files)
+	}
+}
