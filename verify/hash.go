@@ -3,6 +3,7 @@
 package verify
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"io"
@@ -70,8 +71,9 @@ func Hash(c Content) (Scheme, error) {
 			return scheme, nil
 		}
 	}
+	remedy := cmp.Or(c.lineEndingRemedy(schemes, want), c.mismatchRemedy())
 	return Mismatched, atom.Errorf(atom.HashMismatch, "content hash mismatch: %s gives %s, but the files give %s; %s",
-		atom.ManifestName, want, got, c.mismatchRemedy())
+		atom.ManifestName, want, got, remedy)
 }
 
 func (c Content) mismatchRemedy() string {
