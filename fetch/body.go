@@ -27,7 +27,7 @@ var (
 )
 
 func (w *webOrigin) readBody(resp *http.Response, q query, consume func(io.Reader) error) (reply, error) {
-	decoded, err := decode(resp, q)
+	decoded, unpacked, err := decode(resp, q)
 	if err != nil {
 		return reply{}, err
 	}
@@ -38,45 +38,47 @@ func (w *webOrigin) readBody(resp *http.Response, q query, consume func(io.Reade
 	}
 	answer := reply{
 		validator: validatorOf(resp.Header),
+		modified:  parseTime(resp.Header.Get("Last-Modified")),
+		unpacked:  unpacked,
 		markup:    bytes.HasPrefix(bytes.TrimLeft(head, "\ufeff \t\r\n"), []byte("<")),
 		webPage:   strings.Contains(strings.ToLower(resp.Header.Get("Content-Type")), "html") && documentTags.Match(head),
 	}
-	if resp.ContentLength > q.maxSize && decoded == resp.Body {
+	if resp.ContentLength > q.maxSize && !unpacked {
 		return answer, errTooLarge
 	}
 	return answer, consume(body)
 }
 
-func namedAsGzip(name string) bool {
-	return slices.Contains([]string{".gz", ".tgz", ".svgz"}, strings.ToLower(path.Ext(name)))
+// wantsPacked reports whether the file itself is taken to be in the gzip format.
+func (q query) wantsPacked() bool {
+	return q.packed || slices.Contains([]string{".gz", ".tgz", ".svgz"}, strings.ToLower(path.Ext(q.path)))
 }
 
-// decode undoes compression in transit. Some hosts label a stored .gz file as gzip-encoded:
-// such a file is unpacked only if there is more gzip inside.
-func decode(resp *http.Response, q query) (io.Reader, error) {
+// decode undoes compression in transit, and reports whether it did. Some hosts label a stored
+// packed file as gzip-encoded: such a file is unpacked only if there is more gzip inside.
+func decode(resp *http.Response, q query) (body io.Reader, unpacked bool, err error) {
 	switch encoding := strings.ToLower(resp.Header.Get("Content-Encoding")); encoding {
 	case "gzip", "x-gzip":
 	case "br", "zstd", "deflate", "compress":
 		if ext := path.Ext(q.path); ext != ".br" && ext != ".zst" {
-			return nil, atom.Errorf(atom.Inconclusive, "the server sent the encoding %q, which was not asked for", encoding)
+			return nil, false, atom.Errorf(atom.Inconclusive, "the server sent the encoding %q, which was not asked for", encoding)
 		}
-		return resp.Body, nil
+		return resp.Body, false, nil
 	default:
-		return resp.Body, nil
+		return resp.Body, false, nil
 	}
 	// The cap ends a stream of empty blocks, which would never reach a limit on decoded bytes.
 	limit := min(q.maxSize, 1<<60)
 	wire := bufio.NewReader(&budgetReader{Reader: resp.Body, budget: newBudget(limit + limit/8 + 1<<20)})
-	if namedAsGzip(q.path) {
-		head, err := wire.Peek(wire.Size())
-		if err != nil && !errors.Is(err, io.EOF) {
-			return nil, err
-		}
-		if !holdsGzip(head) {
-			return wire, nil
-		}
+	head, err := wire.Peek(wire.Size())
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, false, err
 	}
-	return gzip.NewReader(wire)
+	if !bytes.HasPrefix(head, gzipMagic) || (q.wantsPacked() && !holdsGzip(head)) {
+		return wire, false, nil
+	}
+	body, err = gzip.NewReader(wire)
+	return body, true, err
 }
 
 func holdsGzip(head []byte) bool {
@@ -96,7 +98,7 @@ func validatorOf(header http.Header) Validator {
 	if modified, err := http.ParseTime(v.LastModified); err == nil {
 		if now, err := http.ParseTime(header.Get("Date")); err == nil && !modified.Before(now) {
 			v.LastModified = ""
-			if strings.Contains(v.ETag, fmt.Sprintf(`"%x-`, modified.Unix())) { // nginx: time and size
+			if strings.Contains(v.ETag, fmt.Sprintf(`"%x-`, modified.Unix())) { // nginx makes its ETag of time and size.
 				v.ETag = ""
 			}
 		}

@@ -31,15 +31,20 @@ func (b *budget) explain(err error) error {
 	return err
 }
 
+// budgetReader fails with errTooLarge once the budget is spent.
 type budgetReader struct {
 	io.Reader
-	budget *budget
-	spent  int64
+	budget   *budget
+	progress func(bytes int64) // may be nil
+	spent    int64
 }
 
 func (r *budgetReader) Read(p []byte) (int, error) {
 	n, err := r.Reader.Read(p)
 	r.spent += int64(n)
+	if r.progress != nil && n > 0 {
+		r.progress(int64(n))
+	}
 	if r.budget.left.Add(-int64(n)) < 0 {
 		return n, errTooLarge
 	}

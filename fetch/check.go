@@ -2,7 +2,6 @@ package fetch
 
 import (
 	"context"
-	"crypto/sha256"
 	"io"
 	"path"
 	"slices"
@@ -11,6 +10,25 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/verify"
 )
+
+// checkEveryWay checks the files. After a mismatch it tries what else the publisher may have hashed.
+func (d *download) checkEveryWay(ctx context.Context) (Result, error) {
+	result, err := d.check()
+	if d.dropCatchAll(ctx, result) {
+		result, err = d.check()
+	}
+	// The first try leaves this out, since an HTTP cache is the likelier cause.
+	if isMismatch(err) && d.req.NoCache {
+		result, err = d.checkStillPacked(ctx)
+	}
+	if result.Scheme == verify.Mismatched && !d.named() {
+		result, err = d.checkWithListing(ctx, result, err)
+	}
+	if isMismatch(err) {
+		err = d.blameMissedGuess(err)
+	}
+	return result, err
+}
 
 func (d *download) check() (result Result, err error) {
 	if err := d.stageUnchanged(); err != nil {
@@ -23,26 +41,51 @@ func (d *download) check() (result Result, err error) {
 	if err == nil {
 		result.Scheme, err = verify.Hash(result.Content)
 	}
-	// A file that only looks like a web page is welcome if the hash vouches for it.
+	// A file that only looks like a stand-in is welcome if the hash or a pin vouches for it.
 	unproven := verify.Uncovered(result.Content, result.Scheme)
 	if err == nil && d.req.Expect != nil {
 		unproven = nil
 	}
 	for _, name := range unproven {
-		if file := d.files[name]; file.Digest == d.catchAll || (file.webPage && !namedAsWebPage(name)) {
-			return Result{}, webPageError(name)
+		if err := d.checkNotStandIn(d.files[name]); err != nil {
+			return Result{}, err
 		}
 	}
 	return result, err
 }
 
+// checkNotStandIn refuses what hosts give in place of a file.
+func (d *download) checkNotStandIn(file arrival) error {
+	if file.Digest == d.catchAll || (file.webPage && !namedAsWebPage(file.Name)) {
+		return webPageError(file.Name)
+	}
+	if file.Size >= atom.MaxLFSPointerSize {
+		return nil
+	}
+	staged, err := d.req.Stage.Open(file.Name)
+	if err != nil {
+		return err
+	}
+	defer staged.Close()
+	head, err := io.ReadAll(io.NewSectionReader(staged, 0, file.Size))
+	if err == nil && atom.IsLFSPointer(head) {
+		return lfsPointerError(file.Name)
+	}
+	return err
+}
+
+func namedAsWebPage(name string) bool {
+	return slices.Contains([]string{".html", ".htm", ".xhtml", ".shtml"}, strings.ToLower(path.Ext(name)))
+}
+
+// stageUnchanged copies the files that the source only confirmed from Request.Previous.
 func (d *download) stageUnchanged() error {
 	for name, file := range d.files {
 		if !file.unchanged || name == atom.ManifestName {
 			continue
 		}
 		err := d.req.Previous.read(name, func(r io.Reader) (err error) {
-			file.File, err = d.stage(name, r)
+			file.File, err = d.stage(name, r, nil)
 			return err
 		})
 		if err != nil {
@@ -52,46 +95,4 @@ func (d *download) stageUnchanged() error {
 		d.files[name] = file
 	}
 	return nil
-}
-
-func namedAsWebPage(name string) bool {
-	return slices.Contains([]string{".html", ".htm", ".xhtml", ".shtml"}, strings.ToLower(path.Ext(name)))
-}
-
-// checkWithListing falls back on the declared files' result, unless it fails for a more telling cause.
-func (d *download) checkWithListing(ctx context.Context, declared Result, mismatch error) (result Result, err error) {
-	names, err := d.source.origin.list(ctx, d.folder)
-	if atom.KindOf(err) == atom.Unreachable {
-		return declared, mismatch // hosts without listings fail in every way
-	}
-	if err == nil {
-		err = d.getAll(ctx, names)
-	}
-	if err == nil {
-		result, err = d.check()
-	}
-	if slices.Contains([]atom.Kind{"", atom.Unreachable, atom.OverLimit, atom.Storage}, atom.KindOf(err)) {
-		return result, err
-	}
-	return declared, mismatch
-}
-
-// guessWasCatchAll drops a spec.yaml that no hash vouches for, if the host gives the same for a name that no atom has.
-func (d *download) guessWasCatchAll(ctx context.Context, result Result) bool {
-	guess, have := d.files[optionalName]
-	if !have || d.declares(optionalName) || (result.Scheme != "" && !slices.Contains(verify.Uncovered(result.Content, result.Scheme), optionalName)) {
-		return false
-	}
-	sum := sha256.New()
-	_, err := d.source.origin.get(ctx, query{path: d.folder + "/no-such-file.yaml", maxSize: guess.Size}, func(body io.Reader) error {
-		sum.Reset()
-		_, err := io.Copy(sum, io.LimitReader(body, guess.Size+1))
-		return err
-	})
-	if err != nil || atom.Digest(sum.Sum(nil)) != guess.Digest {
-		return false
-	}
-	d.catchAll = guess.Digest
-	delete(d.files, optionalName)
-	return true
 }

@@ -3,7 +3,6 @@ package fetch
 import (
 	"bytes"
 	"context"
-	"errors"
 	"io"
 	"maps"
 	"slices"
@@ -16,101 +15,131 @@ import (
 )
 
 const (
-	optionalName  = "spec.yaml" // part of an atom wherever the source has one
-	parallelFiles = 8
+	parallelFiles      = 8
+	parallelExactFiles = 64
 )
 
-// download is one try at one atom.
+// download is one try at one atom, in one folder of one origin.
 type download struct {
-	source *Source
+	origin origin
 	req    Request
-	located
+	share  share
+	folder string
 	budget *budget
+	chosen chan struct{} // if not nil, nothing is staged until it is closed
+
+	manifest *atom.Manifest  // nil until run
+	packed   map[string]bool // files to take as they are sent, even if labelled as compressed
 
 	mu       sync.Mutex // guards the rest while files arrive
 	files    map[string]arrival
+	absent   map[string]bool
+	missed   error       // why it is unknown whether the source has the guessed file
 	catchAll atom.Digest // of the page that the host gave for a file that it does not have
 }
 
+// arrival is a file that the source gave or confirmed.
 type arrival struct {
 	atom.File
 	reply
 }
 
-func (s *Source) download(ctx context.Context, req Request) (Result, error) {
+func newDownload(from origin, req Request, share share, folder string) *download {
+	return &download{
+		origin: from, req: req, share: share, folder: folder, budget: newBudget(req.MaxSize),
+		files: map[string]arrival{}, absent: map[string]bool{},
+	}
+}
+
+func (s *Source) download(ctx context.Context, req Request, share share) (Result, error) {
+	if req.Exact && s.Remote() {
+		d, found, err := s.locateWithFiles(ctx, req, share)
+		if err != nil {
+			return Result{}, err
+		}
+		return d.run(ctx, found)
+	}
 	found, err := s.locate(ctx, req)
 	if err != nil {
 		return Result{}, err
 	}
-	d := &download{source: s, req: req, located: found, budget: newBudget(req.MaxSize), files: map[string]arrival{}}
-	result, err := d.run(ctx)
-	if err != nil {
-		return result, atom.Errorf(atom.KindOf(err), "%w", partial{err})
-	}
-	return result, nil
+	return newDownload(s.origin, req, share, found.folder).run(ctx, found)
 }
 
-func (d *download) run(ctx context.Context) (Result, error) {
-	req := d.req
-	manifest, err := d.stage(atom.ManifestName, bytes.NewReader(d.data))
-	if err != nil {
-		return Result{}, d.budget.explain(err)
+// run fetches the files that go with a manifest, and checks them.
+func (d *download) run(ctx context.Context, found located) (Result, error) {
+	if err := d.getFiles(ctx, found); err != nil {
+		return Result{}, markAfterManifest(err)
 	}
-	d.files[atom.ManifestName] = arrival{manifest, d.reply}
-	names, err := d.wanted(ctx)
-	if err == nil {
-		err = d.getAll(ctx, names)
+	if result := d.result(); d.req.Previous != nil && slices.Equal(result.Content.Files, d.req.Previous.Files) {
+		result.Unchanged, result.Content = true, verify.Content{}
+		return result, nil
 	}
-	if err != nil {
-		return Result{}, err
-	}
-	if result := d.result(); req.Previous != nil && slices.Equal(result.Content.Files, req.Previous.Files) {
-		return Result{Unchanged: true, Validators: result.Validators}, nil
-	}
-	result, err := d.check()
-	if !d.source.Remote() || req.Names != nil {
-		return result, err
-	}
-	if d.guessWasCatchAll(ctx, result) {
-		result, err = d.check()
-	}
-	if result.Scheme == verify.Mismatched {
-		return d.checkWithListing(ctx, result, err)
-	}
-	return result, err
+	result, err := d.checkEveryWay(ctx)
+	return result, markAfterManifest(err)
 }
 
-func (d *download) wanted(ctx context.Context) ([]string, error) {
+func (d *download) getFiles(ctx context.Context, found located) error {
+	d.manifest = found.manifest
+	manifest, err := d.stage(atom.ManifestName, bytes.NewReader(found.data), nil)
+	if err != nil {
+		return d.budget.explain(err)
+	}
+	d.files[atom.ManifestName] = arrival{manifest, found.reply}
+	undeclared, err := d.undeclared(ctx)
+	if err != nil {
+		return err
+	}
+	return d.getAll(ctx, slices.Concat(d.manifest.Declared, undeclared))
+}
+
+func (d *download) remote() bool {
+	_, remote := d.origin.(*webOrigin)
+	return remote
+}
+
+// named reports whether the caller has said which files to ask for.
+func (d *download) named() bool { return d.req.Names != nil || d.req.Exact }
+
+// undeclared returns the files to ask for besides those that the manifest declares.
+func (d *download) undeclared(ctx context.Context) ([]string, error) {
 	switch {
-	case d.req.Names != nil:
+	case d.named():
 		return d.req.Names, nil
-	case !d.source.Remote():
-		return d.source.origin.list(ctx, d.folder)
+	case !d.remote():
+		names, err := d.origin.list(ctx, d.folder)
+		return slices.DeleteFunc(names, atom.IsLitter), err
 	}
-	names := []string{optionalName}
-	if previous := d.req.Previous; previous != nil && slices.Contains(previous.Files, d.files[atom.ManifestName].File) {
-		for _, file := range previous.Files { // some may have come from a listing
+	names := []string{guessedName}
+	if d.sameManifest() {
+		for _, file := range d.req.Previous.Files { // Some may have come from a listing.
 			names = append(names, file.Name)
 		}
 	}
 	return names, nil
 }
 
-func (d *download) declares(name string) bool {
-	_, declared := slices.BinarySearch(d.manifest.Declared, name)
-	return declared
+// sameManifest reports whether the manifest is that of Request.Previous.
+func (d *download) sameManifest() bool {
+	previous, held := d.req.Previous.file(atom.ManifestName)
+	return held && previous == d.files[atom.ManifestName].File
 }
 
-// getAll fetches the declared files and those of names that the source has.
+// getAll fetches those of names that the source has, and that were not asked for before.
 func (d *download) getAll(ctx context.Context, names []string) error {
-	names = slices.Compact(slices.Sorted(slices.Values(slices.Concat(names, d.manifest.Declared))))
-	// spec.yaml is only a guess so far: it counts once it has arrived.
-	if err := atom.CheckFileNames(slices.DeleteFunc(slices.Clone(names), func(name string) bool { return name == optionalName })); err != nil {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	// A guessed file counts toward the limits only once it has arrived.
+	if err := atom.CheckFileNames(slices.DeleteFunc(slices.Clone(names), d.isGuess)); err != nil {
 		return err
 	}
-	names = slices.DeleteFunc(names, func(name string) bool { _, have := d.files[name]; return have })
+	names = slices.DeleteFunc(names, func(name string) bool {
+		_, have := d.files[name]
+		return have || d.absent[name]
+	})
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallelFiles)
+	if group.SetLimit(parallelFiles); d.req.Exact {
+		group.SetLimit(parallelExactFiles)
+	}
 	for _, name := range names {
 		group.Go(func() error { return d.get(ctx, name) })
 	}
@@ -121,33 +150,45 @@ func (d *download) getAll(ctx context.Context, names []string) error {
 }
 
 func (d *download) get(ctx context.Context, name string) error {
-	var file atom.File
-	r, err := d.source.origin.get(ctx, d.req.query(d.folder, name, d.budget.left.Load()), func(body io.Reader) (err error) {
-		file, err = d.stage(name, body)
-		return err
-	})
-	guess := !d.declares(name) && name == optionalName && d.source.Remote()
-	switch {
-	case atom.KindOf(err) == atom.NotFound, guess && errors.Is(err, errForbidden):
-		return nil // verify.Hash names a declared file that is missing
-	case err != nil:
-		return about(name, err)
-	case r.unchanged:
-		i, _ := atom.FindFile(d.req.Previous.Files, name)
-		file = d.req.Previous.Files[i]
-	}
+	file, err := d.request(ctx, name)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if guess && (r.markup || r.webPage || (file.Size == 0 && d.req.Names == nil)) {
-		d.catchAll = file.Digest
-	} else {
-		d.files[name] = arrival{file, r}
+	switch {
+	case atom.KindOf(err) == atom.NotFound:
+		d.absent[name] = true // If it is declared, verify.Hash names it.
+	case d.isGuess(name) && ctx.Err() == nil && (err == nil || unanswered(err)):
+		d.settleGuess(file, err)
+	case err != nil:
+		return about(name, err)
+	default:
+		d.files[name] = file
 	}
 	return nil
 }
 
-func (d *download) stage(name string, body io.Reader) (atom.File, error) {
-	counted := &budgetReader{Reader: body, budget: d.budget}
+func (d *download) request(ctx context.Context, name string) (file arrival, err error) {
+	defer d.share.acquire()()
+	q := d.req.query(d.folder, name, d.budget.left.Load())
+	q.packed = d.packed[name]
+	file.reply, err = d.origin.get(ctx, q, func(body io.Reader) (err error) {
+		if d.chosen != nil {
+			select {
+			case <-d.chosen:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		file.File, err = d.stage(name, body, d.req.Progress)
+		return err
+	})
+	if file.unchanged {
+		file.File, _ = d.req.Previous.file(name)
+	}
+	return file, err
+}
+
+func (d *download) stage(name string, body io.Reader, progress func(int64)) (atom.File, error) {
+	counted := &budgetReader{Reader: body, budget: d.budget, progress: progress}
 	file, err := d.req.Stage.Put(name, counted)
 	if err != nil {
 		counted.refund()
@@ -161,10 +202,17 @@ func (d *download) result() Result {
 		Validators: map[string]Validator{},
 	}
 	for _, name := range slices.Sorted(maps.Keys(d.files)) {
-		result.Content.Files = append(result.Content.Files, d.files[name].File)
-		if validator := d.files[name].validator; validator != (Validator{}) {
-			result.Validators[name] = validator
+		file := d.files[name]
+		result.Content.Files = append(result.Content.Files, file.File)
+		if file.validator != (Validator{}) {
+			result.Validators[name] = file.validator
 		}
+		if file.modified.After(result.ModifiedAt) {
+			result.ModifiedAt = file.modified.UTC()
+		}
+	}
+	if d.missed != nil {
+		result.Missed = []string{guessedName}
 	}
 	return result
 }

@@ -112,6 +112,7 @@ func TestSpecYAMLIsTakenWhereItExists(t *testing.T) {
 		}
 		wantFiles(t, sourceAt(origin.URL), plain)
 	}
+	origin.Publish(id, Atom(id, atom.Published, Files{"a.txt": "x"}).With("a.txt", "the hash needs more"))
 	origin.Break(Only("spec.yaml", Down))
 	wantRefusal(t, sourceAt(origin.URL), atom.Unreachable, "spec.yaml", "503")
 }
@@ -233,6 +234,9 @@ func TestSizeLimitCountsDecodedBytesOfAllFiles(t *testing.T) {
 func TestFolderSource(t *testing.T) {
 	dir := t.TempDir()
 	folder := filepath.Join(dir, id)
+	Files{".DS_Store": ""}.Write(t, dir)
+	wantRefusal(t, sourceAt(dir), atom.Unreachable, "empty")
+	Files{"README.md": ""}.Write(t, dir)
 	wantRefusal(t, sourceAt(dir), atom.NotFound)
 	wantRefusal(t, sourceAt(dir+"/unmounted"), atom.Unreachable)
 

@@ -1,14 +1,17 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path"
+	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 )
@@ -16,25 +19,47 @@ import (
 // folderOrigin reads from files if that is set, else from the folder at path.
 // Its errors leave the path out, since they may be kept in a cache root.
 type folderOrigin struct {
-	path  string
 	files fs.FS
+
+	path    string
+	timeout time.Duration
+	calls   chan struct{} // has a place for each call to the disk that has not returned
+}
+
+func diskFolder(path string, timeout time.Duration) folderOrigin {
+	return folderOrigin{path: path, timeout: timeout, calls: make(chan struct{}, maxDiskCalls)}
 }
 
 // with opens the folder anew each time: it may be a mount that comes and goes.
-func (f folderOrigin) with(use func(fs.FS) error) error {
+func (f folderOrigin) with(ctx context.Context, use func(fs.FS) error) error {
 	if f.files != nil {
 		return use(f.files)
 	}
-	root, err := os.OpenRoot(f.path)
+	disk := &timedFS{ctx: ctx, timeout: f.timeout, calls: f.calls}
+	root, err := timed(disk, func() (*os.Root, error) { return os.OpenRoot(f.path) })
 	if err != nil {
 		return atom.Errorf(atom.Unreachable, "the source's folder cannot be opened: %w", withoutPath(err))
 	}
 	defer root.Close()
-	return use(root.FS())
+	disk.files = root.FS()
+	err = use(disk)
+	return cmp.Or(disk.failure, err)
 }
 
-func (f folderOrigin) get(_ context.Context, q query, consume func(io.Reader) error) (reply, error) {
-	return reply{}, f.with(func(files fs.FS) error {
+// checkNotEmpty takes an empty folder for an outage, since that is how a share looks while it is not mounted.
+func (f folderOrigin) checkNotEmpty(ctx context.Context) error {
+	return f.with(ctx, func(files fs.FS) error {
+		entries, err := fs.ReadDir(files, ".")
+		isContent := func(e fs.DirEntry) bool { return !atom.IsLitter(e.Name()) && e.Name() != "lost+found" }
+		if err != nil || slices.ContainsFunc(entries, isContent) {
+			return nil // A folder can give files by name without allowing a listing.
+		}
+		return atom.Errorf(atom.Unreachable, "the source's folder is empty; if it is a share, mount it")
+	})
+}
+
+func (f folderOrigin) get(ctx context.Context, q query, consume func(io.Reader) error) (r reply, err error) {
+	err = f.with(ctx, func(files fs.FS) error {
 		info, err := lstatWithoutLinks(files, q.path)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
@@ -51,20 +76,28 @@ func (f folderOrigin) get(_ context.Context, q query, consume func(io.Reader) er
 			return folderError(err)
 		}
 		defer file.Close()
+		r.modified = info.ModTime()
 		return consume(fileReader{file})
 	})
+	return r, err
 }
 
-func (f folderOrigin) list(_ context.Context, folder string) (names []string, err error) {
-	err = f.with(func(files fs.FS) error {
+func (f folderOrigin) list(ctx context.Context, folder string) (names []string, err error) {
+	litter := 0
+	err = f.with(ctx, func(files fs.FS) error {
 		return fs.WalkDir(files, folder, func(name string, entry fs.DirEntry, err error) error {
+			name = strings.TrimPrefix(name, folder+"/")
 			switch {
+			case err != nil && atom.IsLitter(name):
 			case err != nil:
 				return folderError(err)
-			case len(names) > atom.MaxFiles:
-				return fs.SkipAll // enough for the caller to refuse
-			case entry.Type().IsRegular():
-				names = append(names, strings.TrimPrefix(name, folder+"/"))
+			case len(names)-litter > atom.MaxFiles:
+				return fs.SkipAll // That is enough for the caller to refuse the atom.
+			case !entry.Type().IsRegular():
+			case !atom.IsLitter(name):
+				names = append(names, name)
+			case litter < maxLitter:
+				names, litter = append(names, name), litter+1
 			}
 			return nil
 		})
@@ -87,8 +120,9 @@ func lstatWithoutLinks(files fs.FS, name string) (info fs.FileInfo, err error) {
 // missing tells an absent file from one whose name came from a disk that ignores letter case.
 func missing(files fs.FS, name string) error {
 	siblings, _ := fs.ReadDir(files, path.Dir(name))
+	base := path.Base(name)
 	for _, sibling := range siblings {
-		if sibling.Name() != path.Base(name) && strings.EqualFold(sibling.Name(), path.Base(name)) && path.Base(name) != optionalName {
+		if sibling.Name() != base && strings.EqualFold(sibling.Name(), base) && base != guessedName {
 			return atom.Errorf(atom.Invalid, "the source has it as %q; letter case matters, so rename it", sibling.Name())
 		}
 	}
@@ -100,6 +134,8 @@ func folderError(err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist) || errno == syscall.ENOTDIR:
 		return atom.Errorf(atom.NotFound, "no such file")
+	case errors.Is(err, errTimeout):
+		return err
 	case !isErrno || errno == syscall.ELOOP:
 		return atom.Errorf(atom.Invalid, "a symbolic link leads out of the source, or nowhere: %w", withoutPath(err))
 	case errors.Is(err, fs.ErrPermission):

@@ -15,24 +15,10 @@ import (
 
 const (
 	indexPath       = "exports/catalog.json"
+	mirrorsPath     = "mirror.toml"
 	maxIndexSize    = 64 << 20
 	maxIndexEntries = 1_000_000
 )
-
-// Index returns what the source publishes, sorted. It fetches no atom.
-// A server without an index gives an error of the kind atom.NotFound.
-func (s *Source) Index(ctx context.Context) (ids []atom.ID, err error) {
-	if folder, local := s.origin.(folderOrigin); local {
-		err = folder.with(func(files fs.FS) error {
-			ids = s.scanFolders(files)
-			return nil
-		})
-	} else {
-		ids, err = s.readIndex(ctx)
-	}
-	slices.SortFunc(ids, atom.ID.Compare)
-	return slices.Compact(ids), err
-}
 
 // Listed is an atom that a source publishes.
 type Listed struct {
@@ -40,45 +26,85 @@ type Listed struct {
 	Lifecycle atom.Lifecycle // "" if the source does not tell
 }
 
-// List is Index with each atom's lifecycle.
-func (s *Source) List(ctx context.Context) ([]Listed, error) {
-	ids, err := s.Index(ctx)
-	listed := make([]Listed, len(ids))
-	for i, id := range ids {
-		listed[i].ID = id
+// Index returns the IDs that List gives.
+func (s *Source) Index(ctx context.Context) (ids []atom.ID, err error) {
+	listed, err := s.List(ctx)
+	for _, entry := range listed {
+		ids = append(ids, entry.ID)
+	}
+	return ids, err
+}
+
+// List returns what the source publishes, sorted. It fetches no atom.
+// A server without an index gives an error of the kind atom.NotFound.
+func (s *Source) List(ctx context.Context) (listed []Listed, err error) {
+	if s.isZero() {
+		return nil, errZeroSource
+	}
+	if folder, local := s.origin.(folderOrigin); local {
+		listed, err = s.listFolder(ctx, folder)
+	} else {
+		listed, err = s.readIndex(ctx)
+	}
+	slices.SortStableFunc(listed, func(a, b Listed) int { return a.ID.Compare(b.ID) })
+	return slices.CompactFunc(listed, func(a, b Listed) bool { return a.ID == b.ID }), err
+}
+
+func (s *Source) listFolder(ctx context.Context, folder folderOrigin) (listed []Listed, err error) {
+	err = folder.with(ctx, func(files fs.FS) error {
+		listed = s.scanFolders(files)
+		return nil
+	})
+	if err == nil && len(listed) == 0 {
+		err = folder.checkNotEmpty(ctx)
 	}
 	return listed, err
 }
 
-func (s *Source) scanFolders(files fs.FS) (ids []atom.ID) {
+func (s *Source) scanFolders(files fs.FS) (listed []Listed) {
 	for _, layout := range s.layouts() {
 		pattern := layout.folder(atom.ID{Catalog: s.catalog, Class: "*", Slug: "*", Version: "*"})
 		manifests, _ := fs.Glob(files, pattern+"/"+atom.ManifestName) // fails only for a bad pattern
 		for _, manifest := range manifests {
 			if id, err := layout.id(s.catalog, path.Dir(manifest)); err == nil {
-				ids = append(ids, id)
+				listed = append(listed, Listed{ID: id})
 			}
 		}
-		if len(ids) > 0 {
+		if len(listed) > 0 {
 			break
 		}
 	}
-	return ids
+	return listed
 }
 
-func (s *Source) readIndex(ctx context.Context) ([]atom.ID, error) {
-	data, _, err := s.readSmall(ctx, query{path: indexPath, maxSize: maxIndexSize})
-	if atom.KindOf(err) == atom.NotFound && slices.Contains(s.layouts(), Cache) {
-		data, _, err = s.readSmall(ctx, query{path: s.catalog + "/" + indexPath, maxSize: maxIndexSize})
+// indexPaths returns where a server may have its index.
+func (s *Source) indexPaths() []string {
+	if slices.Contains(s.layouts(), Cache) {
+		return []string{indexPath, s.catalog + "/" + indexPath}
 	}
-	if err != nil {
-		return nil, err
+	return []string{indexPath}
+}
+
+func (s *Source) readIndex(ctx context.Context) (listed []Listed, failure error) {
+	for _, name := range s.indexPaths() {
+		data, _, err := readSmall(ctx, s.origin, query{path: name, revalidate: true, maxSize: maxIndexSize})
+		switch err = aboutOptional(err); atom.KindOf(err) {
+		case "":
+			listed, err = parseIndex(s.catalog, data)
+			if atom.KindOf(err) != atom.Invalid { // A host may give some fixed text for any path.
+				return listed, err
+			}
+		case atom.NotFound, atom.Inconclusive:
+		default:
+			return nil, err
+		}
+		failure = moreTelling(failure, err)
 	}
-	return parseIndex(s.catalog, data)
+	return nil, failure
 }
 
 // parseIndex passes over entries that name no atom. It holds one at a time, since "{}" is far shorter than its struct.
-func parseIndex(catalog string, data []byte) (ids []atom.ID, err error) {
+func parseIndex(catalog string, data []byte) (listed []Listed, err error) {
 	malformed := func(cause error) error {
 		return atom.Errorf(atom.Invalid, "%s is not an array of {class, slug, file}: %w", indexPath, cause)
 	}
@@ -91,7 +117,10 @@ func parseIndex(catalog string, data []byte) (ids []atom.ID, err error) {
 		return nil, malformed(errors.New("it does not start with ["))
 	}
 	for count := 0; entries.More(); count++ {
-		var entry struct{ Class, Slug, File string }
+		var entry struct {
+			Class, Slug, File string
+			Lifecycle         json.RawMessage // Other tools may give it another type, which must not fail the index.
+		}
 		if err := entries.Decode(&entry); err != nil {
 			return nil, malformed(err)
 		} else if count == maxIndexEntries {
@@ -103,11 +132,12 @@ func parseIndex(catalog string, data []byte) (ids []atom.ID, err error) {
 			entry.Slug = path.Base(path.Dir(entry.File))
 		}
 		if id, err := atom.ParseID(catalog + "/" + entry.Class + "/" + entry.Slug); err == nil {
-			ids = append(ids, id)
+			lifecycle, _ := atom.ParseLifecycle(strings.Trim(string(entry.Lifecycle), `"`))
+			listed = append(listed, Listed{id, lifecycle})
 		}
 	}
 	if _, err := entries.Token(); err != nil {
 		return nil, malformed(err)
 	}
-	return ids, nil
+	return listed, nil
 }

@@ -64,9 +64,9 @@ func TestCatalogIndex(t *testing.T) {
 func FuzzCatalogIndex(f *testing.F) {
 	f.Add([]byte(sampleIndex))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		ids, _ := parseIndex("cat", data)
-		for _, id := range ids {
-			Equal(t, "catalog", ID(id.String()).Catalog, "cat")
+		listed, _ := parseIndex("cat", data)
+		for _, entry := range listed {
+			Equal(t, "catalog", ID(entry.ID.String()).Catalog, "cat")
 		}
 	})
 }

@@ -2,8 +2,11 @@ package fetch
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 )
@@ -53,10 +56,42 @@ func (l Layout) id(catalog, folder string) (atom.ID, error) {
 	return atom.ParseID(catalog + "/" + strings.Join(parts[len(parts)-2:], "/"))
 }
 
+// layoutWait bounds how long a request waits for another to find the layout, since the other's atom may be slow.
+const layoutWait = 500 * time.Millisecond
+
+// layoutMemory is what is known of a source's layout.
+type layoutMemory struct {
+	known  atomic.Pointer[Layout]        // nil until an Auto source has given a manifest
+	search atomic.Pointer[chan struct{}] // closed when the request that is trying every layout has finished
+}
+
 // layouts returns those worth trying.
 func (s *Source) layouts() []Layout {
-	if known := s.layout.Load(); known != nil {
+	if known := s.layout.known.Load(); known != nil {
 		return []Layout{*known}
 	}
 	return fixedLayouts
+}
+
+// takeTurn keeps concurrent first requests from each trying every layout. One goes ahead,
+// and calls done when it has its manifest. The others wait briefly for what it finds.
+func (m *layoutMemory) takeTurn(ctx context.Context) (done func()) {
+	for deadline := time.Now().Add(layoutWait); m.known.Load() == nil && time.Now().Before(deadline); {
+		mine := make(chan struct{})
+		if m.search.CompareAndSwap(nil, &mine) {
+			return func() {
+				m.search.Store(nil)
+				close(mine)
+			}
+		}
+		if other := m.search.Load(); other != nil {
+			select {
+			case <-*other:
+			case <-time.After(time.Until(deadline)):
+			case <-ctx.Done():
+				return func() {}
+			}
+		}
+	}
+	return func() {}
 }

@@ -1,8 +1,11 @@
 package fetch
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"io"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 )
@@ -17,37 +20,56 @@ type located struct {
 
 // Manifest fetches an atom's atom.toml alone, past any HTTP cache. A retired atom is an error.
 func (s *Source) Manifest(ctx context.Context, id atom.ID) (*atom.Manifest, error) {
+	if s.isZero() {
+		return nil, errZeroSource
+	}
 	found, err := s.locate(ctx, Request{ID: id, NoCache: true})
 	return found.manifest, err
 }
 
-// locate says "not found" only if every layout does.
+// locate asks for the manifest in one layout after another.
 func (s *Source) locate(ctx context.Context, req Request) (located, error) {
-	var telling error
-	layouts := s.layouts()
+	if s.Remote() {
+		defer s.layout.takeTurn(ctx)()
+	}
+	return s.firstManifest(s.layouts(), func(layout Layout) (located, error) {
+		return readManifest(ctx, s.origin, req, layout.folder(req.ID))
+	})
+}
+
+// firstManifest remembers the first layout that gives a valid manifest. It says "not found" only if every layout does.
+func (s *Source) firstManifest(layouts []Layout, read func(Layout) (located, error)) (located, error) {
+	var failure error
 	for _, layout := range layouts {
-		found, err := s.readManifest(ctx, req, layout.folder(req.ID))
-		if atom.KindOf(err) == atom.NotFound && len(layouts) == 1 { // shows up a wrong layout
-			err = atom.Errorf(atom.NotFound, "%s/%w", found.folder, err)
-		}
-		switch kind := atom.KindOf(err); kind {
-		case "", atom.Withdrawn:
-			s.layout.Store(&layout)
+		found, err := read(layout)
+		kind := atom.KindOf(err)
+		switch {
+		case kind == "" || kind == atom.Withdrawn:
+			s.layout.known.Store(&layout)
 			return found, err
-		case atom.NotFound, atom.Inconclusive, atom.Invalid:
-			if known := atom.KindOf(telling); known == "" || known == atom.NotFound || kind == atom.Invalid {
-				telling = err
-			}
+		case kind == atom.NotFound && len(layouts) == 1: // The path helps the user to see a wrong layout.
+			return located{}, atom.Errorf(atom.NotFound, "%s/%w", found.folder, err)
+		case kind == atom.NotFound, kind == atom.Inconclusive, kind == atom.Invalid, errors.Is(err, errInternal):
+			failure = moreTelling(failure, err)
 		default:
 			return located{}, err
 		}
 	}
-	return located{}, telling
+	return located{}, failure
 }
 
-func (s *Source) readManifest(ctx context.Context, req Request, folder string) (found located, err error) {
+// moreTelling picks between the answers for two places where a file might have been. The first may be nil.
+func moreTelling(first, second error) error {
+	ascending := []atom.Kind{"", atom.NotFound, atom.Inconclusive, atom.Unreachable, atom.Invalid}
+	if slices.Index(ascending, atom.KindOf(second)) > slices.Index(ascending, atom.KindOf(first)) {
+		return second
+	}
+	return first
+}
+
+func readManifest(ctx context.Context, from origin, req Request, folder string) (found located, err error) {
 	found.folder = folder
-	found.data, found.reply, err = s.readSmall(ctx, req.query(folder, atom.ManifestName, atom.MaxManifestSize))
+	found.data, found.reply, err = readSmall(ctx, from, req.query(folder, atom.ManifestName, atom.MaxManifestSize))
 	if err == nil && found.reply.unchanged {
 		err = req.Previous.read(atom.ManifestName, func(r io.Reader) (err error) {
 			found.data, err = io.ReadAll(r)
@@ -57,8 +79,15 @@ func (s *Source) readManifest(ctx context.Context, req Request, folder string) (
 	if err != nil {
 		return found, err
 	}
-	if found.manifest, err = atom.ParseManifest(found.data); err != nil {
-		return found, err
+	return found.parsed(req.ID)
+}
+
+func (l located) parsed(id atom.ID) (_ located, err error) {
+	if len(bytes.Trim(l.data, "\ufeff\x00 \t\r\n")) == 0 {
+		return l, atom.Errorf(atom.Inconclusive, "%s is empty; the source may be halfway through an update", atom.ManifestName)
 	}
-	return found, found.manifest.Admit(req.ID)
+	if l.manifest, err = atom.ParseManifest(l.data); err != nil {
+		return l, err
+	}
+	return l, l.manifest.Admit(id)
 }

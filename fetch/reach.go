@@ -21,7 +21,8 @@ const (
 	linkLocal Network = "link-local"
 )
 
-// Reach is where a source may send us, besides public hosts over HTTPS: to what it is itself.
+// Reach says which mirrors a source may name besides public hosts over HTTPS: those that use
+// plain HTTP if it does, and those in the same class of network as itself.
 type Reach struct {
 	PlainHTTP bool    `json:"plain_http,omitempty"`
 	Network   Network `json:"network,omitempty"`
@@ -37,8 +38,8 @@ var (
 
 // Reach returns the reach of mirrors that this source names. A folder counts as loopback.
 func (s *Source) Reach() Reach {
-	web, remote := s.origin.(*webOrigin)
-	if !remote {
+	web := s.server()
+	if web == nil {
 		return Reach{PlainHTTP: true, Network: loopback}
 	}
 	reach := Reach{PlainHTTP: web.base.Scheme == "http"}

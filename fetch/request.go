@@ -9,13 +9,6 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// Stage holds files until they are verified. Put is called concurrently for different names.
-type Stage interface {
-	// Put stores all of r under name, in place of any earlier file. It passes on r's error.
-	Put(name string, r io.Reader) (atom.File, error)
-	Open(name string) (verify.Reader, error)
-}
-
 // Request asks for one atom.
 type Request struct {
 	ID      atom.ID
@@ -53,7 +46,8 @@ type Previous struct {
 	Open       func(name string) (verify.Reader, error)
 }
 
-// Validator lets a server answer that a file has not changed.
+// Validator is a server's mark for one version of a file. Sent back, it lets the server answer that
+// the file has not changed.
 type Validator struct {
 	ETag         string `json:"etag,omitempty"`
 	LastModified string `json:"last_modified,omitempty"`
@@ -80,11 +74,34 @@ type Result struct {
 // Fetch stages an atom's files and checks its content hash. After a mismatch it asks once
 // more, past HTTP caches, which may have paired a new manifest with an old asset.
 func (s *Source) Fetch(ctx context.Context, req Request) (Result, error) {
-	result, err := s.download(ctx, req)
-	if kind := atom.KindOf(err); s.Remote() && (kind == atom.HashMismatch || kind == atom.PinMismatch) {
-		req.NoCache, req.Previous = true, nil
-		result, err = s.download(ctx, req)
+	if s.isZero() {
+		return Result{}, errZeroSource
 	}
+	if req.Stage == nil {
+		req.Stage = &stageInMemory{}
+	}
+	if req.Previous != nil && req.Previous.Open == nil { // A file that is not sent again could not be read.
+		req.Previous = &Previous{Files: req.Previous.Files}
+	}
+	share, err := s.slots.admit(ctx, req.User)
+	if err != nil {
+		return Result{}, err
+	}
+	defer share.leave()
+
+	result, err := s.download(ctx, req, share)
+	if s.Remote() && isMismatch(err) {
+		req.NoCache = true
+		result, err = s.download(ctx, req, share)
+	}
+	if atom.KindOf(err) == atom.NotFound {
+		err = s.confirmAbsence(ctx, req, err)
+	}
+	return req.accept(result, err)
+}
+
+// accept lets a mismatched draft through, if the request says so.
+func (req Request) accept(result Result, err error) (Result, error) {
 	if result.Scheme == verify.Mismatched && req.AcceptMismatchedDraft && result.Content.Manifest.Lifecycle == atom.Draft {
 		return result, nil
 	}
@@ -92,13 +109,21 @@ func (s *Source) Fetch(ctx context.Context, req Request) (Result, error) {
 }
 
 func (req Request) query(folder, name string, maxSize int64) query {
-	q := query{path: folder + "/" + name, noCache: req.NoCache, maxSize: maxSize}
-	if req.Previous != nil {
-		if _, held := atom.FindFile(req.Previous.Files, name); held {
-			q.since = req.Previous.Validators[name]
-		}
+	q := query{path: folder + "/" + name, revalidate: req.Previous != nil, noCache: req.NoCache, maxSize: maxSize}
+	if _, held := req.Previous.file(name); held && !req.NoCache {
+		q.since = req.Previous.Validators[name]
 	}
 	return q
+}
+
+// file may be called on a nil Previous, which has no files.
+func (p *Previous) file(name string) (atom.File, bool) {
+	if p != nil {
+		if i, held := atom.FindFile(p.Files, name); held {
+			return p.Files[i], true
+		}
+	}
+	return atom.File{}, false
 }
 
 func (p *Previous) read(name string, consume func(io.Reader) error) error {
@@ -107,6 +132,6 @@ func (p *Previous) read(name string, consume func(io.Reader) error) error {
 		return err
 	}
 	defer r.Close()
-	i, _ := atom.FindFile(p.Files, name)
-	return consume(io.NewSectionReader(r, 0, p.Files[i].Size))
+	file, _ := p.file(name)
+	return consume(io.NewSectionReader(r, 0, file.Size))
 }

@@ -11,9 +11,8 @@ import (
 	"io"
 	"io/fs"
 	"net/url"
+	"path"
 	"path/filepath"
-	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -30,17 +29,21 @@ type Options struct {
 	Timeout time.Duration          // to connect, or without progress; 0 is five seconds
 	Retries int
 
-	// Within, if set, confines a source that a stranger named.
+	// Within, if set, limits the addresses that the source may have. It is for mirrors that another source names.
 	Within *Reach
 }
 
 // Source is one place that serves one catalog. It is safe for concurrent use.
+// The zero Source answers every request with an error.
 type Source struct {
 	catalog string
 	name    string
 	origin  origin
-	layout  atomic.Pointer[Layout] // nil until an Auto source has given a manifest
+	layout  *layoutMemory
+	slots   *slots
 }
+
+var errZeroSource = atom.Errorf(atom.Config, "the source has no location; make it with fetch.New")
 
 // origin gives the files below a source's URL or folder.
 type origin interface {
@@ -50,16 +53,22 @@ type origin interface {
 	list(ctx context.Context, folder string) ([]string, error)
 }
 
+// query asks an origin for one file.
 type query struct {
-	path    string
-	since   Validator
-	noCache bool
-	maxSize int64 // refused early where the size is announced
+	path       string
+	since      Validator // of a copy that the caller has
+	revalidate bool      // HTTP caches must ask the server
+	noCache    bool      // HTTP caches must not be used at all
+	packed     bool      // the file itself is in the gzip format, whatever its name
+	maxSize    int64     // refused early where the size is announced
 }
 
+// reply describes the file that an origin gave.
 type reply struct {
-	unchanged bool
+	unchanged bool // the caller's copy is current, so no bytes came
 	validator Validator
+	modified  time.Time
+	unpacked  bool // it was labelled as compressed in transit, and that was undone
 	markup    bool // starts like HTML or XML, as no TOML, YAML or JSON file does
 	webPage   bool // labelled and written as an HTML document
 }
@@ -67,6 +76,10 @@ type reply struct {
 // New checks the options. It neither uses the network nor reads a file.
 func New(o Options) (*Source, error) {
 	o.Timeout = cmp.Or(o.Timeout, 5*time.Second)
+	layout, err := ParseLayout(string(o.Layout))
+	if err != nil {
+		return nil, err
+	}
 	u, err := parseLocation(o.URL)
 	if err != nil {
 		return nil, err
@@ -77,27 +90,37 @@ func New(o Options) (*Source, error) {
 		}
 	}
 	if u.Scheme == "file" {
-		return newSource(o.Catalog, u.Path, o.Layout, folderOrigin{path: u.Path})
+		return newSource(o.Catalog, u.Path, layout, diskFolder(u.Path, o.Timeout)), nil
 	}
 	web := newWebOrigin(u, o)
-	return newSource(o.Catalog, web.name(), o.Layout, web)
+	return newSource(o.Catalog, displayName(&web.base), layout, web), nil
 }
 
 // FromFS returns a source that reads from files, such as an embedded catalog.
 func FromFS(catalog, name string, files fs.FS) *Source {
-	return &Source{catalog: catalog, name: name, origin: folderOrigin{files: files}}
+	if files == nil {
+		return &Source{name: name}
+	}
+	return newSource(catalog, name, Auto, folderOrigin{files: files})
 }
 
-func newSource(catalog, name string, layout Layout, o origin) (*Source, error) {
-	layout, err := ParseLayout(string(layout))
-	if err != nil {
-		return nil, err
-	}
-	s := &Source{catalog: catalog, name: name, origin: o}
+func newSource(catalog, name string, layout Layout, o origin) *Source {
+	s := &Source{catalog: catalog, name: name, origin: o, layout: &layoutMemory{}, slots: &slots{}}
 	if layout != Auto {
-		s.layout.Store(&layout)
+		s.layout.known.Store(&layout)
 	}
-	return s, nil
+	return s
+}
+
+func (s *Source) isZero() bool { return s == nil || s.layout == nil }
+
+// server returns the source's HTTP server, or nil if it has none.
+func (s *Source) server() *webOrigin {
+	if s.isZero() {
+		return nil
+	}
+	web, _ := s.origin.(*webOrigin)
+	return web
 }
 
 // parseLocation never quotes its input, which may hold a password.
@@ -118,18 +141,20 @@ func parseLocation(text string) (*url.URL, error) {
 }
 
 // Name is the source's URL without credentials or query, or its path.
-func (s *Source) Name() string { return s.name }
+func (s *Source) Name() string {
+	if s == nil {
+		return ""
+	}
+	return s.name
+}
 
 // Remote reports whether the source is reached over the network.
-func (s *Source) Remote() bool {
-	_, remote := s.origin.(*webOrigin)
-	return remote
-}
+func (s *Source) Remote() bool { return s.server() != nil }
 
 // Check reports a token or CA file that cannot be read. It uses no network.
 func (s *Source) Check() error {
-	web, remote := s.origin.(*webOrigin)
-	if !remote {
+	web := s.server()
+	if web == nil {
 		return nil
 	}
 	if _, err := web.authorization(); err != nil {
@@ -139,16 +164,19 @@ func (s *Source) Check() error {
 	return err
 }
 
-// ReadFile returns a small file at the top of the source, such as mirror.toml.
+// ReadFile returns a small file that the source may have at its top, such as mirror.toml.
 func (s *Source) ReadFile(ctx context.Context, name string) ([]byte, error) {
-	data, _, err := s.readSmall(ctx, query{path: name, maxSize: atom.MaxManifestSize})
-	return data, err
+	if s.isZero() {
+		return nil, errZeroSource
+	}
+	data, _, err := readSmall(ctx, s.origin, query{path: name, maxSize: atom.MaxManifestSize})
+	return data, aboutOptional(err)
 }
 
 // readSmall reads a TOML or JSON file into memory.
-func (s *Source) readSmall(ctx context.Context, q query) (data []byte, r reply, err error) {
-	name := q.path[strings.LastIndex(q.path, "/")+1:]
-	r, err = s.origin.get(ctx, q, func(body io.Reader) (err error) {
+func readSmall(ctx context.Context, from origin, q query) (data []byte, r reply, err error) {
+	name := path.Base(q.path)
+	r, err = from.get(ctx, q, func(body io.Reader) (err error) {
 		if data, err = io.ReadAll(io.LimitReader(body, q.maxSize+1)); int64(len(data)) > q.maxSize {
 			return errTooLarge
 		}
@@ -161,6 +189,8 @@ func (s *Source) readSmall(ctx context.Context, q query) (data []byte, r reply, 
 		return nil, r, atom.Errorf(atom.OverLimit, "%s is over the limit of %d MiB", name, q.maxSize>>20)
 	case err != nil:
 		return nil, r, about(name, err)
+	case atom.IsLFSPointer(data):
+		return nil, r, lfsPointerError(name)
 	}
 	return data, r, nil
 }

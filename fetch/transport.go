@@ -2,15 +2,10 @@ package fetch
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/base64"
-	"errors"
-	"io"
 	"net"
 	"net/http"
-	"net/http/httptrace"
 	"net/url"
 	"os"
 	"strings"
@@ -20,13 +15,17 @@ import (
 	"github.com/atomcache/atomcache/internal/tomlfile"
 )
 
-// transports are two because a confined source may go through a proxy on a private address.
+// maxIdleConnections lets a bulk fetch use its connections again in each round.
+const maxIdleConnections = 256
+
+// transports hold a source's connections. There are two because a source that is confined to
+// public addresses may still go through a proxy on a private one.
 type transports struct{ direct, proxied *http.Transport }
 
 // transports are built on first use, so that commands that fetch nothing need not read the CA file.
 func (w *webOrigin) transports() (*transports, error) {
-	if ready := w.ready.Load(); ready != nil {
-		return ready, nil
+	if pool := w.pool.Load(); pool != nil {
+		return pool, nil
 	}
 	roots, err := loadRoots(w.options.CAFile)
 	if err != nil {
@@ -39,8 +38,8 @@ func (w *webOrigin) transports() (*transports, error) {
 		TLSClientConfig:        &tls.Config{RootCAs: roots},
 		TLSHandshakeTimeout:    timeout,
 		DisableCompression:     true,
-		MaxIdleConns:           parallelRequests,
-		MaxIdleConnsPerHost:    parallelRequests,
+		MaxIdleConns:           maxIdleConnections,
+		MaxIdleConnsPerHost:    maxIdleConnections,
 		IdleConnTimeout:        30 * time.Second,
 		MaxResponseHeaderBytes: 256 << 10,
 		ForceAttemptHTTP2:      true,
@@ -52,8 +51,15 @@ func (w *webOrigin) transports() (*transports, error) {
 	if within := w.options.Within; within != nil {
 		direct.DialContext = (&net.Dialer{Timeout: timeout, Control: within.checkDial}).DialContext
 	}
-	w.ready.CompareAndSwap(nil, &transports{direct, proxied})
-	return w.ready.Load(), nil
+	w.pool.CompareAndSwap(nil, &transports{direct, proxied})
+	return w.pool.Load(), nil
+}
+
+// dropPool makes later requests open new connections. Those in progress go on.
+func (w *webOrigin) dropPool(old *transports) {
+	w.pool.CompareAndSwap(old, &transports{old.direct.Clone(), old.proxied.Clone()})
+	old.direct.CloseIdleConnections()
+	old.proxied.CloseIdleConnections()
 }
 
 func loadRoots(caFile string) (*x509.CertPool, error) {
@@ -74,88 +80,9 @@ func loadRoots(caFile string) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-// RoundTrip sends one hop of a request, so each redirect gets its own checks and its own watchdog.
-func (w *webOrigin) RoundTrip(req *http.Request) (*http.Response, error) {
-	ready, err := w.transports()
-	if err != nil {
-		return nil, err
-	}
-	if within := w.options.Within; within != nil {
-		if err := within.checkURL(req.URL); err != nil {
-			return nil, atom.Errorf(atom.Unreachable, "refused a redirect: %w", err)
-		}
-	}
-	own := sameOrigin(req.URL, &w.base)
-	ctx, transport := req.Context(), ready.direct
-	if proxy, _ := http.ProxyFromEnvironment(req); proxy != nil {
-		transport = ready.proxied
-	} else if own && w.network.Load() == nil {
-		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: w.noteNetwork})
-	}
-	authorization := ""
-	if own {
-		if authorization, err = w.authorization(); err != nil {
-			return nil, err
-		}
-	}
-	dog := startWatchdog(ctx, w.options.Timeout)
-	req = req.Clone(dog.ctx)
-	if authorization != "" {
-		req.Header.Set("Authorization", authorization)
-	}
-	resp, err := transport.RoundTrip(req)
-	if err != nil {
-		defer dog.stop()
-		return nil, dog.explain(err)
-	}
-	resp.Body = dog.watch(resp.Body)
-	return resp, nil
-}
-
 func sameOrigin(a, b *url.URL) bool {
 	port := func(u *url.URL) string {
 		return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
 	}
 	return a.Scheme == b.Scheme && strings.EqualFold(a.Hostname(), b.Hostname()) && port(a) == port(b)
-}
-
-func (w *webOrigin) authorization() (string, error) {
-	if w.options.Token != nil {
-		token, err := w.options.Token()
-		if err != nil {
-			return "", atom.Errorf(atom.Config, "%w", err)
-		}
-		return "Bearer " + token, nil
-	}
-	if w.user != nil {
-		password, _ := w.user.Password()
-		return "Basic " + base64.StdEncoding.EncodeToString([]byte(w.user.Username()+":"+password)), nil
-	}
-	return "", nil
-}
-
-// classify gives an error of net/http a kind. Such errors quote URLs and, at times, the
-// server's own words, so the result keeps neither quoted text nor the original error.
-func (w *webOrigin) classify(err error) error {
-	if typed, ok := errors.AsType[*atom.Error](err); ok {
-		return typed
-	}
-	if outer, ok := errors.AsType[*url.Error](err); ok {
-		err = outer.Err
-	}
-	message, _, _ := strings.Cut(err.Error(), ` "`)
-	network, isNetwork := errors.AsType[net.Error](err)
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	lookup, _ := errors.AsType[*net.DNSError](err)
-	switch {
-	case untrusted:
-		return atom.Errorf(atom.Unreachable, "%s; if you trust this server, name its CA in ca_file", message)
-	case isNetwork && network.Timeout():
-		return timeoutError(w.options.Timeout)
-	case errors.Is(err, context.Canceled), lookup != nil && lookup.IsNotFound:
-		return atom.Errorf(atom.Unreachable, "%s", message)
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		message = "the connection closed before the answer was complete"
-	}
-	return atom.Errorf(atom.Unreachable, "%w", passing{error: errors.New(message)})
 }

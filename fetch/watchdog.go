@@ -5,8 +5,6 @@ import (
 	"errors"
 	"io"
 	"time"
-
-	"github.com/atomcache/atomcache/atom"
 )
 
 const minBytesPerSecond = 1024
@@ -14,6 +12,7 @@ const minBytesPerSecond = 1024
 var errStalled = errors.New("stalled")
 
 // watchdog ends a request that spends a whole timeout below the minimum rate.
+// Such a request is not retried: the other sources have their turn instead.
 type watchdog struct {
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
@@ -63,9 +62,4 @@ func (d *watchdog) explain(err error) error {
 		return timeoutError(d.timeout)
 	}
 	return err
-}
-
-// A timeout is never retried: the other sources have their turn instead.
-func timeoutError(timeout time.Duration) error {
-	return atom.Errorf(atom.Unreachable, "timed out after %s without progress; on a slow link, raise timeout_seconds", timeout)
 }

@@ -1,14 +1,13 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"net/http/cookiejar"
 	"net/url"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -19,33 +18,33 @@ import (
 )
 
 const (
-	maxRedirects     = 10
-	parallelRequests = 64
-	firstBackoff     = 100 * time.Millisecond
+	maxRedirects = 10
+	firstBackoff = 100 * time.Millisecond
 	// No reader waits longer than this for a retry. A longer Retry-After is the caller's to honour.
 	maxBackoff = 2 * time.Second
 )
 
 // webOrigin is an HTTP server.
 type webOrigin struct {
-	base    url.URL // without user and password; the path ends in "/"
-	user    *url.Userinfo
-	options Options
-	slots   chan struct{}
-	ready   atomic.Pointer[transports]
-	network atomic.Pointer[Network] // where the host turned out to be
+	base     url.URL // without user and password; the path ends in "/"
+	user     *url.Userinfo
+	options  Options
+	pool     atomic.Pointer[transports]
+	network  atomic.Pointer[Network] // where the host turned out to be
+	liveness liveness
 }
 
 func newWebOrigin(u *url.URL, o Options) *webOrigin {
-	w := &webOrigin{base: *u, user: u.User, options: o, slots: make(chan struct{}, parallelRequests)}
+	w := &webOrigin{base: *u, user: u.User, options: o}
 	w.base.User, w.base.Fragment = nil, ""
 	w.base.RawPath = strings.TrimRight(u.EscapedPath(), "/") + "/"
 	w.base.Path = strings.TrimRight(u.Path, "/") + "/"
 	return w
 }
 
-func (w *webOrigin) name() string {
-	return (&url.URL{Scheme: w.base.Scheme, Host: w.base.Host, Path: w.base.Path}).String()
+// displayName is a URL without the parts that may hold a credential.
+func displayName(u *url.URL) string {
+	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
 }
 
 func (w *webOrigin) url(path string) *url.URL {
@@ -57,46 +56,62 @@ func (w *webOrigin) url(path string) *url.URL {
 }
 
 func (w *webOrigin) get(ctx context.Context, q query, consume func(io.Reader) error) (reply, error) {
-	select {
-	case w.slots <- struct{}{}:
-		defer func() { <-w.slots }()
-	case <-ctx.Done():
-		return reply{}, w.classify(ctx.Err())
-	}
-	req, err := retryablehttp.NewRequestWithContext(ctx, http.MethodGet, w.url(q.path).String(), nil)
+	return w.getURL(ctx, w.url(q.path), q, consume)
+}
+
+func (w *webOrigin) getURL(ctx context.Context, u *url.URL, q query, consume func(io.Reader) error) (reply, error) {
+	req, err := retryablehttp.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
 	if err != nil {
 		return reply{}, w.classify(err)
 	}
 	setHeaders(req.Header, q)
-
 	// The body is read in the response handler, because only there does a failure lead to a retry.
 	var answer reply
-	var fault error
-	req.SetResponseHandler(func(resp *http.Response) (err error) {
-		defer resp.Body.Close()
-		answer, err = w.handle(resp, q, consume)
+	_, err = w.send(req, func(resp *http.Response) (err error) { //nolint:bodyclose // The handler closes it.
+		defer func() { _ = resp.Body.Close() }()
+		switch {
+		case resp.StatusCode == http.StatusOK:
+			resp.Body = w.resumable(req, resp)
+			answer, err = w.readBody(resp, q, consume)
+			// If there is a retry, it asks for the plain file, since a body compressed on the fly cannot be resumed.
+			req.Header.Set("Accept-Encoding", "identity")
+		case resp.StatusCode == http.StatusNotModified && q.since != (Validator{}):
+			modified := cmp.Or(resp.Header.Get("Last-Modified"), q.since.LastModified)
+			answer = reply{unchanged: true, validator: q.since, modified: parseTime(modified)}
+		default:
+			answer, err = reply{}, statusError(resp)
+		}
 		return err
 	})
+	return answer, err
+}
+
+// send makes a request, and makes it again while it or handle fails in a transient way.
+func (w *webOrigin) send(req *retryablehttp.Request, handle func(*http.Response) error) (*http.Response, error) {
+	req.SetResponseHandler(handle)
+	// Some gateways set a cookie and redirect to the same URL. The cookies end with this request.
+	cookies, _ := cookiejar.New(nil) // It never fails.
+	var fault error
 	client := retryablehttp.Client{
-		HTTPClient: &http.Client{Transport: w, CheckRedirect: checkRedirect},
+		HTTPClient: &http.Client{Transport: w, CheckRedirect: checkRedirect, Jar: cookies},
 		RetryMax:   w.options.Retries,
 		CheckRetry: func(ctx context.Context, _ *http.Response, err error) (bool, error) {
 			if fault = err; err == nil {
 				return false, nil
 			}
 			fault = w.classify(err)
-			retry, isPassing := errors.AsType[passing](fault)
-			return isPassing && retry.retryAfter <= maxBackoff && ctx.Err() == nil, fault
+			return isTransient(fault) && RetryAfter(fault) <= maxBackoff && ctx.Err() == nil, fault
 		},
 		Backoff: func(_, _ time.Duration, attempt int, _ *http.Response) time.Duration {
 			return max(backoff(attempt), RetryAfter(fault))
 		},
 		ErrorHandler: retryablehttp.PassthroughErrorHandler,
 	}
-	if _, err := client.Do(req); err != nil { //nolint:bodyclose // the handler closes it
-		return answer, w.classify(err)
+	resp, err := client.Do(req)
+	if err != nil {
+		return nil, w.classify(err)
 	}
-	return answer, nil
+	return resp, nil
 }
 
 func backoff(attempt int) time.Duration {
@@ -107,12 +122,14 @@ func backoff(attempt int) time.Duration {
 func setHeaders(header http.Header, q query) {
 	header.Set("User-Agent", "atoms")
 	header.Set("Accept-Encoding", "gzip")
-	if namedAsGzip(q.path) {
+	if q.wantsPacked() {
 		header.Set("Accept-Encoding", "identity")
 	}
 	if q.noCache {
 		header.Set("Cache-Control", "no-cache")
 		header.Set("Pragma", "no-cache")
+	} else if q.revalidate {
+		header.Set("Cache-Control", "max-age=0")
 	}
 	if q.since.ETag != "" {
 		header.Set("If-None-Match", q.since.ETag)
@@ -122,7 +139,7 @@ func setHeaders(header http.Header, q query) {
 }
 
 func checkRedirect(req *http.Request, via []*http.Request) error {
-	req.Header.Del("Referer") // it would carry the source's query, which may be a credential
+	req.Header.Del("Referer") // It would carry the source's query, which may be a credential.
 	switch {
 	case len(via) > maxRedirects:
 		return atom.Errorf(atom.Unreachable, "over the limit of %d redirects; the server may be in a loop", maxRedirects)
@@ -132,44 +149,8 @@ func checkRedirect(req *http.Request, via []*http.Request) error {
 	return nil
 }
 
-func (w *webOrigin) handle(resp *http.Response, q query, consume func(io.Reader) error) (reply, error) {
-	code := resp.StatusCode
-	if code == http.StatusOK {
-		return w.readBody(resp, q, consume)
-	}
-	if resp.ContentLength != 0 && code < http.StatusInternalServerError && code != http.StatusTooManyRequests {
-		discardBriefly(resp.Body)
-	}
-	status := strings.TrimSpace(fmt.Sprintf("HTTP %d %s", code, http.StatusText(code)))
-	switch {
-	case code == http.StatusNotModified && q.since != (Validator{}):
-		return reply{unchanged: true, validator: q.since}, nil
-	case code == http.StatusNotFound || code == http.StatusGone:
-		return reply{}, atom.Errorf(atom.NotFound, "%s", status)
-	case code == http.StatusUnauthorized || code == http.StatusForbidden:
-		return reply{}, atom.Errorf(atom.Inconclusive, "%s: %w", status, errForbidden)
-	case code >= http.StatusInternalServerError || code == http.StatusTooManyRequests || code == http.StatusRequestTimeout:
-		wait := parseRetryAfter(resp.Header.Get("Retry-After"))
-		if wait > 0 {
-			status += fmt.Sprintf(", retry after %s", wait)
-		}
-		return reply{}, atom.Errorf(atom.Unreachable, "%w", passing{errors.New(status), wait})
-	}
-	return reply{}, atom.Errorf(atom.Unreachable, "unexpected %s", status)
-}
-
-// discardBriefly reads an error page, if that is quick, so that its connection can serve again.
-func discardBriefly(body io.ReadCloser) {
-	defer time.AfterFunc(100*time.Millisecond, func() { _ = body.Close() }).Stop()
-	_, _ = io.CopyN(io.Discard, body, 64<<10)
-}
-
-func parseRetryAfter(text string) time.Duration {
-	if seconds, err := strconv.ParseUint(text, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
-		return time.Duration(seconds) * time.Second
-	}
-	if when, err := http.ParseTime(text); err == nil {
-		return max(time.Until(when).Round(time.Second), 0)
-	}
-	return 0
+// parseTime returns zero for a header that is absent or malformed.
+func parseTime(header string) time.Time {
+	when, _ := http.ParseTime(header)
+	return when
 }

@@ -112,3 +112,11 @@ func SinglePage(o *Origin) Fault {
 		return !o.Has(r.URL.Path) && Answer(http.StatusOK, HomePage, "Content-Type", "text/html")(w, r)
 	}
 }
+
+// HandledBy hands every request to a handler, such as a file server.
+func HandledBy(handler http.Handler) Fault {
+	return func(w http.ResponseWriter, r *http.Request) bool {
+		handler.ServeHTTP(w, r)
+		return true
+	}
+}

@@ -1,0 +1,75 @@
+package fetch
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// While the layout is unknown, each file is asked for in every layout. That pays only for a few files.
+const maxFilesInEveryLayout = 8
+
+// attempt is the requests for an atom in one layout.
+type attempt struct {
+	download *download
+	manifest func() (located, error) // waits for the answer
+	files    func() error            // waits for all the answers
+	cancel   context.CancelFunc
+}
+
+// locateWithFiles asks for the manifest and the named files at once, so an atom takes one round
+// trip. If the layout is unknown it does so in every layout, and keeps the first that has a manifest.
+func (s *Source) locateWithFiles(ctx context.Context, req Request, share share) (*download, located, error) {
+	endTurn := sync.OnceFunc(s.layout.takeTurn(ctx))
+	defer endTurn()
+	layouts := s.layouts()
+	names := slices.DeleteFunc(slices.Clone(req.Names), func(name string) bool { return name == atom.ManifestName })
+	if len(layouts) > 1 && len(names) > maxFilesInEveryLayout {
+		names = nil
+	}
+	attempts := map[Layout]attempt{}
+	for _, layout := range layouts {
+		d := newDownload(s.origin, req, share, layout.folder(req.ID))
+		if len(layouts) > 1 {
+			d.chosen = make(chan struct{})
+		}
+		attempts[layout] = startAttempt(ctx, d, names)
+	}
+
+	var last attempt
+	found, err := s.firstManifest(layouts, func(layout Layout) (located, error) {
+		last = attempts[layout]
+		return last.manifest()
+	})
+	endTurn()
+	for _, other := range attempts {
+		if err != nil || other.download != last.download {
+			other.abandon()
+		}
+	}
+	if err != nil {
+		return nil, located{}, err
+	}
+	defer last.cancel()
+	if last.download.chosen != nil {
+		close(last.download.chosen)
+	}
+	return last.download, found, markAfterManifest(last.files())
+}
+
+func startAttempt(ctx context.Context, d *download, names []string) attempt {
+	ctx, cancel := context.WithCancel(ctx)
+	manifest := sync.OnceValues(func() (located, error) { return readManifest(ctx, d.origin, d.req, d.folder) })
+	files := sync.OnceValue(func() error { return d.getAll(ctx, names) })
+	go manifest() //nolint:errcheck // A later call gives the result.
+	go files()    //nolint:errcheck // A later call gives the result.
+	return attempt{download: d, manifest: manifest, files: files, cancel: cancel}
+}
+
+func (a attempt) abandon() {
+	a.cancel()
+	_, _ = a.manifest()
+	_ = a.files()
+}

@@ -1,0 +1,207 @@
+package fetch
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/fstest"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+// cutWriter ends the connection after so many bytes.
+type cutWriter struct {
+	http.ResponseWriter
+	left int
+}
+
+func (w *cutWriter) Write(p []byte) (int, error) {
+	n, err := w.ResponseWriter.Write(p[:min(len(p), w.left)])
+	if w.left -= n; n < len(p) {
+		_ = http.NewResponseController(w.ResponseWriter).Flush()
+		panic(http.ErrAbortHandler)
+	}
+	return n, err
+}
+
+func cutAfter(size int, etag, content string) Fault {
+	return func(w http.ResponseWriter, r *http.Request) bool {
+		w.Header().Set("ETag", etag)
+		http.ServeContent(&cutWriter{w, size}, r, "", time.Time{}, strings.NewReader(content))
+		return true
+	}
+}
+
+func TestABrokenBodyIsResumedWithoutUsingUpRetries(t *testing.T) {
+	origin, text := NewOrigin(t), Filler("x", 100_000)
+	files := origin.Publish(id, Simple(id, atom.Published, text))
+	origin.Break(Only("a.txt", cutAfter(10_000, `"1"`, text)))
+	var heard atomic.Int64
+	got, _, err := get(t, sourceAt(origin.URL), Request{Progress: func(n int64) { heard.Add(n) }})
+	Check(t, err)
+	Equal(t, "files", got, files)
+	Equal(t, "requests", origin.Count("a.txt"), 10)
+	Equal(t, "progress", heard.Load(), 100_000)
+
+	origin.Break(Only("a.txt", cutAfter(10, `"1"`, text)))
+	wantRefusal(t, source(Options{URL: origin.URL, Layout: Cache, Retries: 2}), atom.Unreachable, "before the answer")
+	Equal(t, "requests without progress", origin.Count("a.txt"), 10+3)
+}
+
+func TestAFileThatChangedIsNotResumed(t *testing.T) {
+	origin, before, after := NewOrigin(t), Filler("before", 50_000), Filler("after", 50_000)
+	files := origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": after}))
+	first := Times(1, cutAfter(10_000, `"1"`, before))
+	origin.Break(Only("a.txt", func(w http.ResponseWriter, r *http.Request) bool {
+		r.Header.Del("If-Range")
+		return first(w, r) || cutAfter(50_000, `"2"`, after)(w, r)
+	}))
+	wantFiles(t, source(Options{URL: origin.URL, Layout: Cache, Retries: 1}), files)
+}
+
+func TestATimeoutOnAReusedConnectionDropsThePool(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Atom(id, atom.Published, Files{"1": "1", "2": "2", "3": "3"}))
+	var generation atomic.Int64
+	s := source(Options{URL: "http://" + relay(t, origin.Listener.Addr().String(), &generation), Timeout: time.Second})
+	wantFiles(t, s, files)
+	generation.Add(1)
+	wantFiles(t, s, files)
+}
+
+func TestOneSlowAtomIsNoOutage(t *testing.T) {
+	origin := NewOrigin(t)
+	s := source(Options{URL: origin.URL, Layout: Cache, Timeout: time.Second})
+	wantRefusal(t, s, atom.NotFound)
+	for _, c := range []struct {
+		hangs string
+		down  bool
+	}{{"slug@", false}, {"/", true}} {
+		origin.Break(Only(c.hangs, Hang))
+		_, _, err := get(t, s, Request{})
+		Refused(t, err, atom.Unreachable, "timed out")
+		Equal(t, "down when it hangs for "+c.hangs, SourceDown(err), c.down)
+	}
+}
+
+func TestCookiesLastForOneChainOfRedirects(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Simple(id, atom.Published, "text"))
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+		http.SetCookie(w, &http.Cookie{Name: "seen", Value: "1", Path: "/"})
+		return len(r.Cookies()) == 0 && RedirectTo("")(w, r)
+	})
+	wantFiles(t, sourceAt(origin.URL), files)
+	Equal(t, "the next chain starts without", origin.Count("a.txt"), 2)
+}
+
+// hangingFS answers nothing until it is closed.
+type hangingFS struct {
+	calls atomic.Int64
+	ended chan struct{}
+}
+
+func (h *hangingFS) Open(name string) (fs.File, error) {
+	h.calls.Add(1)
+	<-h.ended
+	return fstest.MapFS{}.Open(name)
+}
+
+func TestAHangingDiskTimesOutAndHoldsFewThreads(t *testing.T) {
+	disk, calls := &hangingFS{ended: make(chan struct{})}, make(chan struct{}, 3)
+	defer close(disk.ended)
+	for range 10 {
+		_, err := (&timedFS{files: disk, ctx: t.Context(), timeout: 20 * time.Millisecond, calls: calls}).Open("x")
+		Refused(t, err, atom.Unreachable, "timed out")
+	}
+	Eventually(t, "three calls hang", func() bool { return disk.calls.Load() == 3 })
+}
+
+func TestSlowAtomsKeepNoOtherWaiting(t *testing.T) {
+	origin, many := NewOrigin(t), Files{}
+	for i := range 8 {
+		many[fmt.Sprint(i, ".slow")] = "x"
+	}
+	origin.Break(Only(".slow", Hang))
+	s := source(Options{URL: origin.URL, Layout: Cache, Timeout: 2 * Patience})
+	ctx, cancel := context.WithCancel(t.Context())
+	var slow sync.WaitGroup
+	defer slow.Wait()
+	defer cancel()
+	const atoms = 40
+	for i := range atoms {
+		name := fmt.Sprintf("cat/kind/slow%d@1.0.0", i)
+		origin.Publish(name, Atom(name, atom.Published, many))
+		slow.Go(func() { _, _ = s.Fetch(ctx, Request{ID: ID(name), User: uint32(i % 2)}) })
+	}
+	Eventually(t, "every slot is taken", func() bool { return origin.Count(".slow") >= sharedSlots+atoms })
+	files := origin.Publish(id, Simple(id, atom.Published, "text"))
+	for user := range uint32(3) {
+		got, _, err := get(t, s, Request{User: user})
+		Check(t, err)
+		Equal(t, "files", got, files)
+	}
+	Equal(t, "requests that hang", origin.Count(".slow"), sharedSlots+atoms)
+}
+
+func exactly(files Files) Request {
+	req := Request{Exact: true}
+	for name := range files {
+		req.Names = append(req.Names, name)
+	}
+	return req
+}
+
+func TestAnExactAtomTakesOneRoundTrip(t *testing.T) {
+	for layout, requests := range map[Layout]int{Cache: 3, Auto: 12} {
+		origin := NewOrigin(t)
+		files := origin.Publish(id, Atom(id, atom.Published, Files{"a.txt": "a", "b.txt": "b"}))
+		// Nothing is answered until everything has been asked for.
+		gate, open := Gate()
+		origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+			if origin.Count("") == requests {
+				open()
+			}
+			return gate(w, r)
+		})
+		got, _, err := get(t, source(Options{URL: origin.URL, Layout: layout}), exactly(files))
+		Check(t, err)
+		Equal(t, "files", got, files)
+		Equal(t, "requests", origin.Count(""), requests)
+	}
+}
+
+func TestAnExactAtomTakesFilesOnlyFromTheLayoutWithItsManifest(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": "right"}))
+	origin.Put("kind/slug/1.0.0+build.1/a.txt", "wrong")
+	got, _, err := get(t, source(Options{URL: origin.URL}), exactly(files))
+	Check(t, err)
+	Equal(t, "files", got, files)
+	origin.Publish(id, Unhashed(id, atom.Retired, nil))
+	_, _, err = get(t, source(Options{URL: origin.URL}), exactly(files))
+	Refused(t, err, atom.Withdrawn)
+}
+
+func TestConcurrentFirstRequestsShareTheSearchForALayout(t *testing.T) {
+	origin := NewOrigin(t)
+	origin.Publish(id, Simple(id, atom.Published, "text"))
+	s := source(Options{URL: origin.URL})
+	var all sync.WaitGroup
+	for range 20 {
+		all.Go(func() {
+			if _, _, err := get(t, s, Request{}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	all.Wait()
+	Equal(t, "requests in the repo layout", origin.Count("compositions"), 1)
+}
