@@ -32,9 +32,26 @@ type health struct {
 	lastError                  string
 	rest                       time.Duration
 	restingUntil               time.Time
+	retryAt                    time.Time // the source asked not to be asked before this
 }
 
 func (h *health) resting(now time.Time) bool { return now.Before(h.restingUntil) }
+
+func (s *Set) resting(m *member) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return m.resting(s.options.Now())
+}
+
+// checkRetryAfter keeps even a catalog's only source from being asked before the time that it named.
+func (s *Set) checkRetryAfter(m *member) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if left := m.retryAt.Sub(s.options.Now()); left > 0 {
+		return atom.Errorf(atom.Unreachable, "not asked for another %s, after: %s", left.Round(time.Second), m.lastError)
+	}
+	return nil
+}
 
 // Health reports on every source, in order of preference.
 func (s *Set) Health() []Health {
@@ -57,12 +74,13 @@ func (s *Set) Health() []Health {
 	return reports
 }
 
-// record rests a source for an outage only. One bad atom, or a 403 for a mistyped name, says little about the next.
+// record rests a source for an outage only. One bad or slow atom, or a 403 for a mistyped name,
+// says little about the next.
 func (s *Set) record(m *member, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	kind, now := atom.KindOf(err), s.options.Now()
-	if kind != atom.Unreachable {
+	if kind != atom.Unreachable && !now.Before(m.retryAt) {
 		m.rest, m.restingUntil = 0, time.Time{}
 	}
 	switch kind {
@@ -79,12 +97,18 @@ func (s *Set) record(m *member, err error) {
 	}
 	m.failures++
 	m.lastError = err.Error()
-	if m.resting(now) {
-		return // requests that fail together are one outage
-	}
-	if kind == atom.Unreachable {
+	// Requests that fail together are one outage.
+	alreadyKnown := m.resting(now)
+	if fetch.SourceDown(err) && !alreadyKnown {
 		m.rest = min(max(2*m.rest, firstRest), longestRest)
-		m.restingUntil = now.Add(max(m.rest, min(fetch.RetryAfter(err), maxRetryAfter)))
+		m.restingUntil = now.Add(m.rest)
 	}
-	s.options.Logger.Warn("source failed", "source", m.Name(), "cause", m.lastError, "rest", max(m.restingUntil.Sub(now), 0))
+	if wait := fetch.RetryAfter(err); wait > 0 {
+		if m.retryAt = now.Add(min(wait, maxRetryAfter)); m.retryAt.After(m.restingUntil) {
+			m.restingUntil = m.retryAt
+		}
+	}
+	if !alreadyKnown {
+		s.options.Logger.Warn("source failed", "source", m.Name(), "cause", m.lastError, "rest", max(m.restingUntil.Sub(now), 0))
+	}
 }

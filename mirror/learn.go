@@ -3,6 +3,7 @@ package mirror
 import (
 	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -28,6 +29,19 @@ type list struct {
 	FetchedAt time.Time   `json:"fetched_at"`
 	Reach     fetch.Reach `json:"reach"`
 	Mirrors   []named     `json:"mirrors"`
+	// Failed says that the source was down at FetchedAt, and Mirrors are those from before.
+	Failed bool `json:"failed,omitempty"`
+}
+
+// due returns when to ask for the list again. A time in the future comes from a wrong clock, and puts off nothing.
+func (l list) due(now time.Time) time.Time {
+	switch {
+	case l.FetchedAt.After(now):
+		return now
+	case l.Failed:
+		return l.FetchedAt.Add(listRetry)
+	}
+	return l.FetchedAt.Add(listLifetime)
 }
 
 func (s *Set) memoryKey(m *member) string {
@@ -38,7 +52,7 @@ func (s *Set) recallMirrors() {
 	if s.options.Memory == nil {
 		return
 	}
-	for _, m := range slices.Clone(s.members) { // nothing else runs before this is done
+	for _, m := range slices.Clone(s.members) { // Nothing else runs before this is done, so it needs no lock.
 		if !m.Canonical {
 			continue
 		}
@@ -62,34 +76,42 @@ func (s *Set) learnMirrors(m *member, now time.Time) {
 	})
 }
 
+// fetchList saves a failed try too, or every command would repeat it. The mirrors that were known then stay.
 func (s *Set) fetchList(m *member, now time.Time) error {
+	fresh, err := s.readList(m)
+	if err != nil {
+		s.mu.Lock()
+		fresh = m.list
+		s.mu.Unlock()
+		fresh.Failed = atom.KindOf(err) == atom.Unreachable
+	}
+	if atom.KindOf(err) == atom.Inconclusive {
+		err = nil // Hosts without the file answer so too.
+	}
+	fresh.FetchedAt = now.UTC()
+	s.install(m, fresh)
+	encoded, _ := json.Marshal(fresh) // It holds only strings, numbers and the present time.
+	return errors.Join(err, s.options.Memory.SaveMirrors(s.memoryKey(m), encoded))
+}
+
+func (s *Set) readList(m *member) (list, error) {
 	data, err := m.ReadFile(s.stopped, fileName)
-	if kind := atom.KindOf(err); kind == atom.Inconclusive {
-		return nil // hosts without the file answer so too; what was known stays
-	} else if err != nil && kind != atom.NotFound {
-		return err
+	if err != nil && atom.KindOf(err) != atom.NotFound {
+		return list{}, err
 	}
-	fresh := list{FetchedAt: now.UTC(), Reach: m.Reach()}
-	var skipped []string
-	if fresh.Mirrors, skipped, err = s.parseRemote(data, fresh.Reach); err != nil {
-		return err
-	}
+	reach := m.Reach()
+	mirrors, skipped, err := s.parseRemote(data, reach)
 	for _, why := range skipped {
 		s.options.Logger.Warn("mirror ignored", "source", m.Name(), "cause", why)
 	}
-	s.install(m, fresh)
-	encoded, err := json.Marshal(fresh)
-	if err != nil {
-		return err
-	}
-	return s.options.Memory.SaveMirrors(s.memoryKey(m), encoded)
+	return list{Reach: reach, Mirrors: mirrors}, err
 }
 
 // install replaces the mirrors that by has named. Those that stay keep their health.
 func (s *Set) install(by *member, l list) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	by.nextList = l.FetchedAt.Add(listLifetime)
+	by.list, by.nextList = l, l.due(s.options.Now())
 	before := s.members
 	s.members = slices.DeleteFunc(slices.Clone(before), func(m *member) bool { return m.namedBy == by })
 	for _, entry := range l.Mirrors {

@@ -1,7 +1,7 @@
 // Package mirror decides which of a catalog's sources to ask next, and what their answers add up to.
 //
-// Canonical sources come first, then mirrors by priority. A source that had an outage rests
-// and goes last, so that its timeout is paid once. Only canonical sources can say "not found"
+// Canonical sources come first, then mirrors by priority. A source that had an outage rests:
+// for a while it goes last, so that its timeout is paid once. Only canonical sources can say "not found"
 // for a catalog that has any, and a later 404 never hides an earlier outage.
 package mirror
 
@@ -13,14 +13,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 )
 
-// Source is a source and its standing in a catalog.
+// Source is a source and its role in a catalog.
 type Source struct {
 	*fetch.Source
-	Canonical bool
+	Canonical bool  // it speaks for the catalog, where a mirror only supplies its atoms
 	Priority  int64 // of a mirror; the lowest goes first
 }
 
@@ -45,7 +44,7 @@ type Options struct {
 	Logger *slog.Logger     // nil: silent
 }
 
-// Set is the sources of one catalog. It is safe for concurrent use.
+// Set is the sources of one catalog. It is safe for concurrent use. The zero Set has no sources.
 type Set struct {
 	options    Options
 	recall     sync.Once
@@ -61,6 +60,7 @@ type member struct {
 	Source
 	health
 	namedBy  *member   // the canonical source whose mirror.toml gave this mirror
+	list     list      // the mirrors that a canonical source names
 	nextList time.Time // when to ask a canonical source for its mirror.toml again
 }
 
@@ -81,6 +81,9 @@ func New(options Options) *Set {
 
 // Close gives a request for mirror.toml a moment to finish, then ends it. Call it after the last Try.
 func (s *Set) Close() {
+	if s.stop == nil {
+		return
+	}
 	defer time.AfterFunc(time.Second, s.stop).Stop()
 	s.background.Wait()
 	s.stop()
@@ -103,80 +106,4 @@ func compareBools(a, b bool) int {
 		return 1
 	}
 	return -1
-}
-
-// Scope narrows the sources that a call may use.
-type Scope struct {
-	Offline       bool // local sources and kept snapshots only
-	CanonicalOnly bool
-	// Lenient is for files that a source need not have: no "not found" ends the search.
-	Lenient bool
-
-	// AcceptStale lets an expired snapshot answer when no source can be reached.
-	AcceptStale bool
-	// RefreshSince, if set, is the time.Now at which a refresh began. A snapshot is downloaded
-	// again unless that was done since then, so all the atoms of one command share one download.
-	RefreshSince time.Time
-}
-
-// Try calls ask for one source after another until it returns nil or there is a definite "no".
-// Its error is an *atom.Error of the most telling kind, with every source's answer.
-func (s *Set) Try(ctx context.Context, scope Scope, ask func(Source) error) error {
-	queue := s.candidates(scope)
-	verdict := verdict{open: scope.Lenient}
-	for _, m := range queue {
-		if m.Canonical {
-			verdict.canonicalLeft++
-		}
-	}
-	for len(queue) > 0 && !verdict.definitelyAbsent() {
-		var m *member
-		m, queue = s.next(queue)
-		if scope.Offline && m.Remote() {
-			verdict.add(m, atom.Errorf(atom.Unreachable, "not asked, because of --offline"))
-			continue
-		}
-		err := ask(m.Source)
-		if ctx.Err() != nil || atom.KindOf(err) == atom.Corrupt {
-			return err // not the source's doing
-		}
-		// A full disk may be ours to blame, or an endless body's. The next source can tell.
-		if atom.KindOf(err) != atom.Storage {
-			s.record(m, err)
-		}
-		if err == nil {
-			return nil
-		}
-		if verdict.add(m, err); atom.KindOf(err) == atom.Withdrawn {
-			break
-		}
-	}
-	return verdict.err(s.options.Catalog)
-}
-
-// Resting reports whether there is no source in scope that is worth asking now.
-func (s *Set) Resting(scope Scope) bool {
-	candidates := s.candidates(scope)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return !slices.ContainsFunc(candidates, func(m *member) bool {
-		return !m.resting(s.options.Now()) && (!scope.Offline || !m.Remote())
-	})
-}
-
-func (s *Set) candidates(scope Scope) []*member {
-	s.recall.Do(s.recallMirrors)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(s.members), func(m *member) bool { return scope.CanonicalOnly && !m.Canonical })
-}
-
-// next looks at each step, since another call may have found a source down meanwhile.
-func (s *Set) next(queue []*member) (*member, []*member) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	now := s.options.Now()
-	i := max(slices.IndexFunc(queue, func(m *member) bool { return !m.resting(now) }), 0)
-	m := queue[i]
-	return m, slices.Delete(queue, i, i+1)
 }

@@ -16,8 +16,19 @@ var byWeight = []atom.Kind{
 // verdict adds up the answers of sources that failed.
 type verdict struct {
 	answers       []atom.Answer
-	canonicalLeft int
-	open          bool // no "not found" can be definite
+	canonicalLeft int  // that have not answered yet
+	mayExist      bool // whatever the others say, "not found" cannot be definite
+	unauthorized  bool // a source asked for other credentials
+}
+
+func newVerdict(members []*member, lenient bool) *verdict {
+	v := &verdict{mayExist: lenient}
+	for _, m := range members {
+		if m.Canonical {
+			v.canonicalLeft++
+		}
+	}
+	return v
 }
 
 func (v *verdict) add(m *member, err error) {
@@ -25,8 +36,9 @@ func (v *verdict) add(m *member, err error) {
 	v.answers = append(v.answers, atom.Answer{Source: m.Name(), Canonical: m.Canonical, Kind: typed.Kind, Message: typed.Message})
 	if m.Canonical {
 		v.canonicalLeft--
-		v.open = v.open || fetch.HasAtom(err)
+		v.mayExist = v.mayExist || fetch.HasAtom(err)
 	}
+	v.unauthorized = v.unauthorized || fetch.Unauthorized(err)
 }
 
 // definitelyAbsent holds when one canonical source said so, and each other was up and showed no sign of the atom.
@@ -38,7 +50,7 @@ func (v *verdict) definitelyAbsent() bool {
 		}
 		absent = absent || (answer.Canonical && answer.Kind == atom.NotFound)
 	}
-	return absent && v.canonicalLeft == 0 && !v.open
+	return absent && v.canonicalLeft == 0 && !v.mayExist
 }
 
 func (v *verdict) err(catalog string) error {
@@ -57,15 +69,21 @@ func (v *verdict) err(catalog string) error {
 		err.Message = "not found; check the name against `atoms cache list --remote " + catalog + "`"
 	case atom.Unreachable, atom.Inconclusive:
 		err.Kind, err.Message = atom.Unreachable, "no source could be reached or gave a usable answer"
+		if v.unauthorized {
+			err.Message = "a source wants other credentials, so trying again will not help; set or renew its token or password"
+		}
 	default:
 		err.Message = v.answers[slices.IndexFunc(v.answers, func(a atom.Answer) bool { return a.Kind == kind })].Message
 	}
 	return err
 }
 
-// Outage reports whether an error of Try leaves the catalog's word unheard: its canonical
-// sources were down, or in a catalog without any, one of its mirrors.
+// Outage reports whether an error of Try means that the sources which speak for the catalog could
+// not be heard: its canonical sources were down, or in a catalog without any, one of its mirrors.
 func Outage(err error) bool {
+	if err == nil {
+		return false
+	}
 	typed := atom.AsError(err)
 	if typed.Kind == atom.Unreachable {
 		return true
