@@ -69,6 +69,7 @@ type Cache struct {
 	catalogs catalogs
 	pins     *pins
 	notFound *otter.Cache[atom.ID, policy.NotFound]
+	failures *otter.Cache[atom.ID, policy.Failures]
 
 	tasks      *schedule.Tasks
 	lookups    *schedule.Group[lookupKey, outcome]
@@ -86,6 +87,7 @@ func New(disk *store.Store, options Options) *Cache {
 	c := &Cache{Options: o, tasks: schedule.NewTasks(), catalogs: newCatalogs(disk, o)}
 	c.pins = newPins(o.Lock, o.Now)
 	c.notFound = otter.Must(&otter.Options[atom.ID, policy.NotFound]{MaximumSize: maxRemembered})
+	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})
 	c.local = local.New(disk, local.Options{
 		Rules: o.Rules, MemorySize: o.MemorySize, Now: o.Now, Logger: o.Logger, Tasks: c.tasks,
 		Leaving: o.Leaving, Left: func(id atom.ID) { c.evictor.Left(id) }, Changed: o.Changed,

@@ -24,21 +24,36 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 		version, err = c.askSource(source, state, req, found.Version)
 		return err
 	})
-	if err == nil {
+	switch {
+	case err == nil:
 		c.refusals.forget(id)
+		c.failures.Invalidate(id)
 		return outcome{version: version, asked: true}
-	} else if ctx.Err() != nil {
+	case ctx.Err() != nil:
 		return outcome{err: errClosed, asked: true}
+	case atom.KindOf(err) == atom.Corrupt: // The cached version is at fault, and no source.
+		return outcome{err: err, asked: true}
 	}
+	return c.afterFailure(state, req, found.Version, atom.AsError(err))
+}
 
-	decision := c.Rules.AfterFailure(state, req.terms(), atom.AsError(err), mirror.Outage(err), c.Now())
+// afterFailure does what the rules say when no source gave the atom. cached may be nil.
+func (c *Cache) afterFailure(state policy.State, req Request, cached *local.Version, failure *atom.Error) outcome {
+	id, now := state.ID, c.Now()
+	if cached != nil && !req.Offline { // An offline request says nothing about the sources.
+		c.failures.Set(id, policy.Failures{Count: state.Failures.Count + 1, Last: now})
+	}
+	decision := c.Rules.AfterFailure(state, req.terms(), failure, now)
 	switch decision.Action {
 	case policy.ServeStale:
-		return outcome{version: found.Version.Hold(1), asked: true}
+		if !req.Offline {
+			c.refusals.save(id, req, failure) // So that `atoms cache inspect` can say why the draft is stale.
+		}
+		return outcome{version: cached.Hold(1), asked: true, warning: "the draft could not be revalidated: " + failure.Error()}
 	case policy.Retire:
 		c.local.Retire(id, decision.Record)
 	case policy.Remove:
-		if found.Version != nil {
+		if cached != nil {
 			c.Logger.Info("the draft is gone from its source, and is removed", "id", id.String())
 			_ = c.local.Purge(id) // If it stays, it is expired, and the next lookup tries again.
 		}

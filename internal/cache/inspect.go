@@ -79,7 +79,7 @@ func (u *Upkeep) Inspect(id atom.ID) (Info, error) {
 	refusal := *info.Refusal.Cause
 	wasOutage := refusal.Kind == atom.Unreachable
 	switch {
-	case err == nil && info.TTLStatus == "expired" && !wasOutage:
+	case err == nil && info.TTLStatus == "expired" && !wasOutage && !u.cache.Rules.StaleAllowed():
 		refusal.Message = "the cached draft has expired, and its source's was refused: " + refusal.Message
 		return info, &refusal
 	case atom.KindOf(err) == atom.NotCached:

@@ -7,25 +7,32 @@ import (
 	"github.com/atomcache/atomcache/atom"
 )
 
+// After a failed revalidation, readers get the stale draft for a while without a source being asked.
+// The pause doubles with each failure in a row.
+const (
+	firstBackoff   = 30 * time.Second
+	longestBackoff = 10 * time.Minute
+)
+
 // AfterFailure decides what it means that no source's offer was taken. failure has each source's answer,
-// and the kind of the most telling one. outage says that no source which speaks for the catalog was heard.
-func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, outage bool, now time.Time) Decision {
-	if failure.Kind == atom.Withdrawn {
+// and the kind of the most telling one.
+//
+// Only a definite "not found" or "retired" takes a cached atom away. Every other failure, be it an outage,
+// a broken manifest or a copy that fails its hash, is the source's trouble.
+func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.Time) Decision {
+	switch {
+	case failure.Kind == atom.Withdrawn:
 		return afterRetirement(s, failure, now)
-	}
-	if s.Retired != nil {
+	case s.Retired != nil:
 		return refuse(s.Retired) // A refresh did not lift the retirement.
-	}
-	if s.Copy == nil {
-		if failure.Kind == atom.NotFound {
-			return Decision{Action: Remove, Err: failure}
-		}
+	case s.Copy == nil && failure.Kind == atom.NotFound:
+		return Decision{Action: Remove, Err: failure}
+	case s.Copy == nil:
 		return refuse(failure)
 	}
 
 	if failure.Kind == atom.NotFound && ownSourceUnheard(s.Record, failure) {
 		failure = &atom.Error{Kind: atom.Unreachable, Message: "its source gave no usable answer", Answers: failure.Answers}
-		outage = true
 	}
 	if unusable := r.Usable(s, req, now); unusable != nil {
 		if failure.Kind == atom.NotFound || failure.Kind == atom.Unreachable {
@@ -39,10 +46,19 @@ func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, outage bo
 		return refuse(failure)
 	case failure.Kind == atom.NotFound:
 		return Decision{Action: Remove, Err: failure}
-	case req.Refresh || req.Background || !r.StaleAllowed() || !outage:
+	case req.Refresh || req.Background || !r.StaleAllowed():
 		return refuse(failure)
 	}
 	return Decision{Action: ServeStale}
+}
+
+// backingOff reports whether the last revalidation failed so lately that another would be in vain.
+func (r Rules) backingOff(failures Failures, now time.Time) bool {
+	if failures.Count == 0 {
+		return false
+	}
+	pause := min(firstBackoff, r.DraftTTL) << min(failures.Count-1, 20)
+	return within(failures.Last, min(pause, longestBackoff), now)
 }
 
 // afterRetirement records a canonical source's word. A mirror's word refuses this one lookup.

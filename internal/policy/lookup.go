@@ -22,7 +22,7 @@ func (r Rules) Lookup(s State, req Request, now time.Time) Decision {
 	case !r.Expired(s.Record, req, now):
 		return Decision{Action: Serve}
 	}
-	return r.lookupExpired(s, req)
+	return r.lookupExpired(s, req, now)
 }
 
 func (r Rules) lookupAbsent(s State, now time.Time) Decision {
@@ -36,7 +36,7 @@ func (r Rules) lookupAbsent(s State, now time.Time) Decision {
 	return Decision{Action: Ask}
 }
 
-func (r Rules) lookupExpired(s State, req Request) Decision {
+func (r Rules) lookupExpired(s State, req Request, now time.Time) Decision {
 	switch {
 	case !r.StaleAllowed() || req.Background:
 		return Decision{Action: Ask}
@@ -44,6 +44,8 @@ func (r Rules) lookupExpired(s State, req Request) Decision {
 		return Decision{Action: ServeStale}
 	case req.Command:
 		return Decision{Action: Ask} // A command must not report, or pin, files that are about to be replaced.
+	case r.backingOff(s.Failures, now):
+		return Decision{Action: ServeStale}
 	case r.Stale == StaleWhileRefreshing:
 		return Decision{Action: ServeStaleAndRefresh}
 	}

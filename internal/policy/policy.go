@@ -58,6 +58,7 @@ type State struct {
 	HasSource      bool
 	SourcesResting bool // Every source has failed lately, or may not be asked.
 	NotFound       NotFound
+	Failures       Failures
 }
 
 // Copy is what this process knows of a cached atom besides its record. None of it is saved.
@@ -75,6 +76,12 @@ type Copy struct {
 type NotFound struct {
 	Err error
 	At  time.Time
+}
+
+// Failures counts the revalidations of a cached atom that have failed in a row.
+type Failures struct {
+	Count int
+	Last  time.Time
 }
 
 // Action is what the cache is to do.

@@ -69,6 +69,9 @@ func summary(d Decision) string {
 }
 
 func TestLookup(t *testing.T) {
+	failed := func(times int, ago time.Duration) State {
+		return expired.with(func(s *State) { s.Failures = Failures{times, now.Add(-ago)} })
+	}
 	resting := expired.with(func(s *State) { s.SourcesResting = true })
 	for name, c := range map[string]struct {
 		rules Rules
@@ -89,7 +92,12 @@ func TestLookup(t *testing.T) {
 		"expired":                      {usual, expired, Request{}, "ask the sources"},
 		"validated in the future":      {usual, cached(atom.Draft, -day), Request{}, "ask the sources"},
 		"expired, sources resting":     {usual, resting, Request{}, "serve stale"},
-		"the same, never stale":        {never, resting, Request{}, "ask the sources"},
+		"failed 29 s ago":              {usual, failed(1, 29*time.Second), Request{}, "serve stale"},
+		"failed 30 s ago":              {usual, failed(1, 30*time.Second), Request{}, "ask the sources"},
+		"failed twice, 59 s ago":       {usual, failed(2, 59*time.Second), Request{}, "serve stale"},
+		"failed often, 10 min ago":     {usual, failed(99, 10*time.Minute), Request{}, "ask the sources"},
+		"failed just now, a command":   {usual, failed(1, 0), Request{Command: true}, "ask the sources"},
+		"resting, never stale":         {never, resting, Request{}, "ask the sources"},
 		"while refreshing":             {refreshing, expired, Request{}, "serve stale, and refresh in the background"},
 		"while refreshing, a command":  {refreshing, expired, Request{Command: true}, "ask the sources"},
 		"while refreshing, the task":   {refreshing, expired, Request{Background: true}, "ask the sources"},
@@ -149,22 +157,25 @@ func TestAfterFailure(t *testing.T) {
 		failure *atom.Error
 		want    string
 	}{
-		"absent, an outage":           {usual, absent, Request{}, said(down), "refuse: unreachable"},
-		"absent, not found":           {usual, absent, Request{}, said(gone), "remove: not_found"},
-		"expired, an outage":          {usual, expired, Request{}, said(down), "serve stale"},
-		"the same, never stale":       {never, expired, Request{}, said(down), "refuse: unreachable"},
-		"the same, with a TTL of 0":   {noTTL, expired, Request{}, said(down), "refuse: unreachable"},
-		"the same, refreshed":         {usual, expired, Request{Refresh: true}, said(down), "refuse: unreachable"},
-		"expired, not found":          {usual, expired, Request{}, said(gone), "remove: not_found"},
-		"its own source wants a key":  {usual, expired, Request{}, said(atom.Inconclusive, gone), "serve stale"},
-		"published, not found":        {usual, published, Request{Refresh: true}, said(gone), "refuse: not_found"},
-		"not what's pinned, outage":   {usual, fresh, pinned("other"), said(down), "refuse: pin_mismatch"},
-		"retired by the origin":       {usual, expired, Request{}, said(atom.Withdrawn), "retire: retired"},
-		"retired, says a mirror":      {usual, expired, Request{}, said(down, atom.Withdrawn), "refuse: retired"},
-		"retired, refreshed, outage":  {usual, wasRetired, Request{Refresh: true}, said(down), "refuse: retired"},
-		"unsigned, and no other copy": {signed, published, Request{}, said(gone), "refuse: signature"},
+		"absent, an outage":                   {usual, absent, Request{}, said(down), "refuse: unreachable"},
+		"absent, not found":                   {usual, absent, Request{}, said(gone), "remove: not_found"},
+		"expired, an outage":                  {usual, expired, Request{}, said(down), "serve stale"},
+		"the same, never stale":               {never, expired, Request{}, said(down), "refuse: unreachable"},
+		"the same, with a TTL of 0":           {noTTL, expired, Request{}, said(down), "refuse: unreachable"},
+		"the same, refreshed":                 {usual, expired, Request{Refresh: true}, said(down), "refuse: unreachable"},
+		"expired, a copy that fails its hash": {usual, expired, Request{}, said(atom.HashMismatch), "serve stale"},
+		"expired, an empty manifest":          {usual, expired, Request{}, said(atom.Invalid), "serve stale"},
+		"expired, a full disk":                {usual, expired, Request{}, said(atom.Storage), "serve stale"},
+		"expired, not found":                  {usual, expired, Request{}, said(gone), "remove: not_found"},
+		"its own source wants a key":          {usual, expired, Request{}, said(atom.Inconclusive, gone), "serve stale"},
+		"published, not found":                {usual, published, Request{Refresh: true}, said(gone), "refuse: not_found"},
+		"not what's pinned, outage":           {usual, fresh, pinned("other"), said(down), "refuse: pin_mismatch"},
+		"retired by the origin":               {usual, expired, Request{}, said(atom.Withdrawn), "retire: retired"},
+		"retired, says a mirror":              {usual, expired, Request{}, said(down, atom.Withdrawn), "refuse: retired"},
+		"retired, refreshed, outage":          {usual, wasRetired, Request{Refresh: true}, said(down), "refuse: retired"},
+		"unsigned, and no other copy":         {signed, published, Request{}, said(gone), "refuse: signature"},
 	} {
-		Equal(t, name, summary(c.rules.AfterFailure(c.state, c.req, c.failure, c.failure.Kind == down, now)), c.want)
+		Equal(t, name, summary(c.rules.AfterFailure(c.state, c.req, c.failure, now)), c.want)
 	}
 }
 

@@ -1,0 +1,41 @@
+package cache
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+func TestASourcesTroubleTakesNoDraftAway(t *testing.T) {
+	next := Simple(id, atom.Draft, "2")
+	for name, broken := range map[string]Files{
+		"an empty manifest":         next.With(atom.ManifestName, ""),
+		"half a manifest":           next.With(atom.ManifestName, next[atom.ManifestName][:20]),
+		"a new manifest, old asset": next.With("a.txt", "1"),
+		"a new manifest, no asset":  next.Without("a.txt"),
+		"another atom's manifest":   Simple(numbered(1), atom.Draft, "2"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			cached := r.publish(id, atom.Draft, "1")
+			r.origin.Publish(id, broken)
+			r.clock.Advance(time.Hour)
+			var warnings []string
+			Equal(t, "files", Must(r.read(id, Request{Warn: func(w string) { warnings = append(warnings, w) }})), cached)
+			Contains(t, strings.Join(warnings, "\n"), "could not be revalidated", "serving a stale draft")
+			info, err := r.Upkeep.Inspect(ID(id))
+			Check(t, err)
+			Equal(t, "inspect has the cause", info.Refusal != nil, true)
+
+			asked := r.origin.Count(id)
+			r.clock.Advance(29 * time.Second)
+			r.want(id, cached)
+			Equal(t, "requests while it backs off", r.origin.Count(id), asked)
+			r.clock.Advance(time.Second)
+			r.want(id, r.origin.Publish(id, next))
+		})
+	}
+}
