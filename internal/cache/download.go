@@ -94,11 +94,12 @@ func (c *Cache) fetchOffer(
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(state, req)
 	request.Stage, request.Previous = stage, previous(source, state, req, cached)
+	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source, state.ID) }
 	result, err := source.Fetch(c.tasks.Context(), request)
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}
-	offer := policy.Offer{Source: source.Name(), Canonical: source.Canonical}
+	offer := policy.Offer{Source: source.Name(), Canonical: source.Canonical, ModifiedAt: result.ModifiedAt}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.
 	}

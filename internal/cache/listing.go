@@ -9,7 +9,9 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/mirror"
 )
 
 // Listing tells what the cache has and what catalogs publish. It verifies nothing, and fetches no atom.
@@ -76,6 +78,25 @@ func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool)
 		}
 	}
 	return sortedNames(names), cmp.Or(err, ctx.Err())
+}
+
+// othersFrom returns a few cached atoms, other than id, that a source gave.
+func (l *Listing) othersFrom(source mirror.Source, id atom.ID) (others []atom.ID) {
+	const wanted, maxRecordsRead = 3, 200
+	classes, _ := l.disk.Classes(id.Catalog)
+	read := 0
+	for _, class := range classes {
+		ids, _ := l.disk.Atoms(id.Catalog, class)
+		for _, other := range ids {
+			if record, _ := l.disk.ReadRecord(other); other != id && record.Source == policy.PortableName(source.Name()) {
+				others = append(others, other)
+			}
+			if read++; len(others) == wanted || read == maxRecordsRead {
+				return others
+			}
+		}
+	}
+	return others
 }
 
 // Retired reports whether an atom's record or its cached manifest says that it is retired.

@@ -39,3 +39,17 @@ func TestASourcesTroubleTakesNoDraftAway(t *testing.T) {
 		})
 	}
 }
+
+func TestALaggingMirrorDoesNotUndoAnEdit(t *testing.T) {
+	backup := NewOrigin(t)
+	r := newRig(t, withMirror(backup))
+	backup.Publish(id, r.publish(id, atom.Draft, "old"))
+	r.clock.Advance(time.Hour)
+	edited := r.publish(id, atom.Draft, "new")
+	r.restart()
+	r.origin.Break(Down)
+	r.clock.Advance(time.Hour)
+	r.want(id, edited)
+	r.clock.Advance(time.Hour)
+	r.want(id, backup.Publish(id, Simple(id, atom.Draft, "newest")))
+}

@@ -2,16 +2,22 @@ package policy
 
 import (
 	"encoding/json"
+	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
 )
+
+// maxEarlier is how many earlier versions of a draft a record remembers.
+const maxEarlier = 8
 
 // Offer is the atom that one source gave. It is complete, and has passed CheckFiles and its content hash.
 type Offer struct {
 	Source     string
 	Canonical  bool
 	Validators json.RawMessage
+	ModifiedAt time.Time // It is zero if the source does not tell.
 
 	// Unchanged says that the files are those of the cached copy. The fields below are then not set.
 	Unchanged bool
@@ -36,6 +42,9 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		return refuse(err)
 	}
 	record := NewRecord(offer.Manifest, offer.Files, s.Record, now)
+	if req.Pin == nil { // A pin may well go back to an older version.
+		record.Earlier = earlierVersions(s.Record)
+	}
 	if !offer.Canonical {
 		if err := r.checkMirror(s, req, offer); err != nil {
 			return refuse(err)
@@ -50,12 +59,30 @@ func (r Rules) checkMirror(s State, req Request, offer Offer) error {
 	if KnownFiles(s, req) != nil {
 		return nil // CheckFiles has compared every file.
 	}
+	if s.Copy != nil && older(offer, s.Record) {
+		return atom.Errorf(atom.Inconclusive, "it has an older copy of the draft than the cache has; update the mirror")
+	}
 	// A mirror must not pass off files of its own beside a signed one.
 	if len(r.Trust[s.ID.Catalog].Keys) > 0 && len(offer.Uncovered) > 0 {
 		return atom.Errorf(atom.BadSignature, "no signature covers %q, so a mirror cannot supply the atom; "+
 			"pin it, or have it hashed with `atoms canonicalize`", offer.Uncovered[0])
 	}
 	return nil
+}
+
+// older reports whether an offer is known to be older than the cached draft, by its date or by its files.
+func older(offer Offer, cached Record) bool {
+	datedEarlier := !offer.ModifiedAt.IsZero() && offer.ModifiedAt.Before(cached.ModifiedAt)
+	return datedEarlier || slices.Contains(cached.Earlier, verify.Pin(offer.Files).Digest())
+}
+
+// earlierVersions adds the files of a draft that is being replaced to those that came before them.
+func earlierVersions(replaced Record) []atom.Digest {
+	if replaced.Permanent || replaced.Files == nil {
+		return nil
+	}
+	earlier := append(slices.Clone(replaced.Earlier), verify.Pin(replaced.Files).Digest())
+	return earlier[max(len(earlier)-maxEarlier, 0):]
 }
 
 // fromMirror takes back from a new record what only a canonical source may change.
@@ -77,6 +104,10 @@ func fromMirror(record, before Record) Record {
 // confirmed notes that a source has just given or confirmed the record's files.
 func confirmed(record Record, offer Offer, now time.Time) Record {
 	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, now
+	// A mirror's date for the same files is only when it copied them, so it does not replace one that is known.
+	if (offer.Canonical || record.ModifiedAt.IsZero()) && offer.ModifiedAt.After(record.ModifiedAt) {
+		record.ModifiedAt = slices.MinFunc([]time.Time{offer.ModifiedAt.UTC(), now}, time.Time.Compare)
+	}
 	if offer.Canonical {
 		record.Canonical, record.CheckedAt = true, now
 		record.Permanent = record.Permanent || record.Lifecycle.Released()

@@ -223,3 +223,28 @@ func TestAfterCheck(t *testing.T) {
 		Equal(t, name+": files", d.Record.Files, published.Record.Files)
 	}
 }
+
+func TestAMirrorNeverTakesADraftBack(t *testing.T) {
+	dated := func(text string, canonical bool, age time.Duration) Offer {
+		offer := offerOf(atom.Draft, text, canonical)
+		if age > 0 {
+			offer.ModifiedAt = now.Add(-age)
+		}
+		return offer
+	}
+	state := expired.with(func(s *State) { s.Record = usual.Accept(expired, Request{}, dated("next", true, 2*day), now).Record })
+	for name, c := range map[string]struct {
+		offer Offer
+		req   Request
+		want  Action
+	}{
+		"dated earlier":             {dated("other", false, 3*day), Request{}, Refuse},
+		"dated later":               {dated("other", false, day), Request{}, Replace},
+		"not dated":                 {dated("other", false, 0), Request{}, Replace},
+		"the version before":        {dated("cached", false, day), Request{}, Refuse},
+		"the same, but pinned":      {dated("cached", false, 3*day), pinned("cached"), Replace},
+		"the same, from the origin": {dated("cached", true, 3*day), Request{}, Replace},
+	} {
+		Equal(t, name, usual.Accept(state, c.req, c.offer, now).Action, c.want)
+	}
+}

@@ -25,6 +25,10 @@ type Record struct {
 	Canonical  bool            `json:"canonical,omitempty"`
 	Validators json.RawMessage `json:"validators,omitempty"` // The ETags and dates that Source gave the files.
 
+	// These tell a mirror's older copy of a draft from a newer one.
+	ModifiedAt time.Time     `json:"modified_at,omitzero"` // It is by the source's clock.
+	Earlier    []atom.Digest `json:"earlier,omitempty"`    // The latest versions that these files replaced.
+
 	CachedAt      time.Time `json:"cached_at,omitzero"`
 	ValidatedAt   time.Time `json:"validated_at,omitzero"` // A source last gave or confirmed the files.
 	CheckedAt     time.Time `json:"checked_at,omitzero"`   // The lifecycle was last heard.
