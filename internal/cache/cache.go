@@ -84,7 +84,11 @@ type Cache struct {
 // New returns a cache over an open store, which stays the caller's to close. It reads nothing.
 func New(disk *store.Store, options Options) *Cache {
 	o := options.withDefaults()
-	c := &Cache{Options: o, tasks: schedule.NewTasks(), catalogs: newCatalogs(disk, o)}
+	catalogs := newCatalogs(disk, o)
+	// Records hold the wall clock's time. Only the sources' rests go by the monotonic clock, which UTC drops.
+	now := o.Now
+	o.Now = func() time.Time { return now().UTC() }
+	c := &Cache{Options: o, tasks: schedule.NewTasks(), catalogs: catalogs}
 	c.pins = newPins(o.Lock, o.Now)
 	c.notFound = otter.Must(&otter.Options[atom.ID, policy.NotFound]{MaximumSize: maxRemembered})
 	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})
@@ -108,11 +112,9 @@ func New(disk *store.Store, options Options) *Cache {
 }
 
 func (o Options) withDefaults() Options {
-	now := o.Now
-	if now == nil {
-		now = time.Now
+	if o.Now == nil {
+		o.Now = time.Now
 	}
-	o.Now = func() time.Time { return now().UTC() }
 	if o.Leaving == nil {
 		o.Leaving = func(atom.ID) {}
 	}

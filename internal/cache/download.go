@@ -18,7 +18,7 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 	ctx, state := c.tasks.Context(), c.state(id, req, found)
 	c.notFound.Invalidate(id)
 	// Only a canonical source can lift a retirement.
-	scope := mirror.Scope{Offline: req.Offline, CanonicalOnly: state.Retired != nil}
+	scope := mirror.Scope{Offline: req.Offline, CanonicalOnly: state.Retired != nil, RefreshSince: req.RefreshSince}
 	var version *local.Version
 	err := c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
 		version, err = c.askSource(source, state, req, found.Version)
@@ -118,7 +118,7 @@ func (c *Cache) fetchOffer(
 
 func (c *Cache) fetchRequest(state policy.State, req Request) fetch.Request {
 	request := fetch.Request{
-		ID: state.ID, MaxSize: c.MaxAtomSize, NoCache: req.Refresh, AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
+		ID: state.ID, MaxSize: c.MaxAtomSize, NoCache: req.refresh(), AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
 	}
 	// Sources differ in the undeclared files that they reveal, so files that are known are asked for by name.
 	for _, file := range policy.KnownFiles(state, req.terms()) {

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -187,4 +188,29 @@ func TestMismatchedDraftsNeedTheirSetting(t *testing.T) {
 	const published = catalog + "/kind/published@1.0.0"
 	r.origin.Publish(published, Simple(published, atom.Published, "1").With("a.txt", "edited"))
 	r.wantRefusal(published, atom.HashMismatch)
+}
+
+func TestARefreshNeverJoinsAnEarlierFetch(t *testing.T) {
+	r := newRig(t)
+	old := r.publish(id, atom.Draft, "1")
+	hold, release := Gate()
+	defer release()
+	r.origin.Break(Only("a.txt", Times(1, func(w http.ResponseWriter, req *http.Request) bool {
+		hold(w, req)
+		return Answer(http.StatusOK, old["a.txt"])(w, req)
+	})))
+	results := make(chan Files, 2)
+	refresh := func() {
+		e := Must(r.Get(t.Context(), ID(id), Request{Command: true, RefreshSince: time.Now()}))
+		defer e.Release()
+		results <- Must(readEntry(e))
+	}
+	go refresh()
+	Eventually(t, "the first is under way", func() bool { return r.origin.Count("a.txt") == 2 })
+	fresh := r.origin.Publish(id, Simple(id, atom.Draft, "2"))
+	go refresh()
+	Eventually(t, "the second waits", func() bool { jobs, shared := r.lookups.Counts(); return jobs == 2 || shared > 0 })
+	release()
+	Equal(t, "what the two got", map[string]bool{(<-results)["a.txt"]: true, (<-results)["a.txt"]: true}, map[string]bool{"1": true, "2": true})
+	r.want(id, fresh)
 }

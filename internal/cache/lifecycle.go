@@ -18,7 +18,7 @@ var self = Caller{UID: math.MaxUint32, PID: uint32(os.Getpid())}
 // A command waits for the check. A reader is served at once, and the check runs in the background.
 func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req Request) (*local.Version, error) {
 	id, now := version.ID, c.Now()
-	if req.Refresh || !c.Rules.CheckDue(version.State(), req.terms(), now) {
+	if req.refresh() || !c.Rules.CheckDue(version.State(), req.terms(), now) {
 		return version, nil
 	}
 	if !req.Command {

@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"time"
+
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
@@ -12,10 +14,11 @@ type Caller = schedule.Caller
 
 // Request says who wants an atom, and how. The zero Request is a reader of the mount.
 type Request struct {
-	Caller  Caller
-	Refresh bool // Ask the sources now, whatever is cached.
-	Offline bool
-	Pin     verify.Pin // If set, no other content will do.
+	Caller Caller
+	// RefreshSince, unless it is zero, asks for what the sources have had since that time.Now, whatever is cached.
+	RefreshSince time.Time
+	Offline      bool
+	Pin          verify.Pin // If set, no other content will do.
 	// Command is for a caller that goes on to use the atom's plain files. They are hashed anew,
 	// a lifecycle check that is due comes first, and Get returns only when they are on disk.
 	Command bool
@@ -24,9 +27,11 @@ type Request struct {
 	background bool // Nobody waits for the outcome.
 }
 
+func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
+
 // terms is the part of a request that the rules look at.
 func (r Request) terms() policy.Request {
-	return policy.Request{Refresh: r.Refresh, Pin: r.Pin, Command: r.Command, Background: r.background}
+	return policy.Request{Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, Background: r.background}
 }
 
 func (r Request) warn(id atom.ID, message string) {
@@ -37,13 +42,14 @@ func (r Request) warn(id atom.ID, message string) {
 
 // lookupKey holds all that can make two lookups end differently. Those with the same key share one job.
 type lookupKey struct {
-	id                                    atom.ID
-	pin                                   atom.Digest
-	refresh, offline, command, background bool
+	id                           atom.ID
+	pin                          atom.Digest
+	offline, command, background bool
+	refreshSince                 time.Time // So a refresh never joins a fetch that began before it.
 }
 
 func (r Request) key(id atom.ID) lookupKey {
-	key := lookupKey{id: id, refresh: r.Refresh, offline: r.Offline, command: r.Command, background: r.background}
+	key := lookupKey{id: id, refreshSince: r.RefreshSince, offline: r.Offline, command: r.Command, background: r.background}
 	if r.Pin != nil {
 		key.pin = r.Pin.Digest()
 	}

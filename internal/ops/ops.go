@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -71,8 +72,9 @@ type Client struct {
 // run is one request in progress.
 type run struct {
 	Request
-	cache  *cache.Cache
-	client Client
+	cache   *cache.Cache
+	client  Client
+	started time.Time
 
 	mu     sync.Mutex
 	report Report
@@ -80,7 +82,7 @@ type run struct {
 
 // Run carries out a request. Failures are in the report.
 func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report {
-	r := &run{Request: req, cache: c, client: client}
+	r := &run{Request: req, cache: c, client: client, started: time.Now()}
 	handler := map[Op]func(context.Context) error{
 		List: r.list, ListIDs: r.list, ListRemote: r.listRemote, Inspect: r.inspect, Fetch: r.fetch,
 		Purge: r.purge, Verify: r.verify, Prune: r.prune, Lock: r.lock, Status: r.status,
@@ -138,7 +140,11 @@ func (r *run) warn(warning string) {
 }
 
 func (r *run) access() cache.Request {
-	return cache.Request{Caller: r.client.Caller, Refresh: r.Refresh, Offline: r.Offline, Command: true, Warn: r.warn}
+	req := cache.Request{Caller: r.client.Caller, Offline: r.Offline, Command: true, Warn: r.warn}
+	if r.Refresh {
+		req.RefreshSince = r.started
+	}
+	return req
 }
 
 // named returns the IDs in the request or, if it has none, all that are cached.

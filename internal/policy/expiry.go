@@ -19,7 +19,7 @@ func (r Rules) Expiry(record Record, req Request, now time.Time) time.Time {
 	switch {
 	case record.Permanent || req.Pin != nil || r.DraftTTL < 0:
 		return time.Time{}
-	case record.ValidatedAt.After(now.Add(min(r.DraftTTL, time.Minute))):
+	case record.ValidatedAt.After(now):
 		return time.Unix(0, 0) // The time is from a clock that was ahead, so the draft's age is unknown.
 	}
 	return record.ValidatedAt.Add(r.DraftTTL)
@@ -57,7 +57,7 @@ func (r Rules) ValidFor(s State, req Request, now time.Time) time.Duration {
 	if !expiry.IsZero() && s.Copy.StaleUntil.After(expiry) {
 		expiry = s.Copy.StaleUntil
 	}
-	limits := []time.Time{s.Copy.ServedAt.Add(MaxValidity), expiry, r.nextCheck(s, req)}
+	limits := []time.Time{s.Copy.ServedAt.Add(MaxValidity), expiry, r.nextCheck(s, req, now)}
 	for _, key := range r.Trust[s.ID.Catalog].Keys {
 		if key.ExpiresAt.After(s.Copy.ServedAt) {
 			limits = append(limits, key.ExpiresAt)

@@ -11,21 +11,23 @@ const checkRetry = 10 * time.Minute
 
 // CheckDue reports whether it is time to ask a canonical source if the atom was deprecated or retired.
 func (r Rules) CheckDue(s State, req Request, now time.Time) bool {
-	next := r.nextCheck(s, req)
+	next := r.nextCheck(s, req, now)
 	return !next.IsZero() && !now.Before(next)
 }
 
 // nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.
-func (r Rules) nextCheck(s State, req Request) time.Time {
+func (r Rules) nextCheck(s State, req Request, now time.Time) time.Time {
 	if r.LifecycleCheck < 0 || (!s.Record.Permanent && req.Pin == nil) {
 		return time.Time{}
 	}
-	next := s.Record.CheckedAt.Add(r.LifecycleCheck)
+	next := time.Unix(0, 0)
 	putOff := func(since time.Time, wait time.Duration) {
-		if until := since.Add(min(r.LifecycleCheck, wait)); until.After(next) {
+		// A time in the future is from a clock that was wrong, and puts nothing off.
+		if until := since.Add(min(r.LifecycleCheck, wait)); !since.After(now) && until.After(next) {
 			next = until
 		}
 	}
+	putOff(s.Record.CheckedAt, r.LifecycleCheck)
 	putOff(s.Record.CheckFailedAt, checkRetry)
 	if !req.Command { // A command has to know the outcome, so it cannot rely on a check that a reader started.
 		putOff(s.Copy.CheckStartedAt, MaxValidity)

@@ -90,7 +90,7 @@ func TestLookup(t *testing.T) {
 		"fresh":                        {usual, fresh, Request{}, "serve"},
 		"fresh, with a TTL of 0":       {noTTL, cached(atom.Draft, 0), Request{}, "ask the sources"},
 		"expired":                      {usual, expired, Request{}, "ask the sources"},
-		"validated in the future":      {usual, cached(atom.Draft, -day), Request{}, "ask the sources"},
+		"validated in the future":      {usual, cached(atom.Draft, -time.Second), Request{}, "ask the sources"},
 		"expired, sources resting":     {usual, resting, Request{}, "serve stale"},
 		"failed 29 s ago":              {usual, failed(1, 29*time.Second), Request{}, "serve stale"},
 		"failed 30 s ago":              {usual, failed(1, 30*time.Second), Request{}, "ask the sources"},
@@ -195,6 +195,8 @@ func TestCheckDue(t *testing.T) {
 		"a pinned draft":          {cached(atom.Draft, day), pinned("cached"), true},
 		"failed just now":         {failedAgo(9 * time.Minute), Request{}, false},
 		"failed a while ago":      {failedAgo(10 * time.Minute), Request{}, true},
+		"checked in the future":   {cached(atom.Published, -time.Second), Request{}, true},
+		"failed in the future":    {failedAgo(-1000 * day), Request{}, true},
 		"under way":               {started, Request{}, false},
 		"under way, to a command": {started, Request{Command: true}, true},
 	} {
