@@ -92,14 +92,14 @@ func (c *Cache) askSource(source mirror.Source, state policy.State, req Request,
 func (c *Cache) fetchOffer(
 	source mirror.Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
-	request := c.fetchRequest(state, req)
+	request := c.fetchRequest(state, req, source.Canonical)
 	request.Stage, request.Previous = stage, previous(source, state, req, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source, state.ID) }
 	result, err := source.Fetch(c.tasks.Context(), request)
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}
-	offer := policy.Offer{Source: source.Name(), Canonical: source.Canonical, ModifiedAt: result.ModifiedAt}
+	offer := policy.Offer{Source: source.Name(), Canonical: source.Canonical, ModifiedAt: result.ModifiedAt, Missed: result.Missed}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.
 	}
@@ -116,16 +116,13 @@ func (c *Cache) fetchOffer(
 	return offer, offered, nil
 }
 
-func (c *Cache) fetchRequest(state policy.State, req Request) fetch.Request {
+func (c *Cache) fetchRequest(state policy.State, req Request, canonical bool) fetch.Request {
 	request := fetch.Request{
-		ID: state.ID, MaxSize: c.MaxAtomSize, NoCache: req.refresh(), AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
-	}
-	// Sources differ in the undeclared files that they reveal, so files that are known are asked for by name.
-	for _, file := range policy.KnownFiles(state, req.terms()) {
-		request.Names = append(request.Names, file.Name)
+		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(),
+		MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
 	}
 	if request.Names != nil {
-		request.Expect = func(files []atom.File) error { return policy.CheckFiles(state, req.terms(), files) }
+		request.Expect = func(files []atom.File) error { return policy.CheckFiles(state, req.terms(), canonical, files) }
 	}
 	return request
 }
@@ -142,11 +139,11 @@ func previous(source mirror.Source, state policy.State, req Request, cached *loc
 	return previous
 }
 
-// refresh revalidates a draft that a reader was served stale. It runs in the background.
+// refresh revalidates an atom that has been served already, so nobody waits for it.
 func (c *Cache) refresh(id atom.ID, trigger Request) {
 	version, err := c.lookup(c.tasks.Context(), id, Request{Caller: self, Offline: trigger.Offline, background: true})
 	version.Release()
 	if err != nil {
-		c.Logger.Warn("the draft could not be refreshed", "id", id.String(), "cause", err)
+		c.Logger.Warn("the atom could not be refreshed", "id", id.String(), "cause", err)
 	}
 }

@@ -21,15 +21,26 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	if req.refresh() || !c.Rules.CheckDue(version.State(), req.terms(), now) {
 		return version, nil
 	}
+	answered := func(record policy.Record) bool { return !record.CheckedAt.Before(now) }
+	refreshIfIncomplete := func() {
+		if record, _ := c.local.Record(id); policy.Incomplete(record, req.terms()) && answered(record) {
+			c.refresh(id, req)
+		}
+	}
 	if !req.Command {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
-		c.background.Start(id, func() { _ = c.checkLifecycle(c.tasks.Context(), id, req) })
+		c.background.Start(id, func() {
+			if c.checkLifecycle(c.tasks.Context(), id, req) == nil {
+				refreshIfIncomplete()
+			}
+		})
 		return version, nil
 	}
 	if err := c.checkLifecycle(ctx, id, req); err != nil {
 		version.Release()
 		return nil, err
 	}
+	c.background.Start(id, refreshIfIncomplete)
 	return version, nil
 }
 

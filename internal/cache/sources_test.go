@@ -81,3 +81,36 @@ func TestACommandsPinHoldsForAnHour(t *testing.T) {
 	r.clock.Advance(1)
 	r.want(id, newer)
 }
+
+func TestAGuessedFileThatWasMissedComesWithTheNextCheck(t *testing.T) {
+	backup := NewOrigin(t)
+	r := newRig(t, withMirror(backup))
+	partial := Unhashed(id, atom.Published, Files{"a.txt": "1"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
+	whole := r.origin.Publish(id, partial.With("spec.yaml", "real: 1\n"))
+	backup.Publish(id, partial.With("spec.yaml", "forged: 1\n"))
+	r.origin.Break(Only("spec.yaml", Answer(403, "slow down")))
+	r.want(id, partial)
+
+	r.origin.Break(Down)
+	Equal(t, "from a mirror", Must(r.read(id, Request{RefreshSince: time.Now()})), partial)
+	r.origin.Break(nil)
+	r.clock.Advance(24 * time.Hour)
+	r.want(id, partial) // This read starts the check.
+	r.want(id, whole)
+
+	r.origin.Publish(id, partial.With("spec.yaml", "edited: 1\n"))
+	backup.Publish(id, nil)
+	_, err := r.read(id, Request{RefreshSince: time.Now()})
+	Refused(t, err, atom.HashMismatch, `"spec.yaml" differs`)
+}
+
+func TestLitterThatAnOlderRootHoldsIsNoPartOfAPermanentAtom(t *testing.T) {
+	r := newRig(t)
+	files := Unhashed(id, atom.Published, Files{"a.txt": "1"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
+	littered := r.origin.Publish(id, files.With(".DS_Store", "junk"))
+	Equal(t, "pinned with litter", Must(r.read(id, Request{Pin: littered.Described()})), littered)
+	r.restart()
+	r.want(id, littered)
+	r.origin.Publish(id, files)
+	Equal(t, "refreshed", Must(r.read(id, Request{RefreshSince: time.Now()})), files)
+}

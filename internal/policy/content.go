@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -39,31 +40,57 @@ func CheckPin(id atom.ID, pin verify.Pin, files []atom.File) error {
 	return nil
 }
 
+// WantedFiles names the files to ask a source for, if a pin or the atom's permanence settles them.
+// Sources differ in the undeclared files that they reveal, so those are asked for by name.
+func WantedFiles(s State, req Request, canonical bool) (names []string) {
+	files := []atom.File(req.Pin)
+	if req.Pin == nil && s.Record.Permanent {
+		files = s.Record.Files
+		if canonical {
+			names = slices.Clone(s.Record.Missed)
+		}
+	}
+	for _, file := range files {
+		names = append(names, file.Name)
+	}
+	return names
+}
+
 // CheckFiles holds the files that a source offers to the request's pin, and a permanent atom to the
-// files that it first had. Its manifest may change, because its lifecycle does.
-func CheckFiles(s State, req Request, offered []atom.File) error {
+// files that it first had.
+func CheckFiles(s State, req Request, canonical bool, offered []atom.File) error {
 	if err := CheckPin(s.ID, req.Pin, offered); err != nil || !s.Record.Permanent {
 		return err
 	}
-	var first verify.Pin
-	for _, file := range s.Record.Files {
-		if i, ok := atom.FindFile(offered, file.Name); ok && file.Name == atom.ManifestName {
-			file = offered[i]
-		}
-		first = append(first, file)
+	mayDiffer := func(file atom.File) bool {
+		// The manifest changes with the lifecycle, and litter such as .DS_Store was never part of the atom.
+		// A file that was missed at first may still arrive, if a canonical source or a pin vouches for it.
+		missed := slices.Contains(s.Record.Missed, file.Name) && (canonical || req.Pin != nil)
+		return file.Name == atom.ManifestName || atom.IsLitter(file.Name) || missed
 	}
-	if difference := first.Difference(offered); difference != "" {
+	return checkSame(s, offered, mayDiffer)
+}
+
+// checkPermanent is the part of CheckFiles that needs the offer's manifest.
+func checkPermanent(s State, offer Offer) error {
+	if !s.Record.Permanent {
+		return nil
+	}
+	if offer.Manifest.Lifecycle == atom.Draft {
+		return rewrittenError(s.ID, "it is now called a draft")
+	}
+	// A file that only looks like litter is part of the atom if it is declared.
+	return checkSame(s, offer.Files, func(file atom.File) bool {
+		return !atom.IsLitter(file.Name) || !slices.Contains(offer.Manifest.Declared, file.Name)
+	})
+}
+
+func checkSame(s State, offered []atom.File, skip func(atom.File) bool) error {
+	first := verify.Pin(slices.DeleteFunc(slices.Clone(s.Record.Files), skip))
+	if difference := first.Difference(slices.DeleteFunc(slices.Clone(offered), skip)); difference != "" {
 		return rewrittenError(s.ID, difference)
 	}
 	return nil
-}
-
-// KnownFiles returns the files that an atom must have, if a pin or its permanence settles that.
-func KnownFiles(s State, req Request) []atom.File {
-	if req.Pin == nil && s.Record.Permanent {
-		return s.Record.Files
-	}
-	return req.Pin
 }
 
 func rewrittenError(id atom.ID, how string) error {

@@ -54,6 +54,12 @@ func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decis
 	return Decision{Action: Keep, Record: record}
 }
 
+// Incomplete reports whether a permanent atom may lack a file that its source has. Each lifecycle check
+// is then followed by a revalidation, which asks for that file again.
+func Incomplete(record Record, req Request) bool {
+	return record.Permanent && len(record.Missed) > 0 && req.Pin == nil
+}
+
 // Rewritten reports whether a manifest contradicts what was published under its ID.
 func Rewritten(record Record, m *atom.Manifest) bool {
 	return record.Permanent && (m.Lifecycle == atom.Draft || m.ContentHash != record.ContentHash)

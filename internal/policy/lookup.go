@@ -19,6 +19,8 @@ func (r Rules) Lookup(s State, req Request, now time.Time) Decision {
 		return r.lookupAbsent(s, now)
 	case r.Usable(s, req, now) != nil:
 		return Decision{Action: Ask} // A source may have the pinned content, or more signatures.
+	case req.Background && Incomplete(s.Record, req):
+		return Decision{Action: Ask}
 	case !r.Expired(s.Record, req, now):
 		return Decision{Action: Serve}
 	}

@@ -17,6 +17,7 @@ type Offer struct {
 	Source     string
 	Canonical  bool
 	Validators json.RawMessage
+	Missed     []string
 	ModifiedAt time.Time // It is zero if the source does not tell.
 
 	// Unchanged says that the files are those of the cached copy. The fields below are then not set.
@@ -35,8 +36,8 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		}
 		return Decision{Action: Keep, Record: confirmed(s.Record, offer, now)}
 	}
-	if s.Record.Permanent && offer.Manifest.Lifecycle == atom.Draft {
-		return refuse(rewrittenError(s.ID, "it is now called a draft"))
+	if err := checkPermanent(s, offer); err != nil {
+		return refuse(err)
 	}
 	if err := r.CheckSignatures(s.ID, offer.Copy, offer.Canonical, now); err != nil {
 		return refuse(err)
@@ -49,6 +50,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		if err := r.checkMirror(s, req, offer); err != nil {
 			return refuse(err)
 		}
+		record.Missed = offer.Missed
 		record = fromMirror(record, s.Record)
 	}
 	return Decision{Action: Replace, Record: confirmed(record, offer, now)}
@@ -56,7 +58,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 
 // checkMirror holds the rules that apply to mirrors alone.
 func (r Rules) checkMirror(s State, req Request, offer Offer) error {
-	if KnownFiles(s, req) != nil {
+	if req.Pin != nil || s.Record.Permanent {
 		return nil // CheckFiles has compared every file.
 	}
 	if s.Copy != nil && older(offer, s.Record) {
@@ -90,7 +92,7 @@ func fromMirror(record, before Record) Record {
 	switch {
 	case before.Permanent:
 		// The mirror may be behind on the lifecycle.
-		record.CheckedAt = before.CheckedAt
+		record.CheckedAt, record.Missed = before.CheckedAt, before.Missed
 		if before.Lifecycle.Superseded() {
 			record.Lifecycle, record.SupersededBy = before.Lifecycle, before.SupersededBy
 		}
@@ -109,7 +111,7 @@ func confirmed(record Record, offer Offer, now time.Time) Record {
 		record.ModifiedAt = slices.MinFunc([]time.Time{offer.ModifiedAt.UTC(), now}, time.Time.Compare)
 	}
 	if offer.Canonical {
-		record.Canonical, record.CheckedAt = true, now
+		record.Canonical, record.CheckedAt, record.Missed = true, now, offer.Missed
 		record.Permanent = record.Permanent || record.Lifecycle.Released()
 	}
 	return record

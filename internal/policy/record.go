@@ -25,6 +25,9 @@ type Record struct {
 	Canonical  bool            `json:"canonical,omitempty"`
 	Validators json.RawMessage `json:"validators,omitempty"` // The ETags and dates that Source gave the files.
 
+	// Missed names the files that the source may have, but gave no definite answer about.
+	Missed []string `json:"missed,omitempty"`
+
 	// These tell a mirror's older copy of a draft from a newer one.
 	ModifiedAt time.Time     `json:"modified_at,omitzero"` // It is by the source's clock.
 	Earlier    []atom.Digest `json:"earlier,omitempty"`    // The latest versions that these files replaced.
