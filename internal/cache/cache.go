@@ -52,10 +52,10 @@ type Options struct {
 // Bounds on what callers can make the cache hold.
 const (
 	fetchesPerUser     = 32
-	maxFetches         = 96
+	sharedFetches      = 96
 	maxRemembered      = 4096
-	parallelBackground = 8
-	maxBackground      = 1024
+	parallelBackground = 8    // for each user
+	maxBackground      = 1024 // for each user
 )
 
 // Cache is safe for concurrent use. It has no lock: each of its parts guards its own state.
@@ -99,7 +99,7 @@ func New(disk *store.Store, options Options) *Cache {
 	c.evictor = local.NewEvictor(c.local, o.MaxSize, c.pins.protects)
 
 	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
-	c.slots = schedule.NewQuota(fetchesPerUser, maxFetches)
+	c.slots = schedule.NewQuota(fetchesPerUser, sharedFetches)
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
 
 	c.counters = &counters{timed: o.Timed}

@@ -118,7 +118,7 @@ func (c *Cache) fetchOffer(
 
 func (c *Cache) fetchRequest(state policy.State, req Request, canonical bool) fetch.Request {
 	request := fetch.Request{
-		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(),
+		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(), User: req.Caller.UID,
 		MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
 	}
 	if request.Names != nil {
@@ -141,7 +141,7 @@ func previous(source mirror.Source, state policy.State, req Request, cached *loc
 
 // refresh revalidates an atom that has been served already, so nobody waits for it.
 func (c *Cache) refresh(id atom.ID, trigger Request) {
-	version, err := c.lookup(c.tasks.Context(), id, Request{Caller: self, Offline: trigger.Offline, background: true})
+	version, err := c.lookup(c.tasks.Context(), id, Request{Caller: trigger.Caller, Offline: trigger.Offline, background: true})
 	version.Release()
 	if err != nil {
 		c.Logger.Warn("the atom could not be refreshed", "id", id.String(), "cause", err)

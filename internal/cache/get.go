@@ -75,7 +75,7 @@ func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Ver
 func (c *Cache) decide(id atom.ID, req Request, found local.Found) policy.Decision {
 	decision := c.Rules.Lookup(c.state(id, req, found), req.terms(), c.Now())
 	if decision.Action == policy.ServeStaleAndRefresh {
-		c.background.Start(id, func() { c.refresh(id, req) })
+		c.background.Start(id, req.Caller.UID, func() { c.refresh(id, req) })
 	}
 	return decision
 }

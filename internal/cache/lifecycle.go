@@ -29,7 +29,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	}
 	if !req.Command {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
-		c.background.Start(id, func() {
+		c.background.Start(id, req.Caller.UID, func() {
 			if c.checkLifecycle(c.tasks.Context(), id, req) == nil {
 				refreshIfIncomplete()
 			}
@@ -40,7 +40,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 		version.Release()
 		return nil, err
 	}
-	c.background.Start(id, refreshIfIncomplete)
+	c.background.Start(id, req.Caller.UID, refreshIfIncomplete)
 	return version, nil
 }
 
@@ -51,6 +51,11 @@ func (c *Cache) checkLifecycle(ctx context.Context, id atom.ID, req Request) err
 	if sources.Resting(scope) {
 		return nil
 	}
+	releaseSlot, err := c.slots.For(req.Caller.UID)(ctx)
+	if err != nil {
+		return err
+	}
+	defer releaseSlot()
 	var manifest *atom.Manifest
 	failure := sources.Try(ctx, scope, func(source mirror.Source) (err error) {
 		manifest, err = source.Manifest(ctx, id)

@@ -37,11 +37,12 @@ type Job[V any] struct {
 	answer V // It is set before done is closed.
 
 	// Guarded by mu.
-	waiters   int
-	callers   map[Caller]bool
-	queued    bool
-	overQuota bool
-	answered  bool
+	waiters      int
+	callers      map[Caller]bool
+	queued       bool
+	waitsForSlot bool
+	overQuota    chan struct{} // It is closed, and replaced, when waitsForSlot is set.
+	answered     bool
 }
 
 // NewGroup returns a group whose jobs run as tasks.
@@ -52,39 +53,48 @@ func NewGroup[K comparable, V any](tasks *Tasks) *Group[K, V] {
 // Do joins the job for key, or starts work as a new one, and waits for its answer until ctx ends.
 // work must call Answer once.
 func (g *Group[K, V]) Do(ctx context.Context, key K, caller Caller, work func(*Job[V])) (answer V, err error) {
-	job := g.join(key, caller, work)
-	if job == nil {
-		return answer, ErrClosed
-	}
-	select {
-	case <-job.done:
-	case <-ctx.Done():
-		if job.leave() {
+	for {
+		job, overQuota := g.join(key, caller, work)
+		if job == nil {
+			return answer, ErrClosed
+		}
+		select {
+		case <-job.done:
+		case <-overQuota:
+		case <-ctx.Done():
+		}
+		if !job.leave() {
+			return job.answer, nil
+		} else if ctx.Err() != nil {
 			return answer, ctx.Err()
 		}
 	}
-	return job.answer, nil
 }
 
-func (g *Group[K, V]) join(key K, caller Caller, work func(*Job[V])) *Job[V] {
+// join never has one user wait for another's quota. If the job is another user's and comes to wait for
+// a slot, overQuota is closed: the caller should then leave, and start a job under their own quota.
+func (g *Group[K, V]) join(key K, caller Caller, work func(*Job[V])) (job *Job[V], overQuota <-chan struct{}) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	job := g.jobs[key]
-	// A job that waits for one user's quota must not make another user wait, who has a quota of their own.
-	if job == nil || (job.overQuota && job.user != caller.UID) {
+	job = g.jobs[key]
+	if job == nil || (job.waitsForSlot && job.user != caller.UID) {
 		if job = g.start(key, caller.UID, work); job == nil {
-			return nil
+			return nil, nil
 		}
 	} else if !job.callers[caller] {
 		g.shared++
 	}
 	job.callers[caller] = true
 	job.waiters++
-	return job
+	if job.user == caller.UID {
+		return job, nil
+	}
+	return job, job.overQuota
 }
 
 func (g *Group[K, V]) start(key K, user uint32, work func(*Job[V])) *Job[V] {
 	job := &Job[V]{mu: &g.mu, user: user, done: make(chan struct{}), callers: map[Caller]bool{}}
+	job.overQuota = make(chan struct{})
 	job.wanted, job.cancel = context.WithCancel(g.tasks.Context())
 	job.unlist = func() {
 		if g.jobs[key] == job {
@@ -127,11 +137,11 @@ func (j *Job[V]) WaitForSlot(quota *Quota) (release func(), err error) {
 	return j.wait(quota.For(j.user), true)
 }
 
-func (j *Job[V]) wait(acquire Acquirer, forQuota bool) (release func(), err error) {
+func (j *Job[V]) wait(acquire Acquirer, forSlot bool) (release func(), err error) {
 	if release, err = acquire(NoWait); err == nil {
 		return release, nil
 	}
-	j.setQueued(true, forQuota)
+	j.setQueued(true, forSlot)
 	defer j.setQueued(false, false)
 	if release, err = acquire(j.wanted); err != nil {
 		return nil, ErrClosed
@@ -139,10 +149,14 @@ func (j *Job[V]) wait(acquire Acquirer, forQuota bool) (release func(), err erro
 	return release, nil
 }
 
-func (j *Job[V]) setQueued(queued, overQuota bool) {
+func (j *Job[V]) setQueued(queued, forSlot bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.queued, j.overQuota = queued, overQuota
+	j.queued, j.waitsForSlot = queued, forSlot
+	if forSlot {
+		close(j.overQuota)
+		j.overQuota = make(chan struct{})
+	}
 	j.cancelIfUnwanted()
 }
 

@@ -1,23 +1,60 @@
 package schedule
 
-import "context"
+import (
+	"context"
+	"sync/atomic"
+)
+
+// reservedSlots are those of each user that do not count toward the total, so that
+// however many other users are busy, a user's work never stands still.
+const reservedSlots = 4
 
 // Quota bounds the work in progress, for each user and in all.
 type Quota struct {
-	perUser *Semaphores[uint32]
-	all     semaphore
+	reserved, perUser *Semaphores[uint32]
+	shared            semaphore
+	inUse             atomic.Int64
 }
 
-// NewQuota returns a quota with so many slots for each user, and so many in all.
-func NewQuota(perUser, all int) *Quota {
-	return &Quota{perUser: NewSemaphores[uint32](perUser), all: make(semaphore, all)}
+// NewQuota returns a quota of perUser slots for each user. All but four of those come out of the shared ones.
+func NewQuota(perUser, shared int) *Quota {
+	return &Quota{
+		reserved: NewSemaphores[uint32](reservedSlots), perUser: NewSemaphores[uint32](perUser), shared: make(semaphore, shared),
+	}
 }
 
 // For returns the Acquirer of one user's slots.
 func (q *Quota) For(user uint32) Acquirer {
 	own := func(ctx context.Context) (func(), error) { return q.perUser.Acquire(ctx, user) }
-	return Both(own, q.all.acquire)
+	reservedOrShared := func(ctx context.Context) (func(), error) {
+		reserved, leave := q.reserved.join(user)
+		release, err := acquireEither(ctx, reserved, q.shared)
+		if err != nil {
+			leave()
+			return nil, err
+		}
+		q.inUse.Add(1)
+		return func() { q.inUse.Add(-1); release(); leave() }, nil
+	}
+	return Both(own, reservedOrShared)
+}
+
+// acquireEither takes the first if it is free, and else whichever is free sooner.
+func acquireEither(ctx context.Context, first, second semaphore) (release func(), err error) {
+	for _, s := range []semaphore{first, second} {
+		if release, err := s.acquire(NoWait); err == nil {
+			return release, nil
+		}
+	}
+	select {
+	case first <- struct{}{}:
+		return func() { <-first }, nil
+	case second <- struct{}{}:
+		return func() { <-second }, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 }
 
 // InUse is the number of slots that are taken.
-func (q *Quota) InUse() int { return len(q.all) }
+func (q *Quota) InUse() int { return int(q.inUse.Load()) }

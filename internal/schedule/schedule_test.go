@@ -63,11 +63,13 @@ func TestBackgroundSkipsRepeatsAndWhatDoesNotFit(t *testing.T) {
 	background := NewBackground[int](tasks, 1, 3)
 	var runs atomic.Int64
 	for _, key := range []int{1, 1, 2, 3, 4} {
-		background.Start(key, func() { <-proceed; runs.Add(int64(key)) })
+		background.Start(key, 1, func() { <-proceed; runs.Add(int64(key)) })
 	}
+	background.Start(100, 2, func() { runs.Add(100) })
+	Eventually(t, "another user's work runs meanwhile", func() bool { return runs.Load() == 100 })
 	close(proceed)
 	tasks.Wait()
-	Equal(t, "sum of the keys that ran", runs.Load(), 1+2+3)
+	Equal(t, "sum of the keys that ran", runs.Load(), 100+1+2+3)
 }
 
 func TestNothingStartsAfterClose(t *testing.T) {
@@ -76,4 +78,36 @@ func TestNothingStartsAfterClose(t *testing.T) {
 	tasks.Close(NoWait)
 	_, err := NewGroup[string, int](tasks).Do(t.Context(), "key", Caller{}, answerWithCallers)
 	Equal(t, "error", err, ErrClosed)
+}
+
+func TestACallerLeavesAJobThatComesToWaitForAnotherUsersSlot(t *testing.T) {
+	group, quota, joined := NewGroup[string, int](newTasks(t)), NewQuota(1, 1), make(chan struct{})
+	defer Must(quota.For(1)(NoWait))()
+	work := func(job *Job[int]) {
+		<-joined
+		if release, err := job.WaitForSlot(quota); err == nil {
+			release()
+		}
+		job.Answer(func(int) int { return int(job.user) })
+	}
+	go func() { _, _ = group.Do(t.Context(), "key", Caller{UID: 1}, work) }()
+	Eventually(t, "the job starts", func() bool { jobs, _ := group.Counts(); return jobs == 1 })
+	answer := make(chan int)
+	go func() { answer <- Must(group.Do(t.Context(), "key", Caller{UID: 2}, work)) }()
+	Eventually(t, "the other user joins", func() bool { _, shared := group.Counts(); return shared == 1 })
+	close(joined)
+	Equal(t, "whose job answered", <-answer, 2)
+}
+
+func TestBusyUsersTogetherCannotTakeAnothersLastSlots(t *testing.T) {
+	quota := NewQuota(10, 8)
+	var got []int
+	for user := range uint32(4) {
+		before := quota.InUse()
+		for range 20 {
+			_, _ = quota.For(user)(NoWait)
+		}
+		got = append(got, quota.InUse()-before)
+	}
+	Equal(t, "slots", got, []int{10, 4 + 2, 4, 4})
 }

@@ -56,27 +56,32 @@ func NewSemaphores[K comparable](capacity int) *Semaphores[K] {
 
 // Acquire is an Acquirer for the semaphore of one key.
 func (s *Semaphores[K]) Acquire(ctx context.Context, key K) (func(), error) {
-	s.mu.Lock()
-	one := s.byKey[key]
-	if one == nil {
-		one = &countedSemaphore{semaphore: make(semaphore, s.capacity)}
-		s.byKey[key] = one
-	}
-	one.users++
-	s.mu.Unlock()
-	leave := func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if one.users--; one.users == 0 {
-			delete(s.byKey, key)
-		}
-	}
+	one, leave := s.join(key)
 	release, err := one.acquire(ctx)
 	if err != nil {
 		leave()
 		return nil, err
 	}
 	return func() { release(); leave() }, nil
+}
+
+// join returns the semaphore of a key, which stays the same until leave is called.
+func (s *Semaphores[K]) join(key K) (_ semaphore, leave func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	one := s.byKey[key]
+	if one == nil {
+		one = &countedSemaphore{semaphore: make(semaphore, s.capacity)}
+		s.byKey[key] = one
+	}
+	one.users++
+	return one.semaphore, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if one.users--; one.users == 0 {
+			delete(s.byKey, key)
+		}
+	}
 }
 
 // Both acquires first and then second, and releases them in the opposite order.
