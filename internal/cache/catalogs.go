@@ -40,6 +40,10 @@ func (c catalogs) close() {
 
 func (c catalogs) hasSource(catalog string) bool { return c.sets[catalog] != nil }
 
+func (c catalogs) hasRemoteSource(catalog string) bool {
+	return slices.ContainsFunc(c.configured[catalog], func(source mirror.Source) bool { return source.Remote() })
+}
+
 func (c catalogs) sources(catalog string) *mirror.Set { return cmp.Or(c.sets[catalog], noSources) }
 
 // check refuses a catalog that has neither a source nor a folder.

@@ -37,6 +37,8 @@ func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (*Entry, error
 
 // admit adds the cache's own restrictions to a request, and refuses what needs no look at the atom.
 func (c *Cache) admit(id atom.ID, req Request) (Request, error) {
+	// Offline, the local sources would be asked in the others' place, and every user would get their answer.
+	req.cacheOnly = req.Guest && req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog)
 	req.Offline = req.Offline || c.Offline
 	pin, err := c.pins.forRequest(id, req)
 	if err != nil {
@@ -101,10 +103,12 @@ func (c *Cache) state(id atom.ID, req Request, found local.Found) policy.State {
 func (c *Cache) noteServed(version *local.Version, req Request) {
 	state, now := version.State(), c.Now()
 	c.local.Touch(version)
-	version.Note(func(known *policy.Copy) {
-		known.ServedAt = now
-		known.StaleUntil = c.Rules.StaleUntil(state.Record, req.terms(), c.Offline, now)
-	})
+	if !req.Command { // What a command was served, on its own terms, must not decide what readers are.
+		version.Note(func(known *policy.Copy) {
+			known.ServedAt = now
+			known.StaleUntil = c.Rules.StaleUntil(state.Record, req.terms(), c.Offline, now)
+		})
+	}
 	for _, warning := range c.Rules.Warnings(state, req.terms(), now) {
 		req.warn(version.ID, warning)
 		c.warnings.log(version.ID, warning)

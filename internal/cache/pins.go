@@ -38,8 +38,8 @@ func newPins(lock verify.Lock, now func() time.Time) *pins {
 func (p *pins) forRequest(id atom.ID, req Request) (verify.Pin, error) {
 	pin, _ := p.forReaders(id)
 	switch {
-	case p.lock == nil && (req.Command || req.Pin != nil):
-		return req.Pin, nil // A command is not bound by an earlier command's pin.
+	case p.lock == nil && !req.Guest && (req.Command || req.Pin != nil):
+		return req.Pin, nil // The owner's command is not bound by an earlier command's pin.
 	case p.lock == nil:
 		return pin, nil
 	case pin == nil:

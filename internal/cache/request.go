@@ -15,6 +15,8 @@ type Caller = schedule.Caller
 // Request says who wants an atom, and how. The zero Request is a reader of the mount.
 type Request struct {
 	Caller Caller
+	// Guest is a caller who is neither the cache's owner nor root, and so may change nothing for its other users.
+	Guest bool
 	// RefreshSince, unless it is zero, asks for what the sources have had since that time.Now, whatever is cached.
 	RefreshSince time.Time
 	Offline      bool
@@ -24,6 +26,7 @@ type Request struct {
 	Command bool
 	Warn    func(string) // It hears the warnings that are logged, and may be nil.
 
+	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
 }
 
@@ -31,7 +34,7 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
 // terms is the part of a request that the rules look at.
 func (r Request) terms() policy.Request {
-	return policy.Request{Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, Background: r.background}
+	return policy.Request{Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, CacheOnly: r.cacheOnly, Background: r.background}
 }
 
 func (r Request) warn(id atom.ID, message string) {
@@ -42,14 +45,16 @@ func (r Request) warn(id atom.ID, message string) {
 
 // lookupKey holds all that can make two lookups end differently. Those with the same key share one job.
 type lookupKey struct {
-	id                           atom.ID
-	pin                          atom.Digest
-	offline, command, background bool
-	refreshSince                 time.Time // So a refresh never joins a fetch that began before it.
+	id                                      atom.ID
+	pin                                     atom.Digest
+	offline, cacheOnly, command, background bool
+	refreshSince                            time.Time // So a refresh never joins a fetch that began before it.
 }
 
 func (r Request) key(id atom.ID) lookupKey {
-	key := lookupKey{id: id, refreshSince: r.RefreshSince, offline: r.Offline, command: r.Command, background: r.background}
+	key := lookupKey{
+		id: id, refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly, command: r.Command, background: r.background,
+	}
 	if r.Pin != nil {
 		key.pin = r.Pin.Digest()
 	}

@@ -5,8 +5,10 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -77,6 +79,7 @@ func TestACommandsPinHoldsForAnHour(t *testing.T) {
 	e.Pin()
 	e.Release()
 	r.clock.Advance(temporaryPinLifetime - 1)
+	Equal(t, "a guest's command", Must(r.read(id, Request{Command: true, Guest: true})), pinned)
 	r.want(id, pinned)
 	r.clock.Advance(1)
 	r.want(id, newer)
@@ -113,4 +116,30 @@ func TestLitterThatAnOlderRootHoldsIsNoPartOfAPermanentAtom(t *testing.T) {
 	r.want(id, littered)
 	r.origin.Publish(id, files)
 	Equal(t, "refreshed", Must(r.read(id, Request{RefreshSince: time.Now()})), files)
+}
+
+func TestAGuestsOfflineRequestChangesNothingForOthers(t *testing.T) {
+	folder := t.TempDir()
+	r := newRig(t, func(o *Options) {
+		o.NotFoundTTL = time.Hour
+		o.Sources[catalog] = append(o.Sources[catalog], mirror.Source{Source: Must(fetch.New(fetch.Options{Catalog: catalog, URL: folder}))})
+	})
+	guest := Request{Guest: true, Offline: true, Command: true}
+	retired, draft, published := numbered(1), numbered(2), numbered(3)
+	Simple(retired, atom.Published, "old").Write(t, folder+"/"+retired)
+	Simple(draft, atom.Draft, "old").Write(t, folder+"/"+draft)
+	r.origin.Publish(retired, Simple(retired, atom.Retired, "old"))
+	cached := r.publish(draft, atom.Draft, "cached")
+	files := r.publish(published, atom.Published, "x")
+	r.origin.Publish(published, Simple(published, atom.Retired, "x"))
+	r.clock.Advance(24 * time.Hour)
+
+	_, err := r.read(retired, guest)
+	Refused(t, err, atom.Unreachable, "--offline")
+	r.wantRefusal(retired, atom.Withdrawn)
+	Equal(t, "an expired draft", Must(r.read(draft, guest)), cached)
+	r.publish(draft, atom.Draft, "newer")
+	Equal(t, "an atom whose check is due", Must(r.read(published, guest)), files)
+	r.want(published, files) // This read starts the check.
+	r.wantRefusal(published, atom.Withdrawn)
 }

@@ -140,7 +140,7 @@ func (r *run) warn(warning string) {
 }
 
 func (r *run) access() cache.Request {
-	req := cache.Request{Caller: r.client.Caller, Offline: r.Offline, Command: true, Warn: r.warn}
+	req := cache.Request{Caller: r.client.Caller, Guest: r.client.Guest, Offline: r.Offline, Command: true, Warn: r.warn}
 	if r.Refresh {
 		req.RefreshSince = r.started
 	}

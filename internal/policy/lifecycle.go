@@ -12,7 +12,7 @@ const checkRetry = 10 * time.Minute
 // CheckDue reports whether it is time to ask a canonical source if the atom was deprecated or retired.
 func (r Rules) CheckDue(s State, req Request, now time.Time) bool {
 	next := r.nextCheck(s, req, now)
-	return !next.IsZero() && !now.Before(next)
+	return !req.CacheOnly && !next.IsZero() && !now.Before(next)
 }
 
 // nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.

@@ -10,6 +10,16 @@ import (
 
 // Lookup decides what to do about a request, before any source is asked.
 func (r Rules) Lookup(s State, req Request, now time.Time) Decision {
+	decision := r.lookup(s, req, now)
+	if decision.Action == Ask && req.CacheOnly {
+		// The outcome is that of an outage, except that nothing has been learnt about the sources.
+		return r.AfterFailure(s, req, atom.Errorf(atom.Unreachable,
+			"not in the cache, or expired; no source was asked, because of --offline"), now)
+	}
+	return decision
+}
+
+func (r Rules) lookup(s State, req Request, now time.Time) Decision {
 	switch {
 	case req.Refresh:
 		return Decision{Action: Ask}

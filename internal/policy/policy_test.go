@@ -101,6 +101,9 @@ func TestLookup(t *testing.T) {
 		"while refreshing":             {refreshing, expired, Request{}, "serve stale, and refresh in the background"},
 		"while refreshing, a command":  {refreshing, expired, Request{Command: true}, "ask the sources"},
 		"while refreshing, the task":   {refreshing, expired, Request{Background: true}, "ask the sources"},
+		"absent, cache only":           {usual, absent, Request{CacheOnly: true}, "refuse: unreachable"},
+		"expired, cache only":          {usual, expired, Request{CacheOnly: true}, "serve stale"},
+		"never stale, cache only":      {never, expired, Request{CacheOnly: true}, "refuse: unreachable"},
 		"expired, but pinned":          {usual, expired, pinned("cached"), "serve"},
 		"fresh, but not what's pinned": {usual, fresh, pinned("other"), "ask the sources"},
 		"an unsigned canonical draft":  {signed, fresh, Request{}, "serve"},
@@ -197,6 +200,7 @@ func TestCheckDue(t *testing.T) {
 		"failed a while ago":      {failedAgo(10 * time.Minute), Request{}, true},
 		"checked in the future":   {cached(atom.Published, -time.Second), Request{}, true},
 		"failed in the future":    {failedAgo(-1000 * day), Request{}, true},
+		"cache only":              {published, Request{CacheOnly: true}, false},
 		"under way":               {started, Request{}, false},
 		"under way, to a command": {started, Request{Command: true}, true},
 	} {
