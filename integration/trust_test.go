@@ -62,7 +62,7 @@ func TestRevocationReachesCachedAtoms(t *testing.T) {
 	w.configure(sourceAt(w.origin.URL), key+"revoked = true", bob.Config(catalog, "catalog-maintainer"))
 	w.mount()
 	w.wantErrno(id, syscall.EIO)
-	Contains(t, w.expect(5, "cache", "verify").stderr, "key-a is revoked")
+	Contains(t, w.expect(5, "cache", "verify").output(), "key-a is revoked", id+"  signature\n")
 	w.want(id, w.origin.Publish(id, bob.SignBytes(Simple(id, atom.Published, "x"))))
 }
 

@@ -31,7 +31,11 @@ func (u *Upkeep) Audit(id atom.ID) (Info, error) {
 		return info, err
 	}
 	info.Uncovered, info.Signatures = verify.Uncovered(content, version.Scheme), u.describeSignatures(state)
-	return info, c.Rules.Usable(state, policy.Request{Pin: c.Lock[id]}, c.Now())
+	if err := c.Rules.Usable(state, policy.Request{Pin: c.Lock[id]}, c.Now()); err != nil {
+		info.Verification = string(atom.KindOf(err)) // A matching hash alone does not make it "verified".
+		return info, err
+	}
+	return info, nil
 }
 
 func (u *Upkeep) describeSignatures(state policy.State) string {
@@ -44,7 +48,7 @@ func (u *Upkeep) describeSignatures(state policy.State) string {
 	case state.Copy.UnsignedDraft:
 		return "none: an unsigned draft from a canonical source"
 	}
-	return "quorum met; signed by " + strings.Join(state.Copy.Signers, ", ")
+	return "quorum met; signed by " + strings.Join(state.Copy.Signatures.Signers, ", ")
 }
 
 // describeUnusable describes an atom that has no verified files. cause is nil if it has none at all.

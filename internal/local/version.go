@@ -34,13 +34,13 @@ type Version struct {
 // The Version has no record yet, and is not in use.
 func (a *Atoms) newVersion(folder *store.Folder, content verify.Content, scheme verify.Scheme) (*Version, error) {
 	m := content.Manifest
-	signers, err := a.options.Rules.Trust[m.ID.Catalog].Signers(content, scheme)
+	signatures, err := a.options.Rules.Trust[m.ID.Catalog].Check(content, scheme)
 	if err != nil {
 		return nil, err
 	}
 	v := &Version{ID: m.ID, Files: content.Files, Scheme: scheme, folder: folder, memory: a.memory, inUse: a.inUse}
 	v.copy = policy.Copy{
-		Signers: signers, UnsignedDraft: m.Lifecycle == atom.Draft && len(m.Signatures) == 0,
+		Signatures: signatures, UnsignedDraft: m.Lifecycle == atom.Draft && len(m.Signatures) == 0,
 		Mismatched: scheme == verify.Mismatched,
 	}
 	for _, file := range v.Files {

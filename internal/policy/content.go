@@ -24,7 +24,7 @@ func (r Rules) CheckSignatures(id atom.ID, c Copy, fromCanonical bool, now time.
 	if len(trust.Keys) == 0 || (c.UnsignedDraft && fromCanonical) {
 		return nil
 	}
-	return trust.Quorum(id.Class, c.Signers, now)
+	return trust.Judge(id.Class, c.Signatures, now)
 }
 
 // CheckPin names the file that differs from a pin, and how to update the pin. A nil pin allows anything.

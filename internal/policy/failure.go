@@ -20,6 +20,7 @@ const (
 // Only a definite "not found" or "retired" takes a cached atom away. Every other failure, be it an outage,
 // a broken manifest or a copy that fails its hash, is the source's trouble.
 func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.Time) Decision {
+	failure = atom.AsError(r.Trust[s.ID.Catalog].Refusal(failure))
 	switch {
 	case failure.Kind == atom.Withdrawn:
 		return afterRetirement(s, failure, now)

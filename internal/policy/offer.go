@@ -25,7 +25,7 @@ type Offer struct {
 	Manifest  *atom.Manifest
 	Files     []atom.File
 	Copy      Copy
-	Uncovered []string // The files that no signature says anything about.
+	Uncovered []string // The files that the content hash says nothing about.
 }
 
 // Accept decides whether to Keep the cached copy or to Replace it. After Refuse, the next source is asked.
@@ -47,7 +47,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		record.Earlier = earlierVersions(s.Record)
 	}
 	if !offer.Canonical {
-		if err := r.checkMirror(s, req, offer); err != nil {
+		if err := r.checkMirror(s, req, offer, now); err != nil {
 			return refuse(err)
 		}
 		record.Missed = offer.Missed
@@ -57,7 +57,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 }
 
 // checkMirror holds the rules that apply to mirrors alone.
-func (r Rules) checkMirror(s State, req Request, offer Offer) error {
+func (r Rules) checkMirror(s State, req Request, offer Offer, now time.Time) error {
 	if req.Pin != nil || s.Record.Permanent {
 		return nil // CheckFiles has compared every file.
 	}
@@ -65,9 +65,11 @@ func (r Rules) checkMirror(s State, req Request, offer Offer) error {
 		return atom.Errorf(atom.Inconclusive, "it has an older copy of the draft than the cache has; update the mirror")
 	}
 	// A mirror must not pass off files of its own beside a signed one.
-	if len(r.Trust[s.ID.Catalog].Keys) > 0 && len(offer.Uncovered) > 0 {
+	trust := r.Trust[s.ID.Catalog]
+	signedWhole := trust.Judge(s.ID.Class, offer.Copy.Signatures.WholeAtom(), now) == nil
+	if len(trust.Keys) > 0 && len(offer.Uncovered) > 0 && !signedWhole {
 		return atom.Errorf(atom.BadSignature, "no signature covers %q, so a mirror cannot supply the atom; "+
-			"pin it, or have it hashed with `atoms canonicalize`", offer.Uncovered[0])
+			"pin it, or have it signed with `atoms sign`", offer.Uncovered[0])
 	}
 	return nil
 }

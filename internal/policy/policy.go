@@ -64,9 +64,9 @@ type State struct {
 
 // Copy is what this process knows of a cached atom besides its record. None of it is saved.
 type Copy struct {
-	Signers       []string // The IDs of the trusted keys that signed it.
-	UnsignedDraft bool     // This goes by its manifest; the record's lifecycle may be newer.
-	Mismatched    bool     // It is a draft whose files do not give its hash.
+	Signatures    verify.Signatures
+	UnsignedDraft bool // This goes by its manifest; the record's lifecycle may be newer.
+	Mismatched    bool // It is a draft whose files do not give its hash.
 
 	ServedAt       time.Time // A reader of the mount last got it.
 	StaleUntil     time.Time // Although it has expired, the kernel may serve it until then.
