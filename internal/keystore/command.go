@@ -38,7 +38,8 @@ func (s Store) runCommand(ctx context.Context, id string) ([]byte, error) {
 	case ctx.Err() != nil:
 		return nil, atom.Errorf(atom.Interrupted, "interrupted")
 	case len(data) == maxKeySize:
-		return nil, atom.Errorf(SigningFailed, "[keys] command printed over %d KiB; have it print the key alone", maxKeySize>>10)
+		return nil, atom.Errorf(SigningFailed,
+			"[keys] command printed over %d KiB; have it print the key alone", maxKeySize>>10)
 	case err != nil:
 		return nil, atom.Errorf(SigningFailed, "[keys] command gave no key %s: %w", id, err)
 	}

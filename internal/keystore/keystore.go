@@ -38,7 +38,8 @@ var idPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._@+-]{0,63}$`)
 // CheckID refuses an ID that could not safely be the name of a file.
 func CheckID(id string) error {
 	if !idPattern.MatchString(id) {
-		return atom.Errorf(atom.Usage, "%q is no key ID; use up to 64 letters, digits, dots and hyphens, such as key-2026", id)
+		return atom.Errorf(atom.Usage,
+			"%q is no key ID; use up to 64 letters, digits, dots and hyphens, such as key-2026", id)
 	}
 	return nil
 }
@@ -156,7 +157,8 @@ func (s Store) decrypt(ctx context.Context, id string) ([]byte, error) {
 	if _, wrong := errors.AsType[*age.NoIdentityMatchError](err); wrong {
 		return nil, atom.Errorf(SigningFailed, "wrong passphrase for %s; try again", s.File(id))
 	} else if err != nil { // The error is left out, since it may quote the file.
-		return nil, atom.Errorf(SigningFailed, "%s is damaged, or was not encrypted by age; restore it from a backup", s.File(id))
+		return nil, atom.Errorf(SigningFailed,
+			"%s is damaged, or was not encrypted by age; restore it from a backup", s.File(id))
 	}
 	return data, nil
 }

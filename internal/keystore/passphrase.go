@@ -32,7 +32,8 @@ func askPassphrase(ctx context.Context, prompt string) (string, error) {
 	terminal := int(os.Stdin.Fd())
 	state, err := term.GetState(terminal)
 	if err != nil {
-		return "", atom.Errorf(SigningFailed, "the key needs a passphrase; run this in a terminal, or set %s", passphraseVariable)
+		return "", atom.Errorf(SigningFailed,
+			"the key needs a passphrase; run this in a terminal, or set %s", passphraseVariable)
 	}
 	fmt.Fprint(os.Stderr, prompt)
 	defer fmt.Fprintln(os.Stderr)

@@ -60,7 +60,8 @@ const raiseVersion = `a published atom must never change, so undo that, and rais
 // staleHash says that the hash does not match. The remedy is the one for an atom that may still change.
 func (f *folder) staleHash(remedy string) error {
 	if f.frozen() {
-		return atom.Errorf(atom.HashMismatch, "the files have changed since %s was written; %s (or, if nobody has read it yet: %s)",
+		return atom.Errorf(atom.HashMismatch,
+			"the files have changed since %s was written; %s (or, if nobody has read it yet: %s)",
 			hashKey, raiseVersion, remedy)
 	}
 	sum, err := verify.Sum(f.content(), verify.Canonical)

@@ -58,7 +58,8 @@ func (f *folder) check() Problems {
 		size += file.Size
 	}
 	if size > defaultMaxSize {
-		problems.add(f.dir, atom.Errorf(atom.OverLimit, "the atom is over the 2 GiB that readers accept by default; split it"))
+		problems.add(f.dir, atom.Errorf(atom.OverLimit,
+			"the atom is over the 2 GiB that readers accept by default; split it"))
 	}
 	return problems
 }
@@ -71,7 +72,8 @@ func (f *folder) missingFiles() (problems Problems) {
 		}
 		twin := slices.IndexFunc(f.files, func(file atom.File) bool { return strings.EqualFold(file.Name, name) })
 		if info, err := os.Lstat(f.path(name)); err == nil && info.IsDir() {
-			problems.addf(f.path(name), "it is a folder, but %s declares it as a file; declare each file in it instead", atom.ManifestName)
+			problems.addf(f.path(name),
+				"it is a folder, but %s declares it as a file; declare each file in it instead", atom.ManifestName)
 		} else if twin >= 0 {
 			problems.addf(f.path(f.files[twin].Name), "it is declared as %q, and letter case matters; rename it", name)
 		} else {
@@ -89,9 +91,11 @@ func (f *folder) missedFiles() (problems Problems) {
 	undeclared := f.undeclared()
 	for _, file := range f.files {
 		if isHidden(file.Name) {
-			problems.addf(f.path(file.Name), "it is hidden, and many servers refuse names that start with a dot; rename or remove it")
+			problems.addf(f.path(file.Name),
+				"it is hidden, and many servers refuse names that start with a dot; rename or remove it")
 		} else if slices.Contains(undeclared, file.Name) {
-			problems.addf(f.path(file.Name), "it is not declared, so readers over HTTP miss it; add it to `files`, or remove it")
+			problems.addf(f.path(file.Name),
+				"it is not declared, so readers over HTTP miss it; add it to `files`, or remove it")
 		}
 	}
 	return problems
@@ -113,7 +117,8 @@ func (f *folder) lfsPointers() (problems Problems) {
 	for _, file := range f.files {
 		head, err := readStart(f.path(file.Name), atom.MaxLFSPointerSize)
 		if problems.add(f.path(file.Name), err); atom.IsLFSPointer(head) {
-			problems.addf(f.path(file.Name), "it is a Git LFS pointer, not the file itself; run `git lfs pull`, or keep it out of LFS")
+			problems.addf(f.path(file.Name),
+				"it is a Git LFS pointer, not the file itself; run `git lfs pull`, or keep it out of LFS")
 		}
 	}
 	return problems

@@ -98,7 +98,8 @@ func (c catalog) indexOf(listed listing) (change, error) {
 		return change{}, atom.Errorf(atom.Storage, "the index cannot be read: %w", err)
 	}
 	if bytes.HasPrefix(bytes.TrimSpace(before), []byte("{")) {
-		return change{}, atom.Errorf(atom.Invalid, "%s is another tool's export, not an array of atoms; move it away", c.indexPath())
+		return change{}, atom.Errorf(atom.Invalid,
+			"%s is another tool's export, not an array of atoms; move it away", c.indexPath())
 	}
 	var lines [][]byte
 	for _, id := range listed.ids() {

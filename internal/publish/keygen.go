@@ -22,10 +22,12 @@ type Generated struct {
 // Keygen makes a key that signs for catalog in this role.
 func Keygen(ctx context.Context, keys keystore.Store, id, catalog, role string) (Generated, error) {
 	if !atom.ValidName(catalog) {
-		return Generated{}, atom.Errorf(atom.Usage, "--catalog must be a name in lower-case kebab-case, such as acme-atoms, not %q", catalog)
+		return Generated{}, atom.Errorf(atom.Usage,
+			"--catalog must be a name in lower-case kebab-case, such as acme-atoms, not %q", catalog)
 	}
 	if _, err := verify.ParseRule("1 of role:" + role); err != nil || strings.ContainsAny(role, "+ \t\r\n") {
-		return Generated{}, atom.Errorf(atom.Usage, "--role must be a name that a quorum can give, such as editor, not %q", role)
+		return Generated{}, atom.Errorf(atom.Usage,
+			"--role must be a name that a quorum can give, such as editor, not %q", role)
 	}
 	public, err := keys.Generate(ctx, id)
 	if err != nil {

@@ -32,10 +32,12 @@ func Sign(dir string, key Key, force bool) (Outcome, error) {
 		return Outcome{}, problems
 	}
 	if f.manifest.Lifecycle == atom.Retired {
-		return Outcome{}, atom.Errorf(atom.Withdrawn, "the atom is retired, so readers refuse it whoever has signed; leave it as it is")
+		return Outcome{}, atom.Errorf(atom.Withdrawn,
+			"the atom is retired, so readers refuse it whoever has signed; leave it as it is")
 	}
 	if !force && slices.ContainsFunc(f.manifest.Signatures, func(s atom.Signature) bool { return s.KeyID == key.ID }) {
-		return Outcome{}, atom.Errorf(keystore.SigningFailed, "%s has signed the atom already; to replace its signatures, add --force", key.ID)
+		return Outcome{}, atom.Errorf(keystore.SigningFailed,
+			"%s has signed the atom already; to replace its signatures, add --force", key.ID)
 	}
 	private, err := key.Load()
 	if err == nil {
@@ -70,12 +72,14 @@ func (f *folder) sign(id string, private sign.PrivateKey) error {
 		err = add("atom", statement, verify.StatementContext)
 	}
 	if err != nil {
-		return atom.Errorf(keystore.SigningFailed, "a [[signatures]] table cannot be added: %w; write any signatures as such tables", err)
+		return atom.Errorf(keystore.SigningFailed,
+			"a [[signatures]] table cannot be added: %w; write any signatures as such tables", err)
 	}
 	if valid, err := f.signedWhole(id, private); err != nil || valid {
 		return err
 	}
-	return atom.Errorf(keystore.SigningFailed, "readers would not accept the new signature; take the old ones out of %s", atom.ManifestName)
+	return atom.Errorf(keystore.SigningFailed,
+		"readers would not accept the new signature; take the old ones out of %s", atom.ManifestName)
 }
 
 // signaturesKey keeps the manifest's own spelling, since readers take only one of two.

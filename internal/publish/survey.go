@@ -33,7 +33,8 @@ func survey(dir string) ([]surveyed, error) {
 	if err != nil {
 		return nil, atom.Errorf(atom.Usage, "%s: %w; name the folder of an atom or a catalog", dir, err)
 	} else if len(atoms) == 0 {
-		return nil, atom.Errorf(atom.Usage, "there is no %s in or below %s; name the folder of an atom or a catalog", atom.ManifestName, dir)
+		return nil, atom.Errorf(atom.Usage,
+			"there is no %s in or below %s; name the folder of an atom or a catalog", atom.ManifestName, dir)
 	}
 	first := map[atom.ID]string{}
 	for i := range atoms {
@@ -43,7 +44,8 @@ func survey(dir string) ([]surveyed, error) {
 		}
 		id := a.folder.manifest.ID
 		if other, taken := first[id]; taken {
-			a.problems.addf(filepath.Join(a.dir, atom.ManifestName), "duplicate ID: %s is also in %s; keep one, or change its id or version", id, other)
+			a.problems.addf(filepath.Join(a.dir, atom.ManifestName),
+				"duplicate ID: %s is also in %s; keep one, or change its id or version", id, other)
 		}
 		first[id] = cmp.Or(first[id], a.dir)
 	}
@@ -110,10 +112,12 @@ func (a *surveyed) compare(catalogs []catalog) {
 	manifest := filepath.Join(a.dir, atom.ManifestName)
 	switch c := catalogs[i]; {
 	case a.catalog.top != c.top || a.catalog.layout != c.layout:
-		a.problems.addf(manifest, "the other atoms are in the %s layout below %s, so readers miss this one; move it beside them",
+		a.problems.addf(manifest,
+			"the other atoms are in the %s layout below %s, so readers miss this one; move it beside them",
 			c.layout, shortPath(c.top))
 	case a.catalog.name != c.name:
-		a.problems.addf(manifest, "its id names the catalog %s, but the other atoms are of %s; correct it", a.catalog.name, c.name)
+		a.problems.addf(manifest,
+			"its id names the catalog %s, but the other atoms are of %s; correct it", a.catalog.name, c.name)
 	}
 }
 
