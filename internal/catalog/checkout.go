@@ -1,0 +1,102 @@
+package catalog
+
+import (
+	"context"
+	"io/fs"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+const (
+	// indexLifetime bounds how long a new file that takes over an ID from another can go unnoticed.
+	indexLifetime = time.Minute
+	// A file that is younger than this could change again and keep its time.
+	settlingTime = 2 * time.Second
+)
+
+// Checkout finds atoms in a folder that may change at any moment, without parsing all of it
+// for each one. Its zero value is ready, and it is safe for concurrent use.
+type Checkout struct {
+	mu        sync.Mutex // guards the next two
+	index     Index
+	indexedAt time.Time // when the scan began
+
+	scanning sync.Mutex // guards headers
+	headers  map[fileVersion]header
+}
+
+type fileVersion struct {
+	name           string
+	size, modified int64
+}
+
+// Find looks again where the atom last was. Only if it is not there does it scan the whole folder.
+func (c *Checkout) Find(ctx context.Context, files fs.FS, id atom.ID) (Location, error) {
+	index, indexedAt := c.last()
+	if known, err := index.Find(id); err == nil && time.Since(indexedAt) < indexLifetime {
+		if current, err := rescan(ctx, files, known).Find(id); err == nil {
+			return current, nil
+		}
+	}
+	index = c.Scan(ctx, files, id.Catalog)
+	if ctx.Err() != nil {
+		return Location{}, atom.Errorf(atom.Unreachable, "%w", ctx.Err())
+	}
+	return index.Find(id)
+}
+
+func (c *Checkout) last() (Index, time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.index, c.indexedAt
+}
+
+func rescan(ctx context.Context, files fs.FS, known Location) Index {
+	s := newScan(ctx, files, known.ID.Catalog)
+	s.onlySlug = known.ID.Slug
+	if below, inSubfolder := strings.CutPrefix(known.Folder, known.top+"/"); inSubfolder {
+		name, _, _ := strings.Cut(below, "/")
+		s.subfolder(known.top, name)
+	} else {
+		s.looseFiles(known.top, known.top, singular(known.top), s.list(known.top))
+	}
+	return s.found
+}
+
+// Scan is like the function Scan, but parses only the files that have changed. Callers must not change the result.
+func (c *Checkout) Scan(ctx context.Context, files fs.FS, catalog string) Index {
+	asked := time.Now()
+	c.scanning.Lock()
+	defer c.scanning.Unlock()
+	if index, indexedAt := c.last(); indexedAt.After(asked) {
+		return index
+	}
+	began, seen := time.Now(), map[fileVersion]header{}
+	s := newScan(ctx, files, catalog)
+	s.header = func(name string) (header, error) {
+		info, err := fs.Lstat(files, name)
+		if err != nil {
+			return header{}, withoutPath(err)
+		}
+		version := fileVersion{name, info.Size(), info.ModTime().UnixNano()}
+		h, parsed := c.headers[version]
+		if !parsed {
+			h, err = readHeader(files, name)
+		}
+		if err == nil && began.Sub(info.ModTime()) > settlingTime {
+			seen[version] = h
+		}
+		return h, err
+	}
+	index := s.all()
+	// A scan that was cut short by this caller's context, or by a disk that hangs, is of no use to others.
+	if _, err := fs.Stat(files, "."); err == nil && ctx.Err() == nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.index, c.indexedAt, c.headers = index, began, seen
+	}
+	return index
+}
