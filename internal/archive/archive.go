@@ -1,0 +1,167 @@
+// Package archive opens a stranger's .tar.gz or .zip as an fs.FS, within fixed limits.
+// No name from an archive ever becomes a path on disk.
+package archive
+
+import (
+	"archive/zip"
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// The limits on an archive.
+const (
+	MaxSize         = 128 << 20
+	MaxUnpackedSize = 256 << 20
+	MaxEntries      = 50_000
+
+	maxNameSize = 512
+	// The zip reader holds the whole list of entries before they can be counted.
+	maxZipListSize = 12 << 20
+)
+
+var (
+	// ErrTooLarge is for whoever downloads an archive of over MaxSize.
+	ErrTooLarge = overLimit("%d MiB", MaxSize>>20)
+
+	errUnpackedSize = overLimit("%d MiB unpacked", MaxUnpackedSize>>20)
+	errEntries      = overLimit("%d entries", MaxEntries)
+)
+
+func overLimit(format string, limit int) error {
+	return atom.Errorf(atom.OverLimit, "the archive is over the limit of "+format+"; serve the catalog from a folder or a server", limit)
+}
+
+// Archive is the regular files of an archive. Links, devices and paths that leave it are passed over.
+type Archive struct {
+	fs.FS
+	// Comment is where `git archive` puts the commit.
+	Comment string
+	// Top is the folder that holds every file, or "" if there is no such folder.
+	Top string
+
+	unpacked Spool
+}
+
+// Open tells the format by the first bytes. The caller closes the Archive before it frees packed.
+func Open(ctx context.Context, packed *io.SectionReader) (*Archive, error) {
+	a := &Archive{}
+	if err := a.open(ctx, packed); err != nil {
+		_ = a.Close()
+		return nil, Explain(err)
+	}
+	return a, nil
+}
+
+// Explain gives a kind to an error from reading an archive or one of its files.
+func Explain(err error) error {
+	if typed, ok := errors.AsType[*atom.Error](err); ok {
+		return typed
+	}
+	return atom.Errorf(atom.Invalid, "the archive is cut off or damaged: %w", err)
+}
+
+func (a *Archive) open(ctx context.Context, packed *io.SectionReader) error {
+	magic := make([]byte, 2)
+	_, _ = packed.ReadAt(magic, 0) // A shorter file matches no format.
+	switch {
+	case bytes.Equal(magic, []byte("PK")):
+	case bytes.Equal(magic, []byte{0x1f, 0x8b}):
+		// A tar cannot be read at random, so it is turned into a zip.
+		if err := tarToZip(ctx, packed, &a.unpacked); err != nil {
+			return err
+		}
+		packed = io.NewSectionReader(&a.unpacked, 0, a.unpacked.Size())
+	default:
+		return atom.Errorf(atom.Invalid, "the file is neither a .tar.gz nor a .zip; check the source's URL")
+	}
+	metered := &meteredReader{ReaderAt: packed, left: maxZipListSize, on: true}
+	reader, err := zip.NewReader(metered, packed.Size())
+	if err != nil && !errors.Is(err, zip.ErrInsecurePath) {
+		return err
+	}
+	metered.on = false
+	// The reader builds its tree from File on first use, so it sees only what is left here.
+	if reader.File, err = plainFiles(reader.File); err != nil {
+		return err
+	}
+	a.FS, a.Comment, a.Top = reader, reader.Comment, topFolder(reader.File)
+	return nil
+}
+
+// Close frees the unpacked files.
+func (a *Archive) Close() error { return a.unpacked.Close() }
+
+type meteredReader struct {
+	io.ReaderAt
+	left int
+	on   bool
+}
+
+func (r *meteredReader) ReadAt(p []byte, offset int64) (int, error) {
+	if r.on {
+		if r.left -= len(p); r.left < 0 {
+			return 0, errEntries
+		}
+	}
+	return r.ReaderAt.ReadAt(p, offset)
+}
+
+// plainName returns "" for a name that leaves the archive, or that is too long.
+func plainName(name string) string {
+	name = strings.TrimPrefix(name, "./")
+	if len(name) > maxNameSize || !fs.ValidPath(name) || name == "." || strings.Contains(name, `\`) {
+		return ""
+	}
+	return name
+}
+
+// plainFiles applies the limits, and returns the entries that make a tree. Of two with one name the last wins, as in tar.
+func plainFiles(entries []*zip.File) ([]*zip.File, error) {
+	if len(entries) > MaxEntries {
+		return nil, errEntries
+	}
+	var size uint64
+	files, folders := map[string]*zip.File{}, map[string]bool{}
+	for _, entry := range entries {
+		if size += min(entry.UncompressedSize64, MaxUnpackedSize+1); size > MaxUnpackedSize {
+			return nil, errUnpackedSize
+		}
+		// Windows PowerShell writes backslashes between folders.
+		name := plainName(strings.ReplaceAll(entry.Name, `\`, "/"))
+		if name == "" || !entry.Mode().IsRegular() {
+			continue
+		}
+		entry.Name, files[name] = name, entry
+		for folder := path.Dir(name); folder != "." && !folders[folder]; folder = path.Dir(folder) {
+			folders[folder] = true
+		}
+		if len(files)+len(folders) > MaxEntries {
+			return nil, errEntries
+		}
+	}
+	return slices.DeleteFunc(entries, func(entry *zip.File) bool {
+		return files[entry.Name] != entry || folders[entry.Name]
+	}), nil
+}
+
+func topFolder(files []*zip.File) (top string) {
+	for _, file := range files {
+		first, _, nested := strings.Cut(file.Name, "/")
+		switch {
+		case nested && first == top, atom.IsLitter(first):
+		case nested && top == "":
+			top = first
+		default:
+			return ""
+		}
+	}
+	return top
+}

@@ -1,0 +1,83 @@
+package archive
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"os"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+const (
+	spoolInMemory = 4 << 20
+	// Some containers have no folder for temporary files.
+	spoolWithoutDisk = 32 << 20
+)
+
+// Spool holds bytes that are written once and then read: a few in memory, and more in a
+// temporary file without a name, which no crash can leave behind. Its zero value is empty.
+type Spool struct {
+	memory []byte
+	file   *os.File
+	size   int64
+}
+
+func (s *Spool) Write(p []byte) (int, error) {
+	s.size += int64(len(p))
+	if s.file == nil && s.size > spoolInMemory {
+		if err := s.moveToDisk(); err != nil && s.size > spoolWithoutDisk {
+			return 0, spoolError(err)
+		}
+	}
+	if s.file == nil {
+		s.memory = append(s.memory, p...)
+		return len(p), nil
+	}
+	n, err := s.file.Write(p)
+	return n, spoolError(err)
+}
+
+func (s *Spool) moveToDisk() error {
+	file, err := os.CreateTemp("", "atoms-archive-")
+	if err != nil {
+		return err
+	}
+	_ = os.Remove(file.Name())
+	if _, err := file.Write(s.memory); err != nil {
+		_ = file.Close()
+		return err
+	}
+	s.file, s.memory = file, nil
+	return nil
+}
+
+func spoolError(err error) error {
+	if err == nil {
+		return nil
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; make room, or set TMPDIR", err)
+}
+
+// ReadAt implements io.ReaderAt.
+func (s *Spool) ReadAt(p []byte, offset int64) (int, error) {
+	if s.file != nil {
+		return s.file.ReadAt(p, offset)
+	}
+	return bytes.NewReader(s.memory).ReadAt(p, offset)
+}
+
+// Size is the number of bytes written.
+func (s *Spool) Size() int64 { return s.size }
+
+// Close frees the bytes, and leaves the spool empty.
+func (s *Spool) Close() (err error) {
+	if s.file != nil {
+		err = s.file.Close()
+	}
+	*s = Spool{}
+	return err
+}

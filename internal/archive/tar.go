@@ -1,0 +1,74 @@
+package archive
+
+import (
+	"archive/tar"
+	"archive/zip"
+	"bufio"
+	"compress/gzip"
+	"context"
+	"errors"
+	"io"
+)
+
+const (
+	// Each entry of a tar has headers and padding, which are no part of its file.
+	maxTarSize     = MaxUnpackedSize + MaxEntries*(2<<10)
+	maxCommentSize = 1 << 10
+)
+
+// tarToZip copies the regular files of a .tar.gz into a zip without compression.
+func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
+	unpacked, err := gzip.NewReader(packed)
+	if err != nil {
+		return err
+	}
+	limited := &io.LimitedReader{R: unpacked, N: maxTarSize}
+	buffered := bufio.NewWriterSize(to, 256<<10)
+	out := zip.NewWriter(buffered)
+	err = copyEntries(ctx, tar.NewReader(limited), out)
+	if err == nil {
+		// The checksum at the end of the stream shows whether the download was whole.
+		// Some tools pad the file after that, which looks like a bad start of another stream.
+		if _, err = io.Copy(io.Discard, limited); errors.Is(err, gzip.ErrHeader) {
+			err = nil
+		}
+	}
+	if limited.N == 0 {
+		return errUnpackedSize
+	}
+	return errors.Join(err, out.Close(), buffered.Flush())
+}
+
+func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
+	var size int64
+	buffer := make([]byte, 32<<10)
+	for count := 0; ctx.Err() == nil; count++ {
+		header, err := in.Next()
+		switch {
+		case err == io.EOF: //nolint:errorlint // A wrapped EOF is a failure.
+			return nil
+		case err != nil && !errors.Is(err, tar.ErrInsecurePath):
+			return err
+		case count == MaxEntries:
+			return errEntries
+		case header.Size > MaxUnpackedSize-size:
+			return errUnpackedSize
+		}
+		size += max(header.Size, 0)
+		if comment := header.PAXRecords["comment"]; header.Typeflag == tar.TypeXGlobalHeader && len(comment) < maxCommentSize {
+			_ = out.SetComment(comment) // It fails only for a long one.
+		}
+		name := plainName(header.Name)
+		if name == "" || header.Typeflag != tar.TypeReg {
+			continue
+		}
+		file, err := out.CreateHeader(&zip.FileHeader{Name: name, Modified: header.ModTime.UTC()})
+		if err != nil {
+			return err
+		}
+		if _, err := io.CopyBuffer(file, in, buffer); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
