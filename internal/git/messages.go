@@ -1,0 +1,64 @@
+package git
+
+import (
+	"fmt"
+	"strings"
+	"sync/atomic"
+)
+
+// counter counts the bytes that are written to it.
+type counter struct{ written *atomic.Int64 }
+
+func (c *counter) Write(p []byte) (int, error) {
+	c.written.Add(int64(len(p)))
+	return len(p), nil
+}
+
+// tail keeps the end of git's messages.
+type tail struct {
+	text    []byte
+	written atomic.Int64
+}
+
+func (t *tail) Write(p []byte) (int, error) {
+	t.written.Add(int64(len(p)))
+	t.text = append(t.text, p...)
+	t.text = t.text[max(len(t.text)-maxMessageSize, 0):]
+	return len(p), nil
+}
+
+// complaints leaves out the progress meters, and the server's own words, which could repeat a credential.
+func (t *tail) complaints() string {
+	var lines []string
+	for line := range strings.FieldsFuncSeq(string(t.text), func(r rune) bool { return r == '\n' || r == '\r' }) {
+		if !strings.HasPrefix(line, "remote:") && !strings.Contains(line, "% (") {
+			lines = append(lines, strings.TrimPrefix(line, "fatal: "))
+		}
+	}
+	return strings.Join(lines, " ")
+}
+
+// Git has one exit code for every failure, so only its words tell them apart.
+var causes = []struct {
+	err     error
+	phrases []string
+}{
+	{ErrRefused, []string{
+		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
+		"Host key verification failed", "returned error: 401", "returned error: 403",
+	}},
+	{ErrAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object", "' not found"}},
+}
+
+func (r Remote) explain(message string) error {
+	// A local path must not reach the notes in a cache root.
+	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")
+	for _, cause := range causes {
+		for _, phrase := range cause.phrases {
+			if strings.Contains(message, phrase) {
+				return fmt.Errorf("%w (git: %s)", cause.err, message)
+			}
+		}
+	}
+	return fmt.Errorf("git: %s", message)
+}

@@ -1,0 +1,130 @@
+package git
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+const (
+	pollInterval = 50 * time.Millisecond
+	// A server could send progress messages for ever.
+	maxDuration    = 30 * time.Minute
+	maxMessageSize = 8 << 10
+)
+
+// run runs git on the repository in dir, or on none if dir is "". consume, if set, reads its output.
+func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) error, args ...string) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var messages tail
+	cmd := exec.CommandContext(ctx, "git", args...)
+	cmd.Dir, cmd.Env, cmd.Stderr = "/", r.environment(dir), &messages
+	// In a session of its own, ssh has no terminal to prompt on, and one signal ends every helper.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
+	cmd.WaitDelay = time.Second // A shared ssh connection may stay behind, and hold the pipes open.
+	out, err := cmd.StdoutPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if errors.Is(err, exec.ErrNotFound) {
+		return ErrNotInstalled
+	} else if err != nil {
+		return err
+	}
+	defer context.AfterFunc(ctx, func() { _ = out.Close() })()
+	go r.watch(ctx, cancel, dir, &messages.written)
+	if consume != nil {
+		if err := consume(io.TeeReader(out, &counter{&messages.written})); err != nil {
+			cancel(err)
+		}
+	}
+	err = cmd.Wait()
+	switch {
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case err != nil && !errors.Is(err, exec.ErrWaitDelay):
+		return r.explain(cmp.Or(messages.complaints(), err.Error()))
+	}
+	return nil
+}
+
+// watch ends a git that neither writes output nor grows its repository, or that grows it too far.
+func (r Remote) watch(ctx context.Context, cancel context.CancelCauseFunc, dir string, output *atomic.Int64) {
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	started := time.Now()
+	for progress, progressAt := int64(0), started; ctx.Err() == nil; <-ticker.C {
+		size := folderSize(dir)
+		if total := size + output.Load(); total != progress {
+			progress, progressAt = total, time.Now()
+		}
+		if size > r.MaxSize {
+			cancel(ErrTooLarge)
+		} else if time.Since(progressAt) > r.Timeout || time.Since(started) > maxDuration {
+			cancel(ErrStalled)
+		}
+	}
+}
+
+func folderSize(dir string) (size int64) {
+	_ = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return nil // Git renames and removes its temporary files.
+		}
+		if info, err := entry.Info(); err == nil {
+			size += info.Size()
+		}
+		return nil
+	})
+	return size
+}
+
+// repositoryVariables would point git at the user's own repository, if we were started from one of its hooks.
+var repositoryVariables = []string{
+	"GIT_DIR", "GIT_WORK_TREE", "GIT_COMMON_DIR", "GIT_INDEX_FILE", "GIT_NAMESPACE", "GIT_SHALLOW_FILE", "GIT_GRAFT_FILE",
+	"GIT_OBJECT_DIRECTORY", "GIT_ALTERNATE_OBJECT_DIRECTORIES", "GIT_QUARANTINE_PATH",
+}
+
+// environment carries the settings too, since other users can read a command's arguments.
+func (r Remote) environment(dir string) []string {
+	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		name, _, _ := strings.Cut(variable, "=")
+		return slices.Contains(repositoryVariables, name)
+	})
+	env = append(env, "LC_ALL=C", "GIT_TERMINAL_PROMPT=0", "GIT_ASKPASS=", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
+	if dir != "" {
+		env = append(env, "GIT_DIR="+dir)
+	}
+	if r.CAFile != "" {
+		env = append(env, "GIT_SSL_CAINFO="+r.CAFile)
+	}
+	settings := [][2]string{
+		{"fetch.unpackLimit", "1"}, {"gc.auto", "0"}, {"maintenance.auto", "false"}, {"core.hooksPath", os.DevNull},
+	}
+	if r.Authorization != "" {
+		// After a redirect, git would send the header to the new host.
+		settings = append(settings,
+			[2]string{"http." + r.URL + ".extraHeader", "Authorization: " + r.Authorization},
+			[2]string{"http." + r.URL + ".followRedirects", "false"})
+	}
+	count, _ := strconv.Atoi(os.Getenv("GIT_CONFIG_COUNT")) // The user's own settings stay.
+	for _, setting := range settings {
+		env = append(env, fmt.Sprintf("GIT_CONFIG_KEY_%d=%s", count, setting[0]), fmt.Sprintf("GIT_CONFIG_VALUE_%d=%s", count, setting[1]))
+		count++
+	}
+	return append(env, "GIT_CONFIG_COUNT="+strconv.Itoa(count))
+}
