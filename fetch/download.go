@@ -86,6 +86,9 @@ func (d *download) getFiles(ctx context.Context, found located) error {
 		return d.budget.explain(err)
 	}
 	d.files[atom.ManifestName] = arrival{manifest, found.reply}
+	if found.generated { // Its folder may hold the files of other atoms too.
+		return d.getAll(ctx, d.manifest.Declared)
+	}
 	undeclared, err := d.undeclared(ctx)
 	if err != nil {
 		return err

@@ -38,25 +38,23 @@ func (s *Source) locateWithFiles(ctx context.Context, req Request, share share) 
 		attempts[layout] = startAttempt(ctx, d, names)
 	}
 
-	var last attempt
-	found, err := s.firstManifest(layouts, func(layout Layout) (located, error) {
-		last = attempts[layout]
-		return last.manifest()
-	})
+	found, layout, err := firstManifest(layouts, func(layout Layout) (located, error) { return attempts[layout].manifest() })
+	s.layout.remember(layout)
 	endTurn()
-	for _, other := range attempts {
-		if err != nil || other.download != last.download {
-			other.abandon()
+	for other := range attempts {
+		if err != nil || other != layout {
+			attempts[other].abandon()
 		}
 	}
 	if err != nil {
 		return nil, located{}, err
 	}
-	defer last.cancel()
-	if last.download.chosen != nil {
-		close(last.download.chosen)
+	winner := attempts[layout]
+	defer winner.cancel()
+	if winner.download.chosen != nil {
+		close(winner.download.chosen)
 	}
-	return last.download, found, markAfterManifest(last.files())
+	return winner.download, found, markAfterManifest(winner.files())
 }
 
 func startAttempt(ctx context.Context, d *download, names []string) attempt {

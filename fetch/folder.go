@@ -30,12 +30,16 @@ func diskFolder(path string, timeout time.Duration) folderOrigin {
 	return folderOrigin{path: path, timeout: timeout, calls: make(chan struct{}, maxDiskCalls)}
 }
 
+func (f folderOrigin) timedFS(ctx context.Context, files fs.FS) *timedFS {
+	return &timedFS{files: files, ctx: ctx, timeout: f.timeout, calls: f.calls}
+}
+
 // with opens the folder anew each time: it may be a mount that comes and goes.
 func (f folderOrigin) with(ctx context.Context, use func(fs.FS) error) error {
 	if f.files != nil {
 		return use(f.files)
 	}
-	disk := &timedFS{ctx: ctx, timeout: f.timeout, calls: f.calls}
+	disk := f.timedFS(ctx, nil)
 	root, err := timed(disk, func() (*os.Root, error) { return os.OpenRoot(f.path) })
 	if err != nil {
 		return atom.Errorf(atom.Unreachable, "the source's folder cannot be opened: %w", withoutPath(err))

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -41,6 +40,9 @@ func (s *Source) List(ctx context.Context) (listed []Listed, err error) {
 	if s.isZero() {
 		return nil, errZeroSource
 	}
+	if s.HasSnapshots() {
+		return s.listSnapshot(ctx)
+	}
 	if folder, local := s.origin.(folderOrigin); local {
 		listed, err = s.listFolder(ctx, folder)
 	} else {
@@ -48,33 +50,6 @@ func (s *Source) List(ctx context.Context) (listed []Listed, err error) {
 	}
 	slices.SortStableFunc(listed, func(a, b Listed) int { return a.ID.Compare(b.ID) })
 	return slices.CompactFunc(listed, func(a, b Listed) bool { return a.ID == b.ID }), err
-}
-
-func (s *Source) listFolder(ctx context.Context, folder folderOrigin) (listed []Listed, err error) {
-	err = folder.with(ctx, func(files fs.FS) error {
-		listed = s.scanFolders(files)
-		return nil
-	})
-	if err == nil && len(listed) == 0 {
-		err = folder.checkNotEmpty(ctx)
-	}
-	return listed, err
-}
-
-func (s *Source) scanFolders(files fs.FS) (listed []Listed) {
-	for _, layout := range s.layouts() {
-		pattern := layout.folder(atom.ID{Catalog: s.catalog, Class: "*", Slug: "*", Version: "*"})
-		manifests, _ := fs.Glob(files, pattern+"/"+atom.ManifestName) // fails only for a bad pattern
-		for _, manifest := range manifests {
-			if id, err := layout.id(s.catalog, path.Dir(manifest)); err == nil {
-				listed = append(listed, Listed{ID: id})
-			}
-		}
-		if len(listed) > 0 {
-			break
-		}
-	}
-	return listed
 }
 
 // indexPaths returns where a server may have its index.

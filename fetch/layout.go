@@ -21,6 +21,10 @@ const (
 	Repo  Layout = "repo"  // compositions/<class>/<slug>@<version>/
 	Flat  Layout = "flat"  // <class>/<slug>@<version>/
 	Cache Layout = "cache" // <catalog>/<class>/<slug>@<version>/
+
+	// Catalog is all of the above, and plain JSON, TOML and YAML files in the folders that ATOMS.yml names.
+	// It needs a source that can be listed. There, Auto picks it if that file is at the top.
+	Catalog Layout = "catalog"
 )
 
 var fixedLayouts = []Layout{Site, Repo, Flat, Cache}
@@ -28,8 +32,8 @@ var fixedLayouts = []Layout{Site, Repo, Flat, Cache}
 // ParseLayout reads a layout in any letter case. The empty string is Auto.
 func ParseLayout(text string) (Layout, error) {
 	layout := cmp.Or(Layout(strings.ToLower(text)), Auto)
-	if layout != Auto && !slices.Contains(fixedLayouts, layout) {
-		return "", atom.Errorf(atom.Config, "unknown layout %q; use auto, site, repo, flat or cache", text)
+	if layout != Auto && layout != Catalog && !slices.Contains(fixedLayouts, layout) {
+		return "", atom.Errorf(atom.Config, "unknown layout %q; use auto, site, repo, flat, cache or catalog", text)
 	}
 	return layout, nil
 }
@@ -65,9 +69,15 @@ type layoutMemory struct {
 	search atomic.Pointer[chan struct{}] // closed when the request that is trying every layout has finished
 }
 
-// layouts returns those worth trying.
+func (m *layoutMemory) remember(layout Layout) {
+	if layout != "" {
+		m.known.Store(&layout)
+	}
+}
+
+// layouts returns the fixed layouts that are worth trying.
 func (s *Source) layouts() []Layout {
-	if known := s.layout.known.Load(); known != nil {
+	if known := s.layout.known.Load(); known != nil && *known != Catalog {
 		return []Layout{*known}
 	}
 	return fixedLayouts

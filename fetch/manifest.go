@@ -12,10 +12,11 @@ import (
 
 // located is a manifest, and where it was found.
 type located struct {
-	manifest *atom.Manifest
-	data     []byte
-	reply    reply
-	folder   string
+	manifest  *atom.Manifest
+	data      []byte
+	reply     reply
+	folder    string
+	generated bool // the source has no manifest, so this one declares all the files
 }
 
 // Manifest fetches an atom's atom.toml alone, past any HTTP cache. A retired atom is an error.
@@ -23,39 +24,44 @@ func (s *Source) Manifest(ctx context.Context, id atom.ID) (*atom.Manifest, erro
 	if s.isZero() {
 		return nil, errZeroSource
 	}
+	if s.HasSnapshots() {
+		return s.manifestFromSnapshot(ctx, id)
+	}
 	found, err := s.locate(ctx, Request{ID: id, NoCache: true})
 	return found.manifest, err
 }
 
 // locate asks for the manifest in one layout after another.
 func (s *Source) locate(ctx context.Context, req Request) (located, error) {
-	if s.Remote() {
-		defer s.layout.takeTurn(ctx)()
+	if folder, local := s.origin.(folderOrigin); local {
+		return s.locateInFolder(ctx, folder, req)
 	}
-	return s.firstManifest(s.layouts(), func(layout Layout) (located, error) {
+	defer s.layout.takeTurn(ctx)()
+	found, layout, err := firstManifest(s.layouts(), func(layout Layout) (located, error) {
 		return readManifest(ctx, s.origin, req, layout.folder(req.ID))
 	})
+	s.layout.remember(layout)
+	return found, err
 }
 
-// firstManifest remembers the first layout that gives a valid manifest. It says "not found" only if every layout does.
-func (s *Source) firstManifest(layouts []Layout, read func(Layout) (located, error)) (located, error) {
+// firstManifest returns the first layout that gives a valid manifest, or "". It says "not found" only if every layout does.
+func firstManifest(layouts []Layout, read func(Layout) (located, error)) (located, Layout, error) {
 	var failure error
 	for _, layout := range layouts {
 		found, err := read(layout)
 		kind := atom.KindOf(err)
 		switch {
 		case kind == "" || kind == atom.Withdrawn:
-			s.layout.known.Store(&layout)
-			return found, err
+			return found, layout, err
 		case kind == atom.NotFound && len(layouts) == 1: // The path helps the user to see a wrong layout.
-			return located{}, atom.Errorf(atom.NotFound, "%s/%w", found.folder, err)
+			return located{}, "", atom.Errorf(atom.NotFound, "%s/%w", found.folder, err)
 		case kind == atom.NotFound, kind == atom.Inconclusive, kind == atom.Invalid, errors.Is(err, errInternal):
 			failure = moreTelling(failure, err)
 		default:
-			return located{}, err
+			return located{}, "", err
 		}
 	}
-	return located{}, failure
+	return located{}, "", failure
 }
 
 // moreTelling picks between the answers for two places where a file might have been. The first may be nil.

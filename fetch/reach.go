@@ -39,7 +39,9 @@ var (
 // Reach returns the reach of mirrors that this source names. A folder counts as loopback.
 func (s *Source) Reach() Reach {
 	web := s.server()
-	if web == nil {
+	if web == nil && s.Remote() { // Where ssh leads is unknown.
+		return Reach{}
+	} else if web == nil {
 		return Reach{PlainHTTP: true, Network: loopback}
 	}
 	reach := Reach{PlainHTTP: web.base.Scheme == "http"}

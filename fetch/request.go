@@ -89,6 +89,9 @@ func (s *Source) Fetch(ctx context.Context, req Request) (Result, error) {
 	}
 	defer share.leave()
 
+	if s.HasSnapshots() {
+		return s.fetchFromSnapshot(ctx, req, share)
+	}
 	result, err := s.download(ctx, req, share)
 	if s.Remote() && isMismatch(err) {
 		req.NoCache = true

@@ -1,4 +1,5 @@
-// Package fetch gets one atom from one source: an HTTP server or a folder.
+// Package fetch gets one atom from one source. A server or a folder gives it file by file.
+// An archive or a git repository gives its whole catalog at once, which is kept as a snapshot.
 //
 // It knows the URL layouts, retries what is worth retrying, enforces the limits, keeps
 // credentials to their origin, and returns only complete atoms whose content hash matches.
@@ -16,13 +17,17 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/catalog"
 )
 
 // Options describe a source.
 type Options struct {
 	Catalog string
-	URL     string // https://, http://, file:// or an absolute path
-	Layout  Layout // "" is Auto
+	// URL is https://, http://, file:// or an absolute path. It names an archive if it ends in .tar.gz, .tgz
+	// or .zip, or holds {ref}. A git repository is git+https://, git+ssh://, git+file:// or git@host:path.
+	URL    string
+	Ref    string // the branch, tag or commit of a repository, or in place of {ref}; "" is HEAD
+	Layout Layout // "" is Auto
 
 	Token   func() (string, error) // gives the bearer token for each request, so that it can be rotated
 	CAFile  string                 // PEM certificates to trust besides the system's
@@ -38,10 +43,19 @@ type Options struct {
 type Source struct {
 	catalog string
 	name    string
-	origin  origin
 	layout  *layoutMemory
 	slots   *slots
+
+	// A server or a folder has an origin.
+	origin   origin
+	checkout *catalog.Checkout
+
+	// An archive or a repository has snapshots.
+	snapshots *snapshots
+	view      view
 }
+
+var errBadURL = atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
 
 var errZeroSource = atom.Errorf(atom.Config, "the source has no location; make it with fetch.New")
 
@@ -80,6 +94,11 @@ func New(o Options) (*Source, error) {
 	if err != nil {
 		return nil, err
 	}
+	if p, err := newPublisher(o); err != nil {
+		return nil, err
+	} else if p != nil {
+		return newSnapshotSource(o, p, layout)
+	}
 	u, err := parseLocation(o.URL)
 	if err != nil {
 		return nil, err
@@ -91,6 +110,9 @@ func New(o Options) (*Source, error) {
 	}
 	if u.Scheme == "file" {
 		return newSource(o.Catalog, u.Path, layout, diskFolder(u.Path, o.Timeout)), nil
+	}
+	if layout == Catalog {
+		return nil, atom.Errorf(atom.Config, "a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
 	}
 	web := newWebOrigin(u, o)
 	return newSource(o.Catalog, displayName(&web.base), layout, web), nil
@@ -104,8 +126,11 @@ func FromFS(catalog, name string, files fs.FS) *Source {
 	return newSource(catalog, name, Auto, folderOrigin{files: files})
 }
 
-func newSource(catalog, name string, layout Layout, o origin) *Source {
-	s := &Source{catalog: catalog, name: name, origin: o, layout: &layoutMemory{}, slots: &slots{}}
+func newSource(catalogName, name string, layout Layout, o origin) *Source {
+	s := &Source{
+		catalog: catalogName, name: name, layout: &layoutMemory{}, slots: &slots{},
+		origin: o, checkout: &catalog.Checkout{},
+	}
 	if layout != Auto {
 		s.layout.known.Store(&layout)
 	}
@@ -119,6 +144,9 @@ func (s *Source) server() *webOrigin {
 	if s.isZero() {
 		return nil
 	}
+	if s.HasSnapshots() {
+		return s.snapshots.publisher.server
+	}
 	web, _ := s.origin.(*webOrigin)
 	return web
 }
@@ -131,13 +159,13 @@ func parseLocation(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
 	switch {
 	case err != nil:
-		return nil, atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
+		return nil, errBadURL
 	case u.Scheme == "file" && (u.Host == "" || u.Host == "localhost") && filepath.IsAbs(u.Path):
 		return &url.URL{Scheme: "file", Path: filepath.Clean(u.Path)}, nil
 	case (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "":
 		return u, nil
 	}
-	return nil, atom.Errorf(atom.Config, "a source is https://host/…, http://host/…, file:///path or a local path")
+	return nil, atom.Errorf(atom.Config, "a source is https://host/…, http://host/…, file:///path or a local path; a repository has git+ before its URL")
 }
 
 // Name is the source's URL without credentials or query, or its path.
@@ -149,7 +177,9 @@ func (s *Source) Name() string {
 }
 
 // Remote reports whether the source is reached over the network.
-func (s *Source) Remote() bool { return s.server() != nil }
+func (s *Source) Remote() bool {
+	return s.server() != nil || (s.HasSnapshots() && s.snapshots.publisher.remote)
+}
 
 // Check reports a token or CA file that cannot be read. It uses no network.
 func (s *Source) Check() error {
@@ -169,7 +199,11 @@ func (s *Source) ReadFile(ctx context.Context, name string) ([]byte, error) {
 	if s.isZero() {
 		return nil, errZeroSource
 	}
-	data, _, err := readSmall(ctx, s.origin, query{path: name, maxSize: atom.MaxManifestSize})
+	q := query{path: name, maxSize: atom.MaxManifestSize}
+	if s.HasSnapshots() {
+		return s.readSnapshotFile(ctx, q)
+	}
+	data, _, err := readSmall(ctx, s.origin, q)
 	return data, aboutOptional(err)
 }
 

@@ -95,7 +95,7 @@ func (s *Set) fetchList(m *member, now time.Time) error {
 }
 
 func (s *Set) readList(m *member) (list, error) {
-	data, err := m.ReadFile(s.stopped, fileName)
+	data, err := m.Kept(true).ReadFile(s.stopped, fileName)
 	if err != nil && atom.KindOf(err) != atom.NotFound {
 		return list{}, err
 	}

@@ -73,13 +73,17 @@ func New(options Options) *Set {
 	s := &Set{options: options}
 	s.stopped, s.stop = context.WithCancel(context.Background())
 	for _, source := range options.Sources {
+		source.Source = source.WithSnapshots(fetch.SnapshotOptions{
+			Store: options.Snapshots, TTL: options.DraftTTL, NotFoundTTL: options.NotFoundTTL, Now: options.Now,
+		})
 		s.members = append(s.members, &member{Source: source})
 	}
 	s.sortMembers()
 	return s
 }
 
-// Close gives a request for mirror.toml a moment to finish, then ends it. Call it after the last Try.
+// Close gives a request for mirror.toml a moment to finish, then ends it and frees the snapshots.
+// Call it after the last Try.
 func (s *Set) Close() {
 	if s.stop == nil {
 		return
@@ -87,6 +91,11 @@ func (s *Set) Close() {
 	defer time.AfterFunc(time.Second, s.stop).Stop()
 	s.background.Wait()
 	s.stop()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, m := range s.members {
+		m.Close()
+	}
 }
 
 func (s *Set) sortMembers() {

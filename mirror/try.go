@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 )
 
 // Scope narrows the sources that a call may use.
@@ -41,7 +42,32 @@ func (s *Set) Try(ctx context.Context, scope Scope, ask func(Source) error) erro
 			break
 		}
 	}
+	failure := verdict.err(s.options.Catalog)
+	if scope.AcceptStale && Outage(failure) {
+		return s.tryExpiredSnapshots(members, ask, verdict)
+	}
+	return failure
+}
+
+// tryExpiredSnapshots is the last resort in an outage. It lets an atom be read that was never named before.
+func (s *Set) tryExpiredSnapshots(members []*member, ask func(Source) error, verdict *verdict) error {
+	for _, m := range members {
+		if !m.HasSnapshots() {
+			continue
+		}
+		if err := ask(m.as(m.Kept(true))); err == nil {
+			return nil
+		} else if atom.KindOf(err) == atom.Withdrawn {
+			verdict.add(m, err)
+			break
+		}
+	}
 	return verdict.err(s.options.Catalog)
+}
+
+// as returns the member's role with another view of its source.
+func (m *member) as(view *fetch.Source) Source {
+	return Source{Source: view, Canonical: m.Canonical, Priority: m.Priority}
 }
 
 // ourFault reports whether the caller gave up, or its own copy is damaged.
@@ -51,13 +77,20 @@ func ourFault(ctx context.Context, err error) bool {
 
 // consult asks one source, if that is allowed, and records how it did.
 func (s *Set) consult(ctx context.Context, scope Scope, m *member, ask func(Source) error) error {
-	if scope.Offline && m.Remote() {
+	offline := scope.Offline && m.Remote()
+	// A kept snapshot spares each atom the timeout of a source that is known to be down.
+	if m.HasSnapshots() && scope.RefreshSince.IsZero() && (offline || s.resting(m)) {
+		if err := ask(m.as(m.Kept(offline || scope.AcceptStale))); atom.KindOf(err) != atom.Unreachable {
+			return err
+		}
+	}
+	if offline {
 		return atom.Errorf(atom.Unreachable, "not asked, because of --offline")
 	}
 	if err := s.checkRetryAfter(m); err != nil {
 		return err
 	}
-	err := ask(m.Source)
+	err := ask(m.as(m.RefreshedSince(scope.RefreshSince)))
 	// A full disk may be ours to blame, or an endless body's. The next source can tell.
 	if !ourFault(ctx, err) && atom.KindOf(err) != atom.Storage {
 		s.record(m, err)

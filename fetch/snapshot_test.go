@@ -1,0 +1,171 @@
+package fetch
+
+import (
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+var draft = Unhashed(id, atom.Draft, Files{"a.txt": "1\n2\n"})
+
+func TestWhatCountsAsAnArchiveOrARepository(t *testing.T) {
+	for url, want := range map[string]string{
+		"https://u:s3cret@h.example/a.TAR.GZ?s3cret": "https://h.example/a.TAR.GZ", "/a.tgz": "/a.tgz", "file:///a.zip": "/a.zip",
+		"https://h.example/tar.gz/{ref}": "https://h.example/tar.gz/v1", "git+https://u:s3cret@h.example/r": "git+https://h.example/r#v1",
+		"git+ssh://git@h.example/r": "git+ssh://h.example/r#v1", "git@h.example:o/r.git": "git@h.example:o/r.git#v1", "git+file:///r": "/r#v1",
+	} {
+		s := source(Options{URL: url, Ref: "v1"})
+		Equal(t, url, []any{s.Name(), s.HasSnapshots(), s.Remote()}, []any{want, true, want[0] != '/'})
+	}
+	Equal(t, "a folder's URL", source(Options{URL: "https://h.example/a.zip/"}).HasSnapshots(), false)
+	for cause, o := range map[string]Options{
+		"the ref":       {URL: "git+file:///r", Ref: "--quiet"},
+		"a branch":      {URL: "https://h.example/{ref}", Ref: "a/../b"},
+		"path or query": {URL: "https://h.example{ref}/a.zip"},
+		"git+https://":  {URL: "git+ftp://h.example/r"},
+		"key ref":       {URL: "git+https://h.example/r#main"},
+		"use a key":     {URL: "git+ssh://u:s3cret@h.example/r"},
+		"be listed":     {URL: "https://h.example/", Layout: Catalog},
+	} {
+		_, err := New(o)
+		Refused(t, err, atom.Config, cause)
+	}
+}
+
+func TestEveryLayoutInEveryKindOfArchive(t *testing.T) {
+	commit := strings.Repeat("a", 40)
+	for _, folder := range []string{"kind/slug/1.0.0+build.1", "compositions/kind/slug@1.0.0+build.1", "kind/slug@1.0.0+build.1", id} {
+		for _, files := range []Files{draft.In(folder), draft.In("top/" + folder)} {
+			origin, dir := NewOrigin(t), t.TempDir()
+			origin.Publish("d", Files{"a.tgz": files.TarGz(commit), "a.zip": files.Zip(commit)}).Write(t, dir)
+			for _, url := range []string{origin.URL + "/d/a.tgz", origin.URL + "/d/a.zip", dir + "/a.tgz", dir + "/a.zip"} {
+				s := source(Options{URL: url})
+				got, result, err := get(t, s, Request{})
+				Check(t, err)
+				Equal(t, url, []any{got, result.Commit}, []any{draft, commit})
+				Equal(t, "list", Must(s.List(t.Context())), []Listed{{ID(id), atom.Draft}})
+				Equal(t, "manifest", Must(s.Manifest(t.Context(), ID(id))).ID, ID(id))
+				s.Close()
+			}
+		}
+	}
+}
+
+func TestACatalogKeepsWhatTheFixedLayoutsGive(t *testing.T) {
+	const loose, site = "cat/kind/loose@1.0.0", "cat/kind/own@1.0.0"
+	files := draft.In("compositions/kind/slug@1.0.0+build.1").And(Simple(site, atom.Published, "x").In("kinds/own/1.0.0")).And(Files{
+		"ATOMS.yml": "atom_types: [kind]", "atoms/kind/slug.json": `{"version": "1.0.0+build.1"}`,
+		"atoms/kind/loose.json": `{"version": "1.0.0"}`, "atoms/kind/bad.json": "{",
+	})
+	dir := t.TempDir()
+	files.In("checkout").With("a.zip", files.Zip("")).Write(t, dir)
+	for _, url := range []string{dir + "/checkout", dir + "/a.zip"} {
+		s := source(Options{URL: url})
+		wantFiles(t, s, draft)
+		Equal(t, "list", Must(s.List(t.Context())), []Listed{{ID(loose), atom.Draft}, {ID(site), atom.Published}, {ID(id), atom.Draft}})
+		for name, want := range map[string]string{loose: "atom.toml loose.json", site: "a.txt atom.toml"} {
+			var names []string
+			for _, file := range Must(s.Fetch(t.Context(), Request{ID: ID(name)})).Content.Files {
+				names = append(names, file.Name)
+			}
+			Equal(t, name, strings.Join(names, " "), want)
+		}
+		_, err := s.Fetch(t.Context(), Request{ID: ID("cat/kind/bad@1.0.0")})
+		Refused(t, err, atom.Invalid, "bad.json", "not valid JSON")
+		_, err = source(Options{URL: url, Layout: Repo}).Fetch(t.Context(), Request{ID: ID(loose)})
+		Refused(t, err, atom.NotFound)
+	}
+}
+
+// isolateGit keeps the developer's own settings and proxy from the git that a source runs.
+func isolateGit(t *testing.T) (home string) {
+	home = t.TempDir()
+	for name, value := range map[string]string{
+		"HOME": home, "XDG_CONFIG_HOME": home, "GIT_CONFIG_NOSYSTEM": "1", "no_proxy": "127.0.0.1",
+		"http_proxy": "http://127.0.0.1:1", "https_proxy": "http://127.0.0.1:1",
+	} {
+		t.Setenv(name, value)
+	}
+	return home
+}
+
+func TestARepositoryGivesItsCommittedBytesAtAnyRef(t *testing.T) {
+	repo, origin := NewRepository(t), NewOrigin(t)
+	Files{".gitconfig": "[core]\nautocrlf = true"}.Write(t, isolateGit(t))
+	t.Setenv("GIT_DIR", "/nonexistent") // as in a hook
+	origin.Break(repo.Backend())
+	first := repo.Commit(draft.In(id).With(".gitattributes", "* export-ignore"))
+	repo.Git("tag", "--annotate", "--message=v1", "v1")
+	repo.Git("branch", "old")
+	edited := draft.With("a.txt", "edited")
+	repo.Commit(edited.In(id))
+	for _, url := range []string{"git+file://" + repo.Dir, "git+" + origin.URL + "/catalog.git"} {
+		for ref, want := range map[string]Files{"": edited, "main": edited, "old": draft, "v1": draft, first: draft} {
+			wantFiles(t, source(Options{URL: url, Ref: ref}), want)
+		}
+		wantRefusal(t, source(Options{URL: url, Ref: "absent"}), atom.Inconclusive, "no such repository or ref")
+	}
+
+	s := source(Options{URL: "git+" + origin.URL + "/catalog.git", Ref: "v1"})
+	_, result, _ := get(t, s, Request{})
+	Equal(t, "commit and time", []any{result.Commit, result.ModifiedAt.IsZero()}, []any{first, false})
+	before := origin.Count("")
+	wantFiles(t, s, draft)
+	Equal(t, "requests to learn that nothing changed", origin.Count("")-before, 2)
+}
+
+func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
+	repo, origin := NewRepository(t), NewOrigin(t)
+	home := isolateGit(t)
+	repo.Commit(draft.In(id))
+	// This stands in for ssh: it runs the remote command here.
+	Check(t, os.WriteFile(home+"/ssh", []byte("#!/bin/sh\nfor last; do :; done\nexec sh -c \"$last\"\n"), 0o755))
+	t.Setenv("GIT_SSH_COMMAND", home+"/ssh")
+	wantFiles(t, source(Options{URL: "git@host.invalid:" + repo.Dir}), draft)
+	wantFiles(t, source(Options{URL: "git+ssh://host.invalid" + repo.Dir}), draft)
+
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+		if _, password, _ := r.BasicAuth(); password != "s3cret" {
+			return Answer(401, "", "WWW-Authenticate", `Basic realm="git"`)(w, r)
+		}
+		return repo.Backend()(w, r)
+	})
+	url := "git+" + origin.URL + "/catalog.git"
+	Check(t, os.WriteFile(home+"/ask", []byte("#!/bin/sh\necho s3cret\n"), 0o755))
+	t.Setenv("GIT_ASKPASS", home+"/ask")
+	wantRefusal(t, source(Options{URL: url}), atom.Inconclusive, "trying again will not help")
+	wantFiles(t, source(Options{URL: strings.Replace(url, "//", "//u:s3cret@", 1)}), draft)
+	wantFiles(t, source(Options{URL: url, Token: func() (string, error) { return "s3cret", nil }}), draft)
+	Files{".gitconfig": "[credential]\nhelper = \"!f() { echo username=u; echo password=s3cret; }; f\""}.Write(t, home)
+	wantFiles(t, source(Options{URL: url}), draft)
+}
+
+func TestGitFaults(t *testing.T) {
+	repo, origin, elsewhere := NewRepository(t), NewOrigin(t), NewOrigin(t)
+	isolateGit(t)
+	scratch := t.TempDir()
+	t.Setenv("TMPDIR", scratch)
+	repo.Commit(draft.In(id))
+	options := Options{URL: "git+" + origin.URL + "/catalog.git", Retries: 1, Token: func() (string, error) { return "s3cret", nil }}
+	once := Times(1, Down)
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { return once(w, r) || repo.Backend()(w, r) })
+	wantFiles(t, source(options), draft)
+
+	origin.Break(RedirectTo(elsewhere.URL))
+	wantRefusal(t, source(options), atom.Unreachable, "302")
+	Equal(t, "requests that took the token elsewhere", elsewhere.Count(""), 0)
+
+	origin.Break(Hang)
+	options.Timeout = 300 * time.Millisecond
+	wantRefusal(t, source(options), atom.Unreachable, "timed out")
+
+	t.Setenv("PATH", scratch)
+	wantRefusal(t, source(options), atom.Config, "the program git")
+	Equal(t, "left behind", Must(filepath.Glob(scratch+"/*")), nil)
+}
