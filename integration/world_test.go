@@ -78,9 +78,14 @@ func mirrorAt(url string, priority int) string {
 	return fmt.Sprintf("[[mirror]]\ncatalog = %q\nurl = %q\npriority = %d", catalog, url, priority)
 }
 
-// configure always replaces the built-in sources, which are on the internet.
+// configure always removes or replaces the built-in sources, which are on the internet.
 func (w *world) configure(parts ...string) {
 	text := strings.Join(parts, "\n")
+	if strings.Contains(text, "[network]") {
+		text = strings.Replace(text, "[network]", "[network]\npublic_catalogs = false", 1)
+	} else {
+		text = "network.public_catalogs = false\n" + text
+	}
 	if !strings.Contains(text, "schema-atoms") {
 		text += "\n[[source]]\ncatalog = 'schema-atoms'\nurl = '/nonexistent'"
 	}

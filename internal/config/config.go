@@ -29,6 +29,10 @@ type Config struct {
 	Digest   atom.Digest // of that file, to tell whether a mount has read the same
 	JSON     bool
 	Warnings []string
+	// TokenVariables are the environment variables from which sources take their tokens.
+	TokenVariables []string
+
+	publicCatalogs bool
 }
 
 // Flags are the command line's part. Each may be empty.

@@ -33,7 +33,7 @@ func names(c Config, catalog string) (names []string) {
 func TestDefaults(t *testing.T) {
 	c := Must(load(t, Files{"config.toml": ""}))
 	Equal(t, "root", c.Root, home(".atoms/cache"))
-	Equal(t, "built-in sources", len(c.Sources["schema-atoms"]), 2)
+	Equal(t, "built-in sources", len(c.Sources["schema-atoms"]), 3)
 	c.Sources, c.Trust = nil, nil
 	Equal(t, "settings", c.Settings, cache.Settings{
 		Rules: policy.Rules{

@@ -49,6 +49,7 @@ func (c *Config) readNetwork(table tomlfile.Table) {
 		table.Fail("retries", fmt.Sprintf("must be from 0 to %d", maxRetries))
 	}
 	c.Retries = int(retries)
+	c.publicCatalogs = !table.Has("public_catalogs") || table.Bool("public_catalogs")
 	c.warnOfUnknownKeys(table)
 }
 

@@ -7,21 +7,13 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/example"
 	"github.com/atomcache/atomcache/internal/tomlfile"
 	"github.com/atomcache/atomcache/mirror"
 )
-
-const publicCatalog = "schema-atoms"
-
-// The site may answer raw paths with a web page, so the repository backs it up.
-var publicSources = []fetch.Options{
-	{URL: "https://schema-atoms.com/", Layout: fetch.Site},
-	{URL: "https://raw.githubusercontent.com/convergent-systems-co/schema-atoms/main/", Layout: fetch.Repo},
-}
 
 func (c *Config) readSources(top tomlfile.Table, dir string) error {
 	c.Sources = map[string][]mirror.Source{}
@@ -43,24 +35,38 @@ func (c *Config) readSources(top tomlfile.Table, dir string) error {
 		if _, err := os.Lstat(name); folder == "" || err != nil {
 			continue
 		}
-		file, err := parseFile(name)
-		if err != nil {
-			return err
-		}
-		for _, table := range file.Tables("mirror") {
-			// Whoever can commit to a checkout could else have any variable or file sent to a host of theirs.
-			if folder != own && (table.Has("token_env") || table.Has("token_file")) {
-				c.Warnings = append(c.Warnings, table.Where("url")+": ignored, since a checkout's mirror may name no token; move it to the config")
-				continue
-			}
-			c.addSource(table, folder, false)
-		}
-		c.warnOfMisplacedKeys(file)
-		if err := file.Err(); err != nil {
+		if err := c.readMirrorFile(name, folder == own); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// readMirrorFile trusts a checkout's file less than the user's own, since others may commit to it.
+func (c *Config) readMirrorFile(name string, own bool) error {
+	file, err := parseFile(name)
+	if err != nil {
+		return err
+	}
+	for _, table := range file.Tables("mirror") {
+		ignore := func(why string) {
+			c.Warnings = append(c.Warnings, table.Where("url")+": ignored, since a checkout's mirror "+why+"; move it to the config")
+		}
+		// Any variable or file could else be sent to a host of the committer's choice.
+		if !own && (table.Has("token_env") || table.Has("token_file")) {
+			ignore("may name no token")
+			continue
+		}
+		catalog, source := c.readSource(table, filepath.Dir(name), false)
+		if !own && source.HasSnapshots() {
+			ignore("may not be an archive or a git repository")
+		} else if source.Source != nil {
+			c.Sources[catalog] = append(c.Sources[catalog], source)
+		}
+	}
+	c.warnOfMisplacedKeys(file)
+	refuseTrustInMirrors(file)
+	return file.Err()
 }
 
 // Without a config file, mirror.toml is looked for where that file would be.
@@ -69,24 +75,6 @@ func mirrorFolders(top tomlfile.Table, dir string) (own, checkout string) {
 		own, _ = absolute("~/.atoms", "") // without a home there is none
 	}
 	return own, pathOf(top.Lenient().Table("catalog"), "root", dir)
-}
-
-func (c *Config) addBuiltIn() error {
-	if c.Sources[example.Catalog] == nil {
-		c.Sources[example.Catalog] = []mirror.Source{{Source: example.Source(), Canonical: true}}
-	}
-	if c.Sources[publicCatalog] != nil {
-		return nil
-	}
-	for _, options := range publicSources {
-		options.Catalog, options.Timeout, options.Retries = publicCatalog, c.Timeout, c.Retries
-		source, err := fetch.New(options)
-		if err != nil {
-			return err
-		}
-		c.Sources[publicCatalog] = append(c.Sources[publicCatalog], mirror.Source{Source: source, Canonical: true})
-	}
-	return nil
 }
 
 func catalogName(table tomlfile.Table) string {
@@ -101,16 +89,22 @@ func catalogName(table tomlfile.Table) string {
 var mistypedURL = regexp.MustCompile(`^[^/]*:`)
 
 func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
+	if catalog, source := c.readSource(table, dir, canonical); source.Source != nil {
+		c.Sources[catalog] = append(c.Sources[catalog], source)
+	}
+}
+
+// readSource notes a mistake in the table, and then returns the zero Source.
+func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (catalog string, _ mirror.Source) {
 	options := fetch.Options{
-		Catalog: catalogName(table), URL: strings.TrimSpace(table.String("url")),
+		Catalog: catalogName(table), URL: locationOf(table, dir), Ref: strings.TrimSpace(table.String("ref")),
 		Token: tokenOf(table, dir), CAFile: pathOf(table, "ca_file", dir), Timeout: c.Timeout, Retries: c.Retries,
 	}
-	if options.URL == "" {
-		table.Fail("url", "is missing; give a URL or a path")
-	} else if !strings.Contains(options.URL, "://") && mistypedURL.MatchString(options.URL) {
-		table.Fail("url", "looks like a URL without its https://; a path with a colon needs ./ before it")
-	} else if !strings.Contains(options.URL, "://") {
-		options.URL = pathOf(table, "url", dir)
+	if variable := table.String("token_env"); variable != "" && !slices.Contains(c.TokenVariables, variable) {
+		c.TokenVariables = append(c.TokenVariables, variable)
+	}
+	if options.Ref != "" && !fetch.TakesRef(options.URL) {
+		c.Warnings = append(c.Warnings, table.Where("ref")+": ignored, since url is no git repository and holds no {ref}")
 	}
 	var err error
 	if options.Layout, err = fetch.ParseLayout(table.String("layout")); err != nil {
@@ -123,10 +117,42 @@ func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	c.warnOfUnknownKeys(table)
 	if source.Source, err = fetch.New(options); err != nil {
 		table.Fail("url", err.Error())
-	} else if !source.Remote() && (within(source.Name(), c.Root) || within(resolveLinks(source.Name()), c.Root)) {
+		return "", mirror.Source{}
+	}
+	if !source.Remote() && c.insideRoot(source.Name()) {
 		table.Fail("url", "is inside the cache root, and the mount cannot be its own source; use another folder")
-	} else {
-		c.Sources[options.Catalog] = append(c.Sources[options.Catalog], source)
+		return "", mirror.Source{}
+	}
+	return options.Catalog, source
+}
+
+// locationOf returns the key url, with a path made absolute.
+func locationOf(table tomlfile.Table, dir string) string {
+	location := strings.TrimSpace(table.String("url"))
+	switch {
+	case location == "":
+		table.Fail("url", "is missing; give a URL or a path")
+	case strings.Contains(location, "://") || fetch.IsRepository(location):
+	case mistypedURL.MatchString(location):
+		table.Fail("url", "looks like a URL without its https://; a path with a colon needs ./ before it")
+	default:
+		return pathOf(table, "url", dir)
+	}
+	return location
+}
+
+// insideRoot follows links too, but does not wait long for a share that hangs.
+func (c *Config) insideRoot(path string) bool {
+	if within(path, c.Root) {
+		return true
+	}
+	resolved := make(chan string, 1)
+	go func() { resolved <- resolveLinks(path) }()
+	select {
+	case target := <-resolved:
+		return within(target, c.Root)
+	case <-time.After(time.Second):
+		return false
 	}
 }
 
