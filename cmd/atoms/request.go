@@ -44,10 +44,19 @@ func (a *app) send(cmd *cobra.Command, args []string, req ops.Request, show func
 }
 
 func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string, req ops.Request, show func(ops.Report)) error {
+	report, err := a.carryOut(cmd, settings, args, req)
+	if err == nil {
+		a.finish(report, show)
+	}
+	return err
+}
+
+// carryOut returns an error only for a mistake in args. All else is in the report.
+func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string, req ops.Request) (ops.Report, error) {
 	for _, arg := range args {
 		name, err := resolveName(settings, arg, req.Op)
 		if err != nil {
-			return err
+			return ops.Report{}, err
 		}
 		req.Names = append(req.Names, name)
 	}
@@ -57,16 +66,14 @@ func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string
 		logger = a.logOptions().Logger(os.Stderr)
 	}
 	bar := a.newProgressBar(req.Op)
-	report := control.Run(cmd.Context(), settings, req, logger, bar.update)
-	bar.clear()
-	a.finish(report, show)
-	return nil
+	defer bar.clear()
+	return control.Run(cmd.Context(), settings, req, logger, bar.update), nil
 }
 
 // resolveName accepts an ID, or for some commands a catalog or class, also as a path into the cache.
 func resolveName(settings config.Config, arg string, op ops.Op) (string, error) {
 	check := func(name string) error {
-		if (op == ops.Fetch || op == ops.ListRemote) && ops.IsGroup(name) {
+		if (op == ops.Fetch || op == ops.Lock || op == ops.ListRemote) && ops.IsGroup(name) {
 			return nil
 		}
 		_, err := atom.ParseID(name)

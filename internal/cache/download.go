@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"encoding/json"
 	"slices"
 
@@ -66,7 +67,7 @@ func (c *Cache) afterFailure(state policy.State, req Request, cached *local.Vers
 // askSource returns the version to serve: the cached one, which may be nil, or the source's in its place.
 func (c *Cache) askSource(source mirror.Source, state policy.State, req Request, cached *local.Version) (*local.Version, error) {
 	stage := c.local.Stage()
-	offer, offered, err := c.fetchOffer(source, stage, state, req, cached)
+	offer, offered, err := c.fetchOffer(c.tasks.Context(), source, stage, state, req, cached)
 	if err != nil {
 		stage.Discard()
 		return nil, err
@@ -90,12 +91,12 @@ func (c *Cache) askSource(source mirror.Source, state policy.State, req Request,
 
 // fetchOffer downloads into stage. It returns no version if the source has the same files as the cache.
 func (c *Cache) fetchOffer(
-	source mirror.Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
+	ctx context.Context, source mirror.Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(state, req, source.Canonical)
 	request.Stage, request.Previous = stage, previous(source, state, req, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source, state.ID) }
-	result, err := source.Fetch(c.tasks.Context(), request)
+	result, err := source.Fetch(ctx, request)
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}

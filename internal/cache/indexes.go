@@ -7,10 +7,14 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
+
+// Listed is an atom in an index, with its lifecycle if the index tells that.
+type Listed = fetch.Listed
 
 // indexes asks sources what their catalogs publish. It keeps the answers for a while,
 // so that a crawl of a browsable mount asks once.
@@ -25,8 +29,8 @@ type indexes struct {
 }
 
 type index struct {
-	ids   []atom.ID
-	until time.Time
+	listed []Listed
+	until  time.Time
 }
 
 func newIndexes(catalogs catalogs, tasks *schedule.Tasks, o Options) *indexes {
@@ -37,43 +41,43 @@ func newIndexes(catalogs catalogs, tasks *schedule.Tasks, o Options) *indexes {
 }
 
 // recent returns a catalog's index, or in an outage the last one that was had.
-func (x *indexes) recent(ctx context.Context, catalog string) []atom.ID {
+func (x *indexes) recent(ctx context.Context, catalog string) []Listed {
 	x.mu.Lock()
 	kept := x.byCatalog[catalog]
 	x.mu.Unlock()
 	if x.options.Now().Before(kept.until) {
-		return kept.ids
+		return kept.listed
 	}
 	loaded, err := x.loading.Do(ctx, catalog, self, func(job *schedule.Job[index]) {
-		ids, err := x.ask(x.tasks.Context(), catalog, x.options.Offline)
+		listed, err := x.ask(x.tasks.Context(), catalog, mirror.Scope{})
 		if err != nil {
 			x.options.Logger.Warn("the catalog cannot be browsed", "catalog", catalog, "cause", err)
-			ids = kept.ids
+			listed = kept.listed
 		}
-		loaded := index{ids: ids, until: x.options.Now().Add(policy.MaxValidity)}
+		loaded := index{listed: listed, until: x.options.Now().Add(policy.MaxValidity)}
 		x.mu.Lock()
 		x.byCatalog[catalog] = loaded
 		x.mu.Unlock()
 		job.Answer(func(int) index { return loaded })
 	})
 	if err != nil {
-		return kept.ids
+		return kept.listed
 	}
-	return loaded.ids
+	return loaded.listed
 }
 
 // ask returns the index of the first source that has one.
-func (x *indexes) ask(ctx context.Context, catalog string, offline bool) (ids []atom.ID, err error) {
+func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope) (listed []Listed, err error) {
 	if err := x.catalogs.check(catalog); err != nil {
 		return nil, err
 	}
-	scope := mirror.Scope{Offline: offline, Lenient: true}
+	scope.Offline, scope.Lenient = scope.Offline || x.options.Offline, true
 	err = x.catalogs.sources(catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
-		ids, err = source.Index(ctx)
+		listed, err = source.List(ctx)
 		return err
 	})
 	if err == nil {
-		return ids, nil
+		return listed, nil
 	}
 	if answers := atom.AsError(err).Answers; noneHasAnIndex(answers) {
 		return nil, &atom.Error{

@@ -29,6 +29,13 @@ func (l *Listing) HasCatalog(catalog string) bool { return l.catalogs.check(cata
 // Has reports whether an atom has an entry on disk.
 func (l *Listing) Has(id atom.ID) bool { return l.disk.Has(id.String()) }
 
+// IsCached reports whether an atom has an entry, on disk or only in memory.
+func (l *Listing) IsCached(id atom.ID) bool {
+	held := l.local.Hold(id)
+	defer held.Release()
+	return (held != nil && held.Unstored()) || l.Has(id)
+}
+
 // Catalogs lists those with a source or a folder.
 func (l *Listing) Catalogs() ([]string, error) {
 	names, err := l.disk.Catalogs()
@@ -50,8 +57,8 @@ func (l *Listing) Known() ([]atom.ID, error) {
 }
 
 // Published asks a catalog's sources what it publishes.
-func (l *Listing) Published(ctx context.Context, catalog string, offline bool) ([]atom.ID, error) {
-	return l.indexes.ask(ctx, catalog, offline || l.options.Offline)
+func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
+	return l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince})
 }
 
 // Names lists the classes of a catalog or, given a class, its atoms that can be served.
@@ -59,7 +66,11 @@ func (l *Listing) Published(ctx context.Context, catalog string, offline bool) (
 func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool) (names []string, err error) {
 	candidates := l.local.Unstored()
 	if browse {
-		candidates = append(candidates, l.indexes.recent(ctx, catalog)...)
+		for _, listed := range l.indexes.recent(ctx, catalog) {
+			if listed.Lifecycle != atom.Retired {
+				candidates = append(candidates, listed.ID)
+			}
+		}
 	}
 	if class == "" {
 		names, err = l.disk.Classes(catalog)

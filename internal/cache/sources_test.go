@@ -59,7 +59,7 @@ func TestAnotherSources404HidesNoFailure(t *testing.T) {
 func TestAnIndexOutageIsNoMissingIndex(t *testing.T) {
 	backup := NewOrigin(t)
 	backup.Break(Down)
-	_, err := newRig(t, withMirror(backup)).Listing.Published(t.Context(), catalog, false)
+	_, err := newRig(t, withMirror(backup)).Listing.Published(t.Context(), catalog, Request{})
 	Refused(t, err, atom.Unreachable, "503")
 }
 

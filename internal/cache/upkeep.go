@@ -20,9 +20,7 @@ func (u *Upkeep) CheckRoot(deep bool) error { return u.disk.Check(deep) }
 func (u *Upkeep) Purge(ctx context.Context, id atom.ID) (existed bool, err error) {
 	c := u.cache
 	err = c.local.WithLock(ctx, id, func() error {
-		held := c.local.Hold(id)
-		defer held.Release()
-		existed = c.Listing.Has(id) || (held != nil && held.Unstored())
+		existed = c.Listing.IsCached(id)
 		c.pins.release(id)
 		c.notFound.Invalidate(id)
 		c.refusals.forget(id)

@@ -3,9 +3,6 @@ package ops
 import (
 	"context"
 	"fmt"
-	"path/filepath"
-	"slices"
-	"strings"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -15,62 +12,19 @@ import (
 
 const parallelFetches = 32
 
-// IsGroup reports whether name is CATALOG or CATALOG/CLASS.
-func IsGroup(name string) bool {
-	catalog, class, hasClass := strings.Cut(name, "/")
-	return atom.ValidName(catalog) && (!hasClass || atom.ValidName(class))
-}
-
-func inGroup(ids []atom.ID, group string) []atom.ID {
-	return slices.DeleteFunc(ids, func(id atom.ID) bool { return !strings.HasPrefix(id.String(), group+"/") })
-}
-
-func (r *run) published(ctx context.Context, group string) ([]atom.ID, error) {
-	catalog, _, _ := strings.Cut(group, "/")
-	ids, err := r.cache.Listing.Published(ctx, catalog, r.Offline)
-	return inGroup(ids, group), err
-}
-
-// expand lists the atoms that a name stands for. Under a lock file, that is the index.
-func (r *run) expand(ctx context.Context, name string, lock verify.Lock) (ids []atom.ID, err error) {
-	if !IsGroup(name) {
-		id, err := atom.ParseID(name)
-		return []atom.ID{id}, err
-	}
-	if lock == nil {
-		lock = r.cache.Lock
-	}
-	if lock != nil {
-		if ids = inGroup(lock.IDs(), name); len(ids) == 0 {
-			err = atom.Errorf(atom.NotPinned, "the lock file has no atom there")
-		}
-	} else if ids, err = r.published(ctx, name); err == nil && len(ids) == 0 {
-		err = atom.Errorf(atom.NotFound, "the catalog publishes no atom there; see `atoms cache list --remote`")
-	}
-	return ids, err
-}
-
 func (r *run) fetch(ctx context.Context) error {
 	lock := r.Pins.Lock()
-	var ids []atom.ID
+	selected := r.selectAtoms(ctx, lock)
 	if len(r.Names) == 0 {
-		ids = lock.IDs()
-	}
-	for _, name := range r.Names {
-		if more, err := r.expand(ctx, name, lock); err != nil {
-			r.report.Fail(err, name, filepath.Join(r.Root, name))
-		} else {
-			ids = append(ids, more...)
-		}
+		selected.add(true, lock.IDs()...)
 	}
 	if !r.client.Guest {
 		defer r.cache.Upkeep.Protect(lock.IDs())()
 	}
-	ids = distinct(ids)
-	err := r.each(ctx, ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
+	err := r.each(ctx, selected.ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
 		info, err := r.fetchOne(ctx, id, lock)
-		// Indexes keep retired atoms, and a whole catalog could else never be fetched.
-		if atom.KindOf(err) == atom.Withdrawn && lock == nil && !slices.Contains(r.Names, id.String()) {
+		// Indexes keep retired atoms, so otherwise a whole catalog could never be fetched.
+		if atom.KindOf(err) == atom.Withdrawn && lock == nil && !selected.named[id] {
 			return r.leaveOutRetired(id)
 		}
 		return info, err
@@ -78,7 +32,7 @@ func (r *run) fetch(ctx context.Context) error {
 	if err != nil || r.cache.MaxSize == 0 {
 		return err
 	}
-	return r.trimAfterFetch(ctx, ids)
+	return r.trimAfterFetch(ctx, selected.ids)
 }
 
 func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {
@@ -87,15 +41,15 @@ func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {
 }
 
 func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache.Info, error) {
-	access, pin := r.access(), lock[id]
+	req, pin := r.lookup(), lock[id]
 	if lock != nil && pin == nil {
 		return cache.Info{}, atom.Errorf(atom.NotPinned, "not in the lock file; add it with `atoms cache lock`")
 	}
 	// A guest's pin is checked, but must not choose what the mount's other users get.
 	if !r.client.Guest {
-		access.Pin = pin
+		req.Pin = pin
 	}
-	entry, err := r.cache.Get(ctx, id, access)
+	entry, err := r.cache.Get(ctx, id, req)
 	if err != nil {
 		return cache.Info{}, err
 	}

@@ -8,14 +8,14 @@ import (
 )
 
 func (r *run) purge(ctx context.Context) error {
-	wholesale := r.All || r.Lifecycle != ""
-	if !wholesale && len(r.Names) == 0 {
+	many := r.All || r.Lifecycle != ""
+	if !many && len(r.Names) == 0 {
 		return atom.Errorf(atom.Usage, "name the atoms to purge")
 	}
-	if err := r.cache.Upkeep.CheckRoot(wholesale); err != nil {
+	if err := r.cache.Upkeep.CheckRoot(many); err != nil {
 		return err
 	}
-	list := r.named
+	list := r.namedOrCached
 	if r.All {
 		list = r.cache.Listing.Known
 	}
@@ -40,7 +40,7 @@ func (r *run) purge(ctx context.Context) error {
 
 func (r *run) verify(ctx context.Context) error {
 	r.cache.Settle(ctx)
-	ids, err := r.named()
+	ids, err := r.namedOrCached()
 	if err != nil {
 		return err
 	}
@@ -60,7 +60,7 @@ func (r *run) verify(ctx context.Context) error {
 }
 
 func (r *run) repair(ctx context.Context, id atom.ID, before cache.Info) (cache.Info, error) {
-	entry, err := r.cache.Get(ctx, id, r.access())
+	entry, err := r.cache.Get(ctx, id, r.lookup())
 	if err != nil {
 		return before, err
 	}

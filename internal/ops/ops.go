@@ -40,7 +40,7 @@ const (
 type Request struct {
 	Op        Op             `json:"op"`
 	Root      string         `json:"root"`            // as the caller sees it
-	Names     []string       `json:"names,omitempty"` // IDs; for Fetch and ListRemote also catalogs and classes
+	Names     []string       `json:"names,omitempty"` // IDs; for Fetch, Lock and ListRemote also catalogs and classes
 	Lifecycle atom.Lifecycle `json:"lifecycle,omitempty"`
 	All       bool           `json:"all,omitempty"`
 	Refresh   bool           `json:"refresh,omitempty"`
@@ -75,6 +75,7 @@ type run struct {
 	cache   *cache.Cache
 	client  Client
 	started time.Time
+	indexes map[string]func() ([]cache.Listed, error) // by catalog
 
 	mu     sync.Mutex
 	report Report
@@ -83,6 +84,7 @@ type run struct {
 // Run carries out a request. Failures are in the report.
 func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report {
 	r := &run{Request: req, cache: c, client: client, started: time.Now()}
+	r.indexes = map[string]func() ([]cache.Listed, error){}
 	handler := map[Op]func(context.Context) error{
 		List: r.list, ListIDs: r.list, ListRemote: r.listRemote, Inspect: r.inspect, Fetch: r.fetch,
 		Purge: r.purge, Verify: r.verify, Prune: r.prune, Lock: r.lock, Status: r.status,
@@ -139,33 +141,11 @@ func (r *run) warn(warning string) {
 	r.report.Warnings = append(r.report.Warnings, warning)
 }
 
-func (r *run) access() cache.Request {
+// lookup is the request for each atom that the command needs.
+func (r *run) lookup() cache.Request {
 	req := cache.Request{Caller: r.client.Caller, Guest: r.client.Guest, Offline: r.Offline, Command: true, Warn: r.warn}
 	if r.Refresh {
 		req.RefreshSince = r.started
 	}
 	return req
-}
-
-// named returns the IDs in the request or, if it has none, all that are cached.
-func (r *run) named() ([]atom.ID, error) {
-	if len(r.Names) == 0 {
-		return r.cache.Listing.Cached()
-	}
-	ids := make([]atom.ID, len(r.Names))
-	for i, name := range r.Names {
-		var err error
-		if ids[i], err = atom.ParseID(name); err != nil {
-			return nil, err
-		}
-	}
-	return distinct(ids), nil
-}
-
-func distinct(ids []atom.ID) []atom.ID {
-	seen := map[atom.ID]bool{}
-	return slices.DeleteFunc(ids, func(id atom.ID) bool {
-		defer func() { seen[id] = true }()
-		return seen[id]
-	})
 }

@@ -1,9 +1,9 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"runtime"
-	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -26,27 +26,32 @@ func (r *run) list(ctx context.Context) error {
 }
 
 func (r *run) listRemote(ctx context.Context) error {
-	if len(r.Names) != 1 {
-		return atom.Errorf(atom.Usage, "name one catalog")
+	if len(r.Names) != 1 || !IsGroup(r.Names[0]) {
+		return atom.Errorf(atom.Usage, "name one catalog or class")
 	}
-	ids, err := r.published(ctx, r.Names[0])
+	listed, err := r.published(ctx, r.Names[0])
 	if err != nil {
 		return err
 	}
-	cached, err := r.cache.Listing.Cached()
-	if err != nil {
-		return err
+	ids, told := make([]atom.ID, len(listed)), map[atom.ID]atom.Lifecycle{}
+	for i, entry := range listed {
+		ids[i], told[entry.ID] = entry.ID, entry.Lifecycle
 	}
 	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
-		if _, isCached := slices.BinarySearchFunc(cached, id, atom.ID.Compare); isCached {
-			return r.cache.Listing.Summary(id), nil
+		info := cache.Info{ID: id.String()}
+		if r.cache.Listing.IsCached(id) {
+			info = r.cache.Listing.Summary(id)
 		}
-		return nameOnly(id)
+		// The index is the source's latest word, but a mirror's index cannot undo a retirement.
+		if info.Lifecycle = cmp.Or(told[id], info.Lifecycle); r.cache.Listing.Retired(id) {
+			info.Lifecycle = atom.Retired
+		}
+		return info, nil
 	})
 }
 
 func (r *run) inspect(ctx context.Context) error {
-	ids, err := r.named()
+	ids, err := r.namedOrCached()
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,115 @@
+package ops
+
+import (
+	"context"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// IsGroup reports whether name is CATALOG or CATALOG/CLASS.
+func IsGroup(name string) bool {
+	catalog, class, hasClass := strings.Cut(name, "/")
+	return atom.ValidName(catalog) && (!hasClass || atom.ValidName(class))
+}
+
+// selection is the atoms that a request's names stand for, each once.
+type selection struct {
+	ids   []atom.ID
+	named map[atom.ID]bool // Those that are false came with their catalog or class.
+}
+
+func (s *selection) add(named bool, ids ...atom.ID) {
+	for _, id := range ids {
+		wasNamed, seen := s.named[id]
+		if !seen {
+			s.ids = append(s.ids, id)
+		}
+		s.named[id] = named || wasNamed
+	}
+}
+
+// selectAtoms reports the names that stand for no atom, and goes on. Under a lock file, its pins are the index.
+func (r *run) selectAtoms(ctx context.Context, lock verify.Lock) selection {
+	if lock == nil {
+		lock = r.cache.Lock
+	}
+	selected := selection{named: map[atom.ID]bool{}}
+	for _, name := range distinct(r.Names) {
+		ids, err := r.expand(ctx, name, lock)
+		if err != nil {
+			r.report.Fail(err, name, filepath.Join(r.Root, name))
+			continue
+		}
+		selected.add(!IsGroup(name), ids...)
+	}
+	return selected
+}
+
+func (r *run) expand(ctx context.Context, name string, lock verify.Lock) (ids []atom.ID, err error) {
+	if !IsGroup(name) {
+		id, err := atom.ParseID(name)
+		return []atom.ID{id}, err
+	}
+	if lock != nil {
+		if ids = inGroup(lock.IDs(), name); len(ids) == 0 {
+			err = atom.Errorf(atom.NotPinned, "the lock file has no atom there")
+		}
+		return ids, err
+	}
+	listed, err := r.published(ctx, name)
+	if err == nil && len(listed) == 0 {
+		err = atom.Errorf(atom.NotFound, "the catalog publishes no atom there; see `atoms cache list --remote`")
+	}
+	for _, entry := range listed {
+		ids = append(ids, entry.ID)
+	}
+	return ids, err
+}
+
+// published asks for each catalog's index once in a command, however many of its classes are named.
+func (r *run) published(ctx context.Context, group string) ([]cache.Listed, error) {
+	catalog, class, _ := strings.Cut(group, "/")
+	if r.indexes[catalog] == nil {
+		r.indexes[catalog] = sync.OnceValues(func() ([]cache.Listed, error) {
+			return r.cache.Listing.Published(ctx, catalog, r.lookup())
+		})
+	}
+	listed, err := r.indexes[catalog]()
+	return slices.DeleteFunc(slices.Clone(listed), func(entry cache.Listed) bool { return class != "" && entry.ID.Class != class }), err
+}
+
+func inGroup(ids []atom.ID, group string) []atom.ID {
+	return slices.DeleteFunc(ids, func(id atom.ID) bool { return !strings.HasPrefix(id.String(), group+"/") })
+}
+
+// namedOrCached returns the IDs in the request or, if it has none, all that are cached. It uses no network.
+func (r *run) namedOrCached() ([]atom.ID, error) {
+	if len(r.Names) == 0 {
+		return r.cache.Listing.Cached()
+	}
+	ids := make([]atom.ID, len(r.Names))
+	for i, name := range r.Names {
+		var err error
+		if ids[i], err = atom.ParseID(name); err != nil {
+			return nil, err
+		}
+	}
+	return distinct(ids), nil
+}
+
+// distinct keeps the first of equal elements.
+func distinct[T comparable](all []T) (firsts []T) {
+	seen := map[T]bool{}
+	for _, element := range all {
+		if !seen[element] {
+			firsts, seen[element] = append(firsts, element), true
+		}
+	}
+	return firsts
+}
