@@ -16,7 +16,13 @@ func (a *app) listCommand() *cobra.Command {
 		Use:     "list",
 		Short:   "List the cached atoms, or those that a catalog publishes",
 		Example: "  atoms cache list\n  atoms cache list --remote example-atoms",
-		Args:    cobra.NoArgs,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			return atom.Errorf(atom.Usage, "`cache list` takes no argument; for what a catalog publishes, run "+
+				"`atoms cache list --remote %s`", shellWord(args[0]))
+		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !cmd.Flags().Changed("remote") {
 				return a.send(cmd, nil, ops.Request{Op: ops.List}, a.showList)

@@ -86,17 +86,34 @@ func (a *app) rootCommand() *cobra.Command {
 
 	cache := &cobra.Command{
 		Use: "cache", Short: "See, fill and clean the cache, mounted or not", Example: "  atoms cache list",
-		SuggestFor: []string{"list", "inspect", "fetch", "purge", "verify", "prune", "lock"},
-		Args:       cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
 	root.AddCommand(cache, a.statusCommand(), a.versionCommand())
+	root.AddCommand(signposts(cache)...)
 	root.AddCommand(a.mountCommands()...)
 	root.AddCommand(a.publishCommands()...)
 	root.AddCommand(buildCommands...)
 	addCompletionCommand(root)
 	return root
+}
+
+// signposts answer `atoms fetch` and its like with the command that was meant.
+func signposts(group *cobra.Command) (commands []*cobra.Command) {
+	for _, meant := range group.Commands() {
+		commands = append(commands, &cobra.Command{
+			Use: meant.Name(), Hidden: true, DisableFlagParsing: true,
+			RunE: func(_ *cobra.Command, args []string) error {
+				line := append([]string{"atoms", group.Name(), meant.Name()}, args...)
+				for i, word := range line {
+					line[i] = shellWord(word)
+				}
+				return atom.Errorf(atom.Usage, "unknown command %q; did you mean `%s`?", meant.Name(), strings.Join(line, " "))
+			},
+		})
+	}
+	return commands
 }
 
 // buildCommands are added by files with build tags.
