@@ -22,16 +22,9 @@ var errBusy = errors.New("locked by another process")
 // The lock is one byte of the lock file, chosen by the ID's hash. Like a flock it belongs to the
 // open file, but it costs no inode: making and deleting those was a fifth of a cold fetch's work.
 func (s *Store) Lock(ctx context.Context, id atom.ID) (unlock func(), err error) {
-	sum := sha256.Sum256([]byte(id.String()))
-	lock := lockRange(int64(binary.BigEndian.Uint64(sum[:])>>2), 1)
-	s.locked.Store(true)
 	// A blocking lock cannot be cancelled and ties up a thread, so poll.
 	for pause := time.Millisecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		var file *os.File
-		err := s.inFolder(lockFile, func() (err error) {
-			file, err = s.tryLock(lockFile, os.O_RDWR|os.O_CREATE, lock)
-			return err
-		})
+		file, err := s.tryLockByte(id.String())
 		if err == nil {
 			return func() { _ = file.Close() }, nil
 		} else if !errors.Is(err, errBusy) && !transient(err) {
@@ -43,6 +36,18 @@ func (s *Store) Lock(ctx context.Context, id atom.ID) (unlock func(), err error)
 			return nil, ctx.Err()
 		}
 	}
+}
+
+// tryLockByte locks the byte of the lock file that stands for name.
+func (s *Store) tryLockByte(name string) (file *os.File, err error) {
+	sum := sha256.Sum256([]byte(name))
+	lock := lockRange(int64(binary.BigEndian.Uint64(sum[:])>>2), 1)
+	s.locked.Store(true)
+	err = s.inFolder(lockFile, func() error {
+		file, err = s.tryLock(lockFile, os.O_RDWR|os.O_CREATE, lock)
+		return err
+	})
+	return file, err
 }
 
 // lockRange with a length of 0 locks everything from start on.

@@ -3,8 +3,9 @@
 //	<catalog>/<class>/<slug>@<version>/   an entry: the atom's files and nothing else
 //	.state/format                         the version of this layout
 //	.state/records/<id>.json              what is known about an atom
-//	.state/lock                           a byte of it is locked for each atom that is being changed
+//	.state/lock                           a byte of it is locked for each work area, and each atom being changed
 //	.state/work/<process>/                staging, and old entries that are still being read
+//	.state/work/<mount>/                  links to the files that a mount must keep readable
 //	.state/refusals/, .state/mirrors/     notes that the layers above keep
 //
 // Every access goes through a descriptor of the root, so it works beneath a mount.
@@ -49,13 +50,12 @@ type Store struct {
 	selfFD  int
 	serial  atomic.Uint64
 	spilled atomic.Int64 // bytes being staged in memory because the disk would not take them
-	locked  atomic.Bool  // Lock has been called
+	locked  atomic.Bool  // the lock file may have been made
 	emptied atomic.Bool
 
-	mu       sync.Mutex // guards the work area
-	closed   bool
-	area     string
-	areaLock *os.File
+	mu     sync.Mutex // guards the work area
+	closed bool
+	area   *area
 }
 
 // Open opens the root at dir. It writes nothing and reads nothing per atom.

@@ -5,57 +5,42 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"strconv"
 )
 
-// workPath returns an unused name in this process's work area. The process holds a flock
-// on that folder for life, which is how Sweep tells work from the debris of a crash.
+// workPath returns an unused name in this process's work area.
 func (s *Store) workPath() (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.areaLock == nil {
+	if s.area == nil {
 		if err := s.enterArea(); err != nil {
 			return "", err
 		}
 	}
-	return s.area + "/" + strconv.FormatUint(s.serial.Add(1), 10), nil
+	return s.area.dir + "/" + strconv.FormatUint(s.serial.Add(1), 10), nil
 }
 
 // Prepare sweeps, and makes the work area now: a disk that is full later could not give one to set old entries aside in.
 func (s *Store) Prepare() { _, _ = s.workPath() }
 
-func (s *Store) enterArea() error {
+func (s *Store) enterArea() (err error) {
 	if s.root == nil || s.closed {
 		return fs.ErrNotExist
 	}
 	s.Sweep()
-	for {
-		area := workDir + "/" + rand.Text()
-		if err := s.inFolder(area, func() error { return s.root.Mkdir(area, folderMode) }); err != nil {
-			return err
-		}
-		lock, err := s.tryLock(area, os.O_RDONLY, lockFolder)
-		if errors.Is(err, errBusy) || absent(err) {
-			continue // another process swept it before we held it
-		} else if err != nil {
-			_ = s.root.Remove(area)
-			return err
-		}
-		s.area, s.areaLock = area, lock
-		if err := s.mark(); err != nil {
-			s.leaveArea()
-			return err
-		}
-		return nil
+	if s.area, err = s.makeArea(rand.Text()); err != nil {
+		return err
 	}
+	if err = s.mark(); err != nil {
+		s.leaveArea()
+	}
+	return err
 }
 
 func (s *Store) leaveArea() {
-	if s.areaLock != nil {
-		_ = s.removeAll(s.area) // else a later Sweep takes it
-		_ = s.areaLock.Close()
-		s.areaLock = nil
+	if s.area != nil {
+		s.removeArea(s.area)
+		s.area = nil
 	}
 }
 
@@ -64,7 +49,7 @@ func (s *Store) mark() error {
 	if marked, err := s.checkFormat(); marked || err != nil {
 		return err
 	}
-	temporary := s.area + "/format"
+	temporary := s.area.dir + "/format"
 	if err := s.root.WriteFile(temporary, fmt.Appendln(nil, format), 0o644); err != nil {
 		return err
 	}
@@ -78,15 +63,9 @@ func (s *Store) mark() error {
 func (s *Store) Sweep() (removed int) {
 	entries, _ := s.readDir(workDir)
 	for _, entry := range entries {
-		name := workDir + "/" + entry.Name()
-		lock, err := s.tryLock(name, os.O_RDONLY, lockFolder)
-		if err != nil {
-			continue
-		}
-		if s.removeAll(name) == nil {
+		if dead, err := s.claimArea(workDir+"/"+entry.Name(), func() error { return nil }); err == nil && s.removeArea(dead) {
 			removed++
 		}
-		_ = lock.Close()
 	}
 	return removed
 }
