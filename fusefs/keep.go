@@ -10,8 +10,9 @@ import (
 // Keeper is a Source that can find an old version's bytes without its Atom, and in another process.
 type Keeper interface {
 	Source
-	// Keep preserves those of the version's files that the source has now, until Discard. It may be called again.
-	Keep(Version)
+	// Keep preserves the version's files until Discard, and may be called again. If the source
+	// no longer has them, it copies them from outdated, unless that is nil.
+	Keep(v Version, outdated Reader)
 	Discard(Version)
 	// DiscardUnless discards what is kept for any Version.Node that is not held.
 	DiscardUnless(held func(node uint64) bool)
@@ -93,7 +94,11 @@ func (fs *filesystem) keepIfMutable(folder *node, v *version, backup []byte) {
 	kept, held := v.Version, v.opened.use()
 	go func() {
 		stored.AwaitStored(context.Background())
-		fs.keeper.Keep(kept)
+		var outdated Reader
+		if stored.Outdated() { // perhaps since before it had a node for Removing to find
+			outdated = stored
+		}
+		fs.keeper.Keep(kept, outdated)
 		fs.mu.Lock()
 		defer fs.mu.Unlock()
 		fs.nodes.SetBackup(folder, nil)
@@ -119,7 +124,7 @@ func (s *Server) Removing(id atom.ID) {
 	}
 	fs.mu.Unlock()
 	for i, folder := range folders {
-		fs.keeper.Keep(versions[i])
+		fs.keeper.Keep(versions[i], nil)
 		fs.unpin(folder)
 	}
 }
