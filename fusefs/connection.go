@@ -98,3 +98,12 @@ func (c *Connection) Abandon() error {
 	}
 	return c.conn.RefuseAll()
 }
+
+// Close lets go of this process's files. It does not unmount.
+func (c *Connection) Close() error {
+	if c == nil || c.conn == nil {
+		return nil
+	}
+	_, _ = c.nodes.Close(), c.cells.Close() // neither holds anything to write back
+	return c.conn.Close()
+}

@@ -38,7 +38,7 @@ func TestWhatAMountCannotChangeIsSaid(t *testing.T) {
 	Contains(t, w.sh("mkdir .atoms/cache; cd .atoms/cache; atoms mount . 2>&1"), "beneath the mount")
 	Equal(t, "warnings", w.expect(0, "cache", "list").stderr, "")
 	w.configure(alwaysExpired)
-	Contains(t, w.expect(0, "cache", "list").stderr, "config.toml), which differs from yours")
+	Contains(t, w.expect(0, "cache", "list").stderr, "config.toml), which differs from yours", "atoms reload")
 	Contains(t, w.expect(0, "mount").stderr, "differs from yours")
 }
 

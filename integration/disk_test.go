@@ -67,7 +67,7 @@ func TestAPurgeOnAFullDiskSparesOpenFiles(t *testing.T) {
 	defer w.unmount()
 	held := Must(os.Open(w.path(id, "a.txt")))
 	defer held.Close()
-	Eventually(t, "the server has its work area", func() bool { return len(Must(fs.ReadDir(w.beneath.FS(), ".state/work"))) == 1 })
+	Eventually(t, "the mount and its server have their work areas", func() bool { return len(Must(fs.ReadDir(w.beneath.FS(), ".state/work"))) == 2 })
 	for i := range 64 { // takes the inodes that are left
 		_ = w.beneath.WriteFile(fmt.Sprint("._", i), nil, 0o644)
 	}

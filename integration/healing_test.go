@@ -3,7 +3,6 @@
 package integration
 
 import (
-	"fmt"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -41,10 +40,10 @@ func TestAKilledServerComesBackUnderLoad(t *testing.T) {
 		readers.Go(func() {
 			for want, i := text(n%4), 0; i < 200_000 && !stop.Load(); i++ {
 				time.Sleep(time.Millisecond)
-				if got, err := os.ReadFile(w.path(numbered(n%4), "a.txt")); err == nil {
-					Equal(t, "bytes", string(got), want)
-					reads.Add(1)
-				}
+				got, err := os.ReadFile(w.path(numbered(n%4), "a.txt"))
+				Equal(t, "error", err, nil)
+				Equal(t, "bytes", string(got), want)
+				reads.Add(1)
 			}
 		})
 	}
@@ -58,9 +57,6 @@ func TestAKilledServerComesBackUnderLoad(t *testing.T) {
 
 func TestARestartNeverShowsThePlainCache(t *testing.T) {
 	w := newWorld(t)
-	var major, minor int
-	Must(fmt.Sscanf(w.sh("uname -r"), "%d.%d", &major, &minor))
-	need(t, os.Geteuid() == 0 && major*100+minor >= 605, "root and Linux 6.5")
 	w.publish(id, atom.Published, "not pinned")
 	w.expect(0, "cache", "fetch", id)
 	Files{"empty.lock": "format = 1"}.Write(t, w.home)
@@ -85,13 +81,17 @@ func TestARestartNeverShowsThePlainCache(t *testing.T) {
 }
 
 func TestAServerThatCannotComeBackLeavesThePlainCache(t *testing.T) {
-	w := newWorld(t)
+	w := newWorld(t, "network.timeout_seconds = 60")
 	files := w.publish(id, atom.Published, "x")
 	server := w.mount()
 	w.expect(0, "cache", "fetch", id)
 	w.crashes = true
+	w.origin.Break(Hang)
+	waiting := w.start("cat", w.path(numbered(1), "a.txt"))
+	Eventually(t, "a reader waits", func() bool { return w.origin.Count(numbered(1)) == 1 })
 	Files{".atoms/config.toml": "not toml"}.Write(t, w.home)
 	Check(t, syscall.Kill(server.PID, syscall.SIGKILL))
+	Contains(t, w.check(1, waiting).stderr, "not connected")
 	Eventually(t, "the supervisor gives up", func() bool { return !alive(server.SupervisorPID) })
 	Equal(t, "mounts", w.mountCount(), 0)
 	w.want(id, files)

@@ -51,8 +51,15 @@ func TestAnOrdinaryUsersMountIsPrivate(t *testing.T) {
 	Equal(t, "the owner reads", owner.sh(read), "text")
 	Contains(t, guest.shell(read).wait().stderr, "Permission denied")
 	Contains(t, guest.expect(4, "cache", "list").stderr, "private")
+	holder := owner.shell(`cd ` + w.path(id) + `; exec 3<atom.toml; touch ~/holding
+		for _ in {1..6000}; do [ -e ~/restarted ] && break; sleep 0.01; done
+		cat a.txt - <&3; env pwd -P`)
+	Eventually(t, "a file is held", func() bool { _, err := os.Stat(w.home + "/holding"); return err == nil })
 	owner.killServer()
 	w.crashes = true
+	owner.expect(0, "reload")
+	Files{"restarted": ""}.Write(t, w.home)
+	Contains(t, w.check(0, holder).stdout, "text", "lifecycle", w.path(id))
 	Equal(t, "after a restart", owner.sh(read), "text")
 	owner.unmount()
 	Equal(t, "mounts", w.mountCount(), 0)
@@ -89,7 +96,7 @@ func TestASharedMount(t *testing.T) {
 	for _, allowed := range []string{"cache list", "cache inspect " + id, "cache fetch " + numbered(1), "cache verify", "cache lock", "status --json"} {
 		Equal(t, "secrets in "+allowed, strings.Contains(guest.expect(0, strings.Fields(allowed)...).output(), "s3cret"), false)
 	}
-	for _, denied := range []string{"cache purge " + id, "cache purge --all --yes", "cache prune", "cache verify --repair", "cache fetch --refresh " + id, "unmount"} {
+	for _, denied := range []string{"cache purge " + id, "cache purge --all --yes", "cache prune", "cache verify --repair", "cache fetch --refresh " + id, "reload", "unmount"} {
 		Contains(t, guest.expect(4, strings.Fields(denied)...).stderr, "permission denied")
 	}
 

@@ -12,8 +12,8 @@ const mountHelperName = "mount.fuse.atoms"
 
 // These are mount(8)'s own, or hold for every mount of ours.
 var ignoredMountOptions = []string{
-	"", "defaults", "ro", "rw", "auto", "noauto", "nofail", "_netdev", "nosuid", "suid", "nodev", "dev", "exec",
-	"user", "users", "nouser", "noatime", "relatime", "async", "default_permissions", "comment",
+	"", "defaults", "ro", "rw", "auto", "noauto", "nofail", "_netdev", "nosuid", "suid", "nodev", "dev",
+	"user", "users", "nouser", "owner", "group", "noatime", "relatime", "async", "default_permissions", "comment",
 }
 
 // translateMountHelper turns "SOURCE DIR [-sfnv] [-t TYPE] [-o OPTIONS]" into the arguments of `atoms mount`.
@@ -38,15 +38,21 @@ func translateMountHelper(args []string) ([]string, error) {
 	if len(operands) != 2 {
 		return nil, atom.Errorf(atom.Usage, "usage: %s SOURCE DIR [-o OPTIONS]", mountHelperName)
 	}
+	noExec := false
 	for _, option := range options {
 		name, _, _ := strings.Cut(option, "=")
 		switch {
+		case name == "noexec" || name == "exec": // mount(8) adds noexec for user and users, unless exec follows them
+			noExec = name == "noexec"
 		case slices.Contains([]string{"allow_other", "browse", "offline", "json", "verbose", "config", "lock", "metrics"}, name):
 			command = append(command, "--"+strings.ReplaceAll(name, "_", "-")+option[len(name):])
 		case !sloppy && !slices.Contains(ignoredMountOptions, name) && !strings.HasPrefix(strings.ToLower(name), "x-"):
 			return nil, atom.Errorf(atom.Usage,
-				"unknown mount option %q; use allow_other, browse, offline, json, verbose, config=FILE, lock=FILE or metrics=ADDR", option)
+				"unknown mount option %q; use allow_other, noexec, browse, offline, json, verbose, config=FILE, lock=FILE or metrics=ADDR", option)
 		}
+	}
+	if noExec {
+		command = append(command, "--noexec")
 	}
 	return append(command, "--", operands[1]), nil
 }

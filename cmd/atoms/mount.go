@@ -17,7 +17,7 @@ import (
 
 // mountCommands are those that start, change or end a mount.
 func (a *app) mountCommands() []*cobra.Command {
-	return append(a.childCommands(), a.mountCommand(), a.unmountCommand())
+	return append(a.childCommands(), a.mountCommand(), a.reloadCommand(), a.unmountCommand())
 }
 
 func (a *app) mountCommand() *cobra.Command {
@@ -38,6 +38,7 @@ func (a *app) mountCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground, and log to standard error")
 	flags.BoolVar(&spec.AllowOther, "allow-other", false, "let every user read and fetch atoms")
+	flags.BoolVar(&spec.NoExec, "noexec", false, "let no file in the mount be run as a program")
 	flags.BoolVar(&spec.Browse, "browse", false, "also list what catalogs publish, and not only what is cached")
 	flags.StringVar(&spec.LockFile, "lock", "", "serve exactly the atoms pinned in `FILE`")
 	flags.StringVar(&spec.Metrics, "metrics", "", "serve /metrics and /healthz at `ADDR`")
@@ -70,7 +71,7 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 		return err
 	}
 	if spec.Pins != nil {
-		spec.LockFile, _ = filepath.Abs(spec.LockFile) // for display only
+		spec.LockFile, _ = filepath.Abs(spec.LockFile) // this fails only without a working directory, and so did reading it
 	}
 	spec.Root, spec.ConfigFile, spec.ConfigDigest = settings.Root, settings.File, settings.Digest
 	spec.Offline, spec.Log = a.offline, a.logOptions()
@@ -95,8 +96,7 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 func (a *app) announce(spec daemon.Spec, started daemon.Started) {
 	mount := started.Mount
 	report := ops.Report{Mount: &mount, Warnings: started.Warnings}
-	if (spec.AllowOther && !mount.AllowOther) || (spec.Browse && !mount.Browse) || (spec.Offline && !mount.Offline) ||
-		(spec.Metrics != "" && mount.Metrics == "") {
+	if lacksAFlag(mount, spec) {
 		report.Warnings = append(report.Warnings, "the mount keeps the flags that it was started with; to change them, run `atoms unmount` first")
 	}
 	a.finish(report, func(ops.Report) {
@@ -109,6 +109,14 @@ func (a *app) announce(spec daemon.Spec, started daemon.Started) {
 			a.say("try: cat " + shellWord(filepath.Join(mount.Path, example.FirstFile)))
 		}
 	})
+}
+
+func lacksAFlag(mount ops.Mount, wanted daemon.Spec) bool {
+	return (wanted.AllowOther && !mount.AllowOther) ||
+		(wanted.NoExec && !mount.NoExec) ||
+		(wanted.Browse && !mount.Browse) ||
+		(wanted.Offline && !mount.Offline) ||
+		(wanted.Metrics != "" && mount.Metrics == "")
 }
 
 var plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
@@ -129,5 +137,5 @@ func (a *app) childCommands() []*cobra.Command {
 			}
 		}}
 	}
-	return []*cobra.Command{role(daemon.SuperviseCommand, daemon.Supervise), role(daemon.ServeCommand, daemon.Serve)}
+	return []*cobra.Command{role(daemon.SuperviseCommand, daemon.Supervise), role(daemon.ServerCommand, daemon.Serve)}
 }

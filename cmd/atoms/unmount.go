@@ -3,12 +3,14 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/atomcache/atomcache/internal/config"
 	"github.com/atomcache/atomcache/internal/daemon"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
 func (a *app) unmountCommand() *cobra.Command {
-	return &cobra.Command{
+	var ifDead bool
+	cmd := &cobra.Command{
 		Use:               "unmount [DIR]",
 		Aliases:           []string{"umount"},
 		Short:             "Unmount the cache; cached atoms stay readable as plain files",
@@ -16,25 +18,38 @@ func (a *app) unmountCommand() *cobra.Command {
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeFolder,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := a.takeRoot(args); err != nil {
+			settings, err := a.findRoot(cmd, args)
+			if err != nil {
 				return err
 			}
-			// A mistake in the config must not keep a known root mounted.
-			settings, err := a.loadConfig(cmd)
-			if err != nil && settings.Root == "" {
-				return err
-			} else if err != nil {
-				a.warn([]string{err.Error()})
+			unmount, nothingToDo := daemon.Unmount, " is not mounted"
+			if ifDead {
+				unmount, nothingToDo = daemon.ClearDead, " has no dead mount"
 			}
-			report, wasMounted := daemon.Unmount(cmd.Context(), settings.Root)
+			report, unmounted := unmount(cmd.Context(), settings.Root)
 			a.finish(report, func(report ops.Report) {
-				if len(report.Errors) == 0 && wasMounted {
+				if len(report.Errors) == 0 && unmounted {
 					a.say("unmounted " + settings.Root)
 				} else if len(report.Errors) == 0 {
-					a.say(settings.Root + " is not mounted")
+					a.say(settings.Root + nothingToDo)
 				}
 			})
 			return nil
 		},
 	}
+	cmd.Flags().BoolVar(&ifDead, "if-dead", false, "unmount only if the mount's processes have all been killed")
+	return cmd
+}
+
+// findRoot is for commands that need no more of the config than the root, and so only warn of another mistake in it.
+func (a *app) findRoot(cmd *cobra.Command, args []string) (config.Config, error) {
+	if err := a.takeRoot(args); err != nil {
+		return config.Config{}, err
+	}
+	settings, err := a.loadConfig(cmd)
+	if err != nil && settings.Root != "" {
+		a.warn([]string{err.Error()})
+		return settings, nil
+	}
+	return settings, err
 }

@@ -41,8 +41,8 @@ func (out samples) gauge(name, help string, value int64, labels prometheus.Label
 }
 
 func (c *collector) Collect(channel chan<- prometheus.Metric) {
-	out, stats, usage := samples(channel), c.cache.Stats(), c.currentUsage()
-	requests, nodes := c.fs.Load().Counts()
+	out, stats, usage := samples(channel), c.source.Cache.Stats(), c.currentUsage()
+	requests, nodes := c.fs.Counts()
 	out.counter("hits", "Lookups served without asking a source.", stats.Hits, nil)
 	out.counter("misses", "Lookups that asked a source.", stats.Misses, nil)
 	out.counter("shared_fetches", "Callers that waited for another's lookup.", stats.SharedFetches, nil)
@@ -85,7 +85,7 @@ func (c *collector) currentUsage() cache.Usage {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if started := time.Now(); started.After(c.usageUntil) {
-		if usage, err := c.cache.Usage(); err == nil {
+		if usage, err := c.source.Cache.Usage(); err == nil {
 			c.usage = usage
 		}
 		if took := time.Since(started); took > 10*time.Millisecond {

@@ -2,49 +2,54 @@ package daemon
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
 	"log/slog"
+	"net"
 	"os"
 	"os/signal"
 	"runtime/debug"
-	"sync/atomic"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/store"
 )
 
-// linger is how long files that are open in a busy mount stay readable after the unmount.
-const linger = 2 * time.Second
-
-// gcPercent trades a little time for memory: after a crawl, the heap is mostly nodes that stay.
-const gcPercent = 60
+const (
+	// linger is how long files that are open in a busy mount stay readable after the unmount.
+	linger = 2 * time.Second
+	// settleTimeout is how long a handover waits for downloads that are on their way to the disk.
+	settleTimeout = 2 * time.Second
+	// gcPercent trades a little time for memory. Most of the heap is cached bytes, which cost little to scan.
+	gcPercent = 50
+)
 
 type server struct {
-	spec    Spec
-	logger  *slog.Logger
-	disk    *store.Store
-	cache   *cache.Cache
-	fs      atomic.Pointer[fusefs.Server]
-	metrics *metrics
-	since   time.Time
-	stop    context.CancelFunc
+	spec       Spec
+	supervisor *parent
+	logger     *slog.Logger
+	since      time.Time
+	stop       context.CancelFunc
+	reloads    reloads
+
+	// prepare sets these.
+	disk     *store.Store
+	source   *Source
+	listener net.Listener // of the control socket
+	metrics  *metrics
+
+	fs *fusefs.Server
 }
 
-// Serve is the main function of a server. It returns nil when it has unmounted in good order.
+// Serve is the main function of a server. It returns nil when it has unmounted in good order, or handed over.
 func Serve(ctx context.Context) error {
-	spec, report, err := becomeChild()
+	supervisor, spec, err := becomeChild()
 	if err != nil {
 		return err
 	}
@@ -52,118 +57,137 @@ func Serve(ctx context.Context) error {
 		debug.SetGCPercent(gcPercent)
 	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
-	s := &server{spec: spec, logger: spec.Log.Logger(os.Stderr), since: time.Now().UTC().Truncate(time.Second)}
-	ctx, s.stop = context.WithCancel(ctx)
-	go func() { // the supervisor closes this to stop us, and so does its death
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		s.stop()
-	}()
-	commands, err := newControl(s)
-	if err == nil {
-		err = s.start()
+	hangUps, orders := notifyHangUps(), supervisor.orders()
+	s := &server{
+		spec: spec, supervisor: supervisor, logger: spec.Log.Logger(os.Stderr), since: time.Now().UTC().Truncate(time.Second),
 	}
-	if err != nil {
-		if errors.Is(err, control.ErrMounted) {
-			report(Started{Already: true})
-		} else {
-			report(failed(err))
-		}
+	ctx, s.stop = context.WithCancel(ctx)
+	if err := s.start(ctx, orders); err != nil {
+		supervisor.send(event{Started: new(failed(err))})
 		return nil
 	}
-	s.logger.Info("mounted", "path", spec.Root, "pid", os.Getpid())
-	go commands.serve(ctx)
-	go s.disk.Prepare()
-	report(Started{Mount: *s.describe()})
-
-	select {
-	case <-ctx.Done():
-	case <-s.fs.Load().Done():
-		if mounttable.Find(spec.Root).Name == spec.Name {
-			return atom.Errorf(atom.Storage, "the kernel's connection was aborted")
+	for {
+		select {
+		case <-hangUps:
+			supervisor.send(event{Reload: &reloadRequest{}})
+		case o, supervised := <-orders:
+			switch {
+			case !supervised:
+				return s.shutDown()
+			case o.HandOver:
+				s.handOver()
+				return nil
+			case o.Outcome != nil:
+				s.reloads.finish(*o.Outcome)
+			}
+		case <-s.fs.Done():
+			if mounttable.Find(spec.Root).Name == spec.Name {
+				supervisor.send(event{Aborted: true})
+				return nil
+			}
+			return s.shutDown()
+		case <-ctx.Done():
+			return s.shutDown()
 		}
 	}
-	s.stop()
-	return s.shutDown()
 }
 
-func (s *server) start() error {
-	settings, err := config.Load(config.Flags{File: s.spec.ConfigFile, CacheDir: s.spec.Root})
+func (s *server) start(ctx context.Context, orders <-chan order) error {
+	loaded, err := s.prepare()
 	if err != nil {
 		return err
 	}
-	s.spec.ConfigFile, s.spec.ConfigDigest = settings.File, settings.Digest
-	if s.metrics, err = listenForMetrics(s.spec.Metrics); err != nil {
+	s.supervisor.send(event{Loaded: loaded})
+	first := <-orders
+	if !first.Serve {
+		return errors.New("the supervisor has gone")
+	}
+	var files [fusefs.ConnectionFiles]*os.File
+	for i := range files {
+		files[i] = os.NewFile(uintptr(firstConnectionFD+i), "connection")
+	}
+	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger}
+	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
 		return err
 	}
-	if s.disk, err = store.Open(fmt.Sprintf("/proc/self/fd/%d", rootFD)); err != nil {
-		return err
+	for _, outcome := range s.spec.Outcomes {
+		s.reloads.finish(outcome)
 	}
-	s.cache = cache.New(s.disk, cache.Options{
-		Settings: settings.Settings, Offline: s.spec.Offline, Lock: s.spec.Pins.Lock(), Logger: s.logger,
-		Timed: s.metrics.observe,
-		Changed: func(id atom.ID) {
-			if fs := s.fs.Load(); fs != nil {
-				fs.Changed(id)
-			}
-		},
-	})
-	if err := s.mount(); err != nil {
-		return err
-	}
+	s.logger.Info("mounted", "path", s.spec.Root, "pid", os.Getpid())
+	s.supervisor.send(event{Started: &Started{Mount: *s.describe()}})
+	go s.serveCommands(ctx)
+	go s.disk.Prepare()
 	s.metrics.serve(s)
 	return nil
 }
 
-// mount takes turns with others who mount the same root, by a flock on the folder itself.
-func (s *server) mount() error {
-	folder, err := s.disk.Self()
-	if err != nil {
-		return err
+// prepare does all that can fail for a bad config. It must not touch the mount, which may have no server.
+func (s *server) prepare() (json.RawMessage, error) {
+	if s.spec.Version != ownVersion {
+		return nil, atom.Errorf(atom.Config,
+			"this version of atoms cannot take over from the one that mounted; run `atoms unmount`, and mount again")
 	}
-	defer folder.Close()
-	// Any user can lock a folder that they can read, so do not wait for ever.
-	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		if !errors.Is(unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
-			break
+	settings, err := config.Load(config.Flags{File: s.spec.ConfigFile, CacheDir: s.spec.Root, Serving: true})
+	if err != nil {
+		return nil, err
+	}
+	inputs, err := loadInputs(s.spec, settings)
+	if err != nil {
+		return nil, err
+	}
+	s.spec.ConfigFile, s.spec.ConfigDigest, s.spec.Pins = settings.File, settings.Digest, inputs.Pins
+	if s.listener, err = inheritListener(listenerFD); err != nil {
+		return nil, err
+	}
+	if s.spec.Metrics != "" {
+		if s.metrics, err = newMetrics(); err != nil {
+			return nil, err
 		}
 	}
-	present := mounttable.Find(s.spec.Root)
-	if present.Ours() && present.Name != s.spec.Name {
-		return control.ErrMounted
+	if s.disk, err = store.Open(descriptorPath(rootFD)); err != nil {
+		return nil, err
 	}
-	fs, err := fusefs.Mount(s.spec.Root, source{s}, fusefs.Options{
-		Name: s.spec.Name, AllowOther: s.spec.AllowOther, Replace: present.Ours(), Logger: s.logger,
+	s.source = NewSource(s.disk, s.spec.Name, cache.Options{
+		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger,
+		Timed: s.metrics.observe,
 	})
-	if err != nil {
-		return err
-	}
-	s.fs.Store(fs)
-	// Reading further ahead lets several cores verify a large file. Only root may ask for it.
-	_ = os.WriteFile("/sys/class/bdi/"+mounttable.Find(s.spec.Root).Device+"/read_ahead_kb", []byte("2048"), 0)
-	return nil
+	s.source.Browse = s.spec.Browse
+	return json.Marshal(inputs)
+}
+
+// handOver needs to do so little because the next server is ready for a crash at any moment. Nothing is closed or
+// cancelled, since a request that failed for that reason would be answered, and not left for the next server.
+func (s *server) handOver() {
+	ctx, cancel := context.WithTimeout(context.Background(), settleTimeout)
+	defer cancel()
+	s.source.Cache.Settle(ctx)
 }
 
 func (s *server) shutDown() error {
+	s.stop()
 	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout/2)
 	defer cancel()
-	s.cache.Settle(ctx) // so that what was just read is there as a plain file
+	s.source.Cache.Settle(ctx) // so that what was just read is there as a plain file
 	err := mounttable.DetachNamed(s.spec.Root, s.spec.Name)
 	select {
-	case <-s.fs.Load().Done():
+	case <-s.fs.Done():
 	case <-time.After(linger):
 		s.logger.Warn("the mount was busy; whoever is still inside it must open their paths again")
 	}
 	cancel()
-	s.cache.Close(ctx)
+	s.source.Cache.Close(ctx)
+	s.disk.Sweep() // if the supervisor has died, nobody else removes the kept files
 	s.logger.Info("unmounted", "path", s.spec.Root)
 	return errors.Join(err, s.disk.Close())
 }
 
 func (s *server) describe() *ops.Mount {
-	requests, nodes := s.fs.Load().Counts()
+	requests, nodes := s.fs.Counts()
 	return &ops.Mount{
-		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, Config: s.spec.ConfigFile, PID: os.Getpid(), SupervisorPID: os.Getppid(),
-		Since: s.since, Restarts: s.spec.Restarts, AllowOther: s.spec.AllowOther, Browse: s.spec.Browse, Offline: s.spec.Offline,
-		LockFile: s.spec.LockFile, LockDigest: s.spec.lockDigest(), Metrics: s.metrics.address(), Requests: requests, Nodes: nodes,
+		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, Config: s.spec.ConfigFile,
+		PID: os.Getpid(), SupervisorPID: os.Getppid(), Since: s.since, Restarts: s.spec.Restarts, Reloads: s.spec.Reloads,
+		AllowOther: s.spec.AllowOther, NoExec: s.spec.NoExec, Browse: s.spec.Browse, Offline: s.spec.Offline,
+		LockFile: s.spec.LockFile, LockDigest: s.spec.Pins.Digest(), Metrics: s.metrics.address(),
+		Requests: requests, Nodes: nodes,
 	}
 }

@@ -2,36 +2,71 @@ package daemon
 
 import (
 	"context"
+	"sync/atomic"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
-// source presents the cache to the filesystem.
-type source struct{ *server }
+// Source presents a cache to the filesystem.
+type Source struct {
+	Cache  *cache.Cache
+	Browse bool // listings also show what catalogs publish
 
-var _ fusefs.Source = source{}
-
-func (s source) HasCatalog(catalog string) bool { return s.cache.Listing.HasCatalog(catalog) }
-
-func (s source) List(ctx context.Context, catalog, class string) ([]string, error) {
-	if catalog == "" {
-		return s.cache.Listing.Catalogs()
-	}
-	return s.cache.Listing.Names(ctx, catalog, class, s.spec.Browse)
+	disk *store.Store
+	kept store.Kept
+	fs   atomic.Pointer[fusefs.Server]
 }
 
-func (s source) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fusefs.Atom, error) {
-	entry, err := s.cache.Get(ctx, id, cache.Request{Caller: cache.Caller(caller)})
+var _ fusefs.Keeper = (*Source)(nil)
+
+// NewSource makes a cache for the mount called name, whose work area some process holds with Store.Reserve.
+// It sets the options Leaving and Changed. Pass its Attach to fusefs as Takeover.Prepared.
+func NewSource(disk *store.Store, name string, options cache.Options) *Source {
+	s := &Source{disk: disk, kept: disk.Kept(name)}
+	options.Leaving = func(id atom.ID) { s.fs.Load().Removing(id) }
+	options.Changed = func(id atom.ID) { s.fs.Load().Changed(id) }
+	s.Cache = cache.New(disk, options)
+	return s
+}
+
+// Attach names the filesystem that is to hear of the cache's changes.
+func (s *Source) Attach(fs *fusefs.Server) { s.fs.Store(fs) }
+
+// HasCatalog implements fusefs.Source.
+func (s *Source) HasCatalog(catalog string) bool { return s.Cache.Listing.HasCatalog(catalog) }
+
+// List implements fusefs.Source.
+func (s *Source) List(ctx context.Context, catalog, class string) ([]string, error) {
+	if catalog == "" {
+		return s.Cache.Listing.Catalogs()
+	}
+	return s.Cache.Listing.Names(ctx, catalog, class, s.Browse)
+}
+
+// Open implements fusefs.Source.
+func (s *Source) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fusefs.Atom, error) {
+	entry, err := s.Cache.Get(ctx, id, cache.Request{Caller: cache.Caller(caller)})
 	if err != nil {
 		return nil, err
 	}
-	return entry, nil
+	return storedAtom{entry}, nil
 }
 
-func (s source) Space() (fusefs.Space, error) {
+// Space implements fusefs.Source.
+func (s *Source) Space() (fusefs.Space, error) {
 	disk, err := s.disk.Space()
 	block := uint64(disk.Bsize)
 	return fusefs.Space{Total: disk.Blocks * block, Free: disk.Bfree * block, Available: disk.Bavail * block}, err
 }
+
+type storedAtom struct{ *cache.Entry }
+
+var _ interface {
+	fusefs.StoredAtom
+	fusefs.Programs
+} = storedAtom{}
+
+func (a storedAtom) Mutable() bool { return a.Info().TTLStatus != "permanent" }

@@ -1,37 +1,46 @@
 // Package daemon is the life of a mount.
 //
-// A supervisor starts a server and restarts it if it dies. The server opens the store, mounts
-// over it, and answers the kernel and the control socket. In the foreground `atoms mount` is
-// the supervisor; otherwise it starts one and waits until that reports ready.
+// A supervisor mounts, and holds all that must outlive a server: the kernel's connection with the table of its nodes,
+// the control socket, the metrics port and the old files that are still being read. A server reads the config, opens
+// the store, and answers the kernel and the sockets. When it dies, the supervisor starts the next, and callers wait.
+// In the foreground `atoms mount` is the supervisor; otherwise it starts one and waits until that reports ready.
 //
-// The control socket has a random abstract name, which is also the mount's source in the mount
-// table. So it is found from the root alone, leaves no file, and cannot be taken in advance.
-// The supervisor holds it, so that commands wait out a restart.
+// A server starts in two steps. It prepares, which is where a bad config or binary fails, and then waits for the order
+// to serve. So a reload prepares the new server while the old one is at work, and ends the old one only after that.
 package daemon
 
 import (
 	"encoding/json"
-	"fmt"
-	"io"
-	"os"
-	"os/exec"
-	"syscall"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
-// The hidden commands by which the program starts itself.
+// The hidden commands by which the program starts itself. The first release called its server "serve".
+// It must not take a start by this supervisor for one of its own, since it would then mount.
 const (
 	SuperviseCommand = "supervise"
-	ServeCommand     = "serve"
+	ServerCommand    = "server"
 )
 
-// Descriptors that a child inherits.
+// A supervisor runs on through upgrades, so it may be older than its servers. Fields may be added to the types in this
+// file. Any other change to them, or to the descriptors, needs a new protocolVersion.
+const protocolVersion = 1
+
+// handoverVersion is what a supervisor and a server must agree on.
+type handoverVersion struct{ Protocol, Connection int }
+
+var ownVersion = handoverVersion{protocolVersion, fusefs.HandoverVersion}
+
+// Descriptors that a child inherits. A supervisor gets the first two.
 const (
-	readyFD    = 3
-	listenerFD = 4
-	rootFD     = 5
+	eventsFD = 3 + iota
+	programFD
+	listenerFD
+	metricsFD
+	rootFD
+	firstConnectionFD
 )
 
 // Spec is what to mount, and how. A child reads it from its standard input.
@@ -40,16 +49,23 @@ type Spec struct {
 	ConfigFile   string
 	ConfigDigest atom.Digest
 	AllowOther   bool
+	NoExec       bool
 	Browse       bool
 	Offline      bool
 	Metrics      string
 	LockFile     string
-	Pins         ops.Pins // read once, so that a restart serves the same bytes
+	Pins         ops.Pins `json:",omitzero"`
 	Log          LogOptions
 
-	// The supervisor's part.
+	// The rest is set within this package.
+	Program  string // where a reload looks for the binary
+	Version  handoverVersion
 	Name     string
 	Restarts int
+	Reloads  int
+	Loaded   json.RawMessage `json:",omitempty"` // the last server's event.Loaded
+	Reload   *reloadRequest  // set for a server that is to read everything anew
+	Outcomes []reloadOutcome // of the latest reloads
 }
 
 // Started is how a start went.
@@ -60,67 +76,33 @@ type Started struct {
 	Failure  *atom.Error
 }
 
-func (s Spec) lockDigest() string { return s.Pins.Digest() }
-
-// child is this program, started in another role.
-type child struct {
-	*exec.Cmd
-	lifeline io.WriteCloser // its standard input
-	ready    *os.File
-}
-
-func startChild(role string, spec Spec, prepare func(*exec.Cmd)) (*child, error) {
-	ready, readyEnd, err := os.Pipe()
-	if err != nil {
-		return nil, err
-	}
-	defer readyEnd.Close()
-	// The program's file may be gone by now, after `go run` or an upgrade.
-	cmd := &exec.Cmd{Path: "/proc/self/exe", Args: []string{"atoms", role, spec.Root}, Dir: "/", ExtraFiles: []*os.File{readyEnd}}
-	prepare(cmd)
-	lifeline, err := cmd.StdinPipe()
-	if err == nil {
-		err = cmd.Start()
-	}
-	if err != nil {
-		_ = ready.Close()
-		return nil, atom.Errorf(atom.Config, "the mount's process cannot be started: %w; mounting needs Linux, with /proc", err)
-	}
-	_ = json.NewEncoder(lifeline).Encode(spec) // if the child has died, awaitReady says so
-	return &child{Cmd: cmd, lifeline: lifeline, ready: ready}, nil
-}
-
-func (c *child) awaitReady() (started Started) {
-	defer c.ready.Close()
-	if json.NewDecoder(c.ready).Decode(&started) != nil {
-		started.Failure = atom.Errorf(atom.Storage, "the mount's process died while starting; run `atoms mount --foreground` to see why")
-	}
-	return started
-}
-
-// becomeChild is the other side of startChild. report must be called once.
-func becomeChild() (spec Spec, report func(Started), err error) {
-	if err := json.NewDecoder(os.Stdin).Decode(&spec); err != nil {
-		return spec, nil, atom.Errorf(atom.Usage, "this command is for `atoms mount` to run")
-	}
-	_ = os.WriteFile("/proc/self/comm", []byte("atoms"), 0) // else ps says "exe"
-	keepDescriptorsFromChildren()
-	ready := os.NewFile(readyFD, "ready")
-	return spec, func(started Started) {
-		_ = json.NewEncoder(ready).Encode(started) // the parent may have gone
-		_ = ready.Close()
-	}, nil
-}
-
-// keepDescriptorsFromChildren stops a daemon from holding a pipe or a lock of the shell that started it.
-func keepDescriptorsFromChildren() {
-	entries, _ := os.ReadDir("/proc/self/fd")
-	for _, entry := range entries {
-		var fd int
-		if _, err := fmt.Sscan(entry.Name(), &fd); err == nil && fd > 2 {
-			syscall.CloseOnExec(fd)
-		}
-	}
-}
-
 func failed(err error) Started { return Started{Failure: atom.AsError(err)} }
+
+// event is a line from a child to its parent.
+type event struct {
+	// Loaded means that a server is prepared. It is what later servers must not read again until a reload,
+	// and is opaque to the supervisor.
+	Loaded  json.RawMessage `json:",omitempty"`
+	Started *Started
+	Reload  *reloadRequest
+	Aborted bool // the kernel has ended the connection, but the mount is still there
+}
+
+// order is a line from the supervisor to a server. The end of its input tells a server to unmount.
+type order struct {
+	Serve      bool
+	AfterCrash bool
+	HandOver   bool // exit, and leave the mount to the next server
+	Outcome    *reloadOutcome
+}
+
+// reloadRequest has a ticket because its client is cut off by the handover, and then asks the new server.
+type reloadRequest struct {
+	Ticket string
+	Env    map[string]string
+}
+
+type reloadOutcome struct {
+	Ticket  string
+	Failure *atom.Error
+}

@@ -1,22 +1,21 @@
 package daemon
 
 import (
-	"bufio"
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"os"
 	"os/exec"
+	"os/signal"
 	"strings"
+	"sync"
+	"syscall"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/mounttable"
 )
@@ -27,94 +26,158 @@ const (
 	firstDelay      = 100 * time.Millisecond
 	longestDelay    = 5 * time.Second
 	maxFailedStarts = 5
+	startTimeout    = 10 * time.Second
 	stopTimeout     = 15 * time.Second
 )
 
 type supervisor struct {
-	spec      Spec
+	held    held
+	log     io.Writer
+	logger  *slog.Logger
+	copying sync.WaitGroup // of the servers' logs
+	spec    Spec           // for the next server
+	program *os.File       // the binary of the next server
+
+	server    *child // nil while there is none
 	lastStart time.Time
-	listener  *os.File
-	root      *os.File // opened before the first mount, so that a server gets beneath a dead one
-	log       io.Writer
-	logger    *slog.Logger
+	crashes   int // in a row
 }
 
 // supervise runs servers until one stops in good order or ctx ends. It calls first with the outcome of the first start.
 func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started)) error {
-	spec.Name = "atoms-" + strings.ToLower(rand.Text()[:16])
+	spec.Name, spec.Version = "atoms-"+strings.ToLower(rand.Text()[:16]), ownVersion
 	s := &supervisor{spec: spec, log: log, logger: spec.Log.Logger(log)}
-	if err := s.prepare(); errors.Is(err, control.ErrMounted) {
-		first(Started{Already: true})
-		return nil
-	} else if err != nil {
-		first(failed(err))
-		return err
-	}
-	defer s.listener.Close()
-	defer s.root.Close()
-	defer func() {
-		if err := mounttable.DetachNamed(spec.Root, spec.Name); err != nil {
-			s.logger.Error("the dead mount could not be removed", "cause", err)
-		}
-	}()
-	started, crash := s.runServer(ctx, func(started Started) {
+	hangUps := notifyHangUps()
+	started := s.mount(ctx)
+	if started.Failure == nil && !started.Already {
+		defer s.unmount()
 		first(started)
 		_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // does nothing outside systemd
-	})
-	if started.Failure == nil && !started.Already {
-		return s.heal(ctx, crash)
+		return s.watch(ctx, hangUps)
 	}
+	s.unmount()
 	if first(started); started.Failure != nil {
 		return started.Failure
 	}
 	return nil
 }
 
-func (s *supervisor) prepare() error {
-	disk, err := control.OpenStore(s.spec.Root, true)
+// notifyHangUps takes SIGHUP away from the program's context, which it would otherwise end.
+func notifyHangUps() <-chan os.Signal {
+	hangUps := make(chan os.Signal, 1)
+	signal.Ignore(syscall.SIGHUP)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	return hangUps
+}
+
+func (s *supervisor) mount(ctx context.Context) Started {
+	var err error
+	if s.program, err = openOwnProgram(); err == nil {
+		err = s.held.open(s.spec)
+	}
+	if errors.Is(err, control.ErrMounted) {
+		return Started{Already: true}
+	} else if err != nil {
+		return failed(err)
+	}
+	started, err := s.startServer(ctx, false)
 	if err != nil {
-		return err
+		return failed(err)
 	}
-	s.root, err = disk.Self()
-	if err = errors.Join(err, disk.Close()); err != nil {
-		return err
+	return started
+}
+
+func (s *supervisor) unmount() {
+	if s.server != nil {
+		_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping)
+		_ = s.server.input.Close()
+		ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+		defer cancel()
+		s.server.awaitExit(ctx)
 	}
-	listener, err := net.ListenUnix("unix", control.Address(s.spec.Name))
-	if err != nil {
-		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w; mounting needs Linux", err)
+	s.awaitLogs()
+	if err := s.held.close(s.spec); err != nil {
+		s.logger.Error("the dead mount could not be removed", "cause", err)
 	}
-	defer listener.Close()
-	s.listener, err = listener.File()
+}
+
+// watch returns when it is time to unmount.
+func (s *supervisor) watch(ctx context.Context, hangUps <-chan os.Signal) (err error) {
+	for s.server != nil && err == nil {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-hangUps:
+			err = s.reload(ctx, reloadRequest{})
+		case e, running := <-s.server.events:
+			switch {
+			case !running && s.server.exit == nil:
+				s.server = nil
+			case !running:
+				err = s.restart(ctx, s.server.exit)
+			case e.Reload != nil:
+				err = s.reload(ctx, *e.Reload)
+			case e.Aborted:
+				err = s.reconnect(ctx)
+			}
+		}
+	}
 	return err
 }
 
-// heal keeps the dead mount up between servers: an error is better than a false "no such file".
-func (s *supervisor) heal(ctx context.Context, crash error) error {
-	crashes, failedStarts := 0, 0
-	for crash != nil && ctx.Err() == nil {
-		if crashes++; time.Since(s.lastStart) > steadyAfter {
-			crashes = 1
+// reconnect is for a connection that was aborted from outside, as through /sys/fs/fuse/connections.
+func (s *supervisor) reconnect(ctx context.Context) error {
+	s.server.kill()
+	s.server = nil
+	if err := s.held.connect(s.spec); err != nil {
+		return err
+	}
+	return s.restart(ctx, errors.New("the kernel's connection was aborted"))
+}
+
+// restart starts servers until one is ready. It starts none if ctx ends, or if the mount has gone.
+func (s *supervisor) restart(ctx context.Context, cause error) error {
+	s.server = nil
+	failedStarts := 0
+	var deadline time.Time
+	for {
+		// Waiting helps against a fault of the server's own. After a kill it would only stall the readers.
+		if s.crashes++; wasKilled(cause) || time.Since(s.lastStart) > steadyAfter {
+			s.crashes = 1
 		}
-		delay := restartDelay(crashes)
-		s.logger.Error("the server stopped, and is started again", "cause", crash, "delay", delay)
+		delay := restartDelay(s.crashes)
+		s.logger.Error("the server stopped, and is started again", "cause", cause, "delay", delay)
 		select {
 		case <-time.After(delay):
 		case <-ctx.Done():
+		}
+		if ctx.Err() != nil || mounttable.Find(s.spec.Root).Name != s.spec.Name {
 			return nil
 		}
-		if failedStarts == 0 && mounttable.Find(s.spec.Root).Name != s.spec.Name {
-			return nil // unmounted meanwhile
+		if deadline.IsZero() {
+			deadline = time.Now().Add(startTimeout)
 		}
 		s.spec.Restarts++
-		var started Started
-		if started, crash = s.runServer(ctx, func(Started) {}); started.Failure == nil {
-			failedStarts = 0
-		} else if crash, failedStarts = started.Failure, failedStarts+1; failedStarts == maxFailedStarts {
-			s.logger.Error("the server cannot be started; the mount is removed, and the plain cache shows", "cause", crash)
-			return crash
+		if _, cause = s.startServer(ctx, true); cause == nil {
+			return nil
+		}
+		if !wasKilled(cause) {
+			failedStarts++
+		}
+		if failedStarts == maxFailedStarts || time.Now().After(deadline) {
+			s.logger.Error("the server cannot be started; the mount is removed, and the plain cache shows", "cause", cause)
+			return cause
 		}
 	}
-	return nil
+}
+
+func wasKilled(cause error) bool {
+	exit, ok := errors.AsType[*exec.ExitError](cause)
+	if !ok {
+		return false
+	}
+	status, ok := exit.Sys().(syscall.WaitStatus)
+	return ok && status.Signal() == syscall.SIGKILL
 }
 
 func restartDelay(crashes int) time.Duration {
@@ -122,64 +185,4 @@ func restartDelay(crashes int) time.Duration {
 		return 0
 	}
 	return min(firstDelay<<min(crashes-promptRestarts-1, 10), longestDelay)
-}
-
-// runServer returns when the server has exited. It calls ready if the mount came to answer.
-func (s *supervisor) runServer(ctx context.Context, ready func(Started)) (started Started, crash error) {
-	s.lastStart = time.Now()
-	var output io.Reader
-	server, err := startChild(ServeCommand, s.spec, func(cmd *exec.Cmd) {
-		cmd.ExtraFiles = append(cmd.ExtraFiles, s.listener, s.root)
-		output, _ = cmd.StderrPipe() // fails only without descriptors, and then so does Start
-	})
-	if err != nil {
-		return failed(err), err
-	}
-	exited := make(chan struct{})
-	defer close(exited)
-	go func() {
-		select {
-		case <-ctx.Done():
-			_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping)
-			_ = server.lifeline.Close()
-		case <-exited:
-			return
-		}
-		select {
-		case <-time.After(stopTimeout):
-			_ = server.Process.Kill()
-		case <-exited:
-		}
-	}()
-	helperSaid := make(chan string)
-	go func() { helperSaid <- s.relay(output) }()
-	if started = server.awaitReady(); started.Failure == nil && !started.Already {
-		mounttable.Dead(s.spec.Root) // returns once the mount has answered; if the server died instead, it is healed
-		ready(started)
-	}
-	if said := <-helperSaid; said != "" && started.Failure != nil {
-		started.Failure = atom.Errorf(started.Failure.Kind, "%s (%s)", started.Failure.Message, said)
-	}
-	return started, server.Wait()
-}
-
-// relay copies the server's log, panics included, line by line. It returns what fusermount last said.
-func (s *supervisor) relay(output io.Reader) (helperSaid string) {
-	if output == nil {
-		return ""
-	}
-	for lines := bufio.NewReader(output); ; {
-		line, err := lines.ReadString('\n')
-		if program, _, _ := strings.Cut(line, " "); strings.Contains(program, "fusermount") {
-			helperSaid = strings.TrimSpace(line)
-		}
-		if line != "" && s.spec.Log.JSON && !strings.HasPrefix(line, "{") {
-			s.logger.Error(strings.TrimSpace(line))
-		} else if line != "" {
-			fmt.Fprint(s.log, line)
-		}
-		if err != nil {
-			return helperSaid
-		}
-	}
 }

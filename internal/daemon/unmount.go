@@ -42,3 +42,15 @@ func awaitExit(ctx context.Context, name string) {
 		}
 	}
 }
+
+// ClearDead is Unmount for a mount whose processes have all died. It leaves any other alone.
+func ClearDead(_ context.Context, root string) (report ops.Report, wasDead bool) {
+	mount := mounttable.Find(root)
+	if !mount.Ours() || !mounttable.Dead(root) {
+		return ops.Report{Mount: &ops.Mount{Path: root, Mounted: mount.Ours()}}, false
+	}
+	if err := mounttable.DetachNamed(root, mount.Name); err != nil {
+		return ops.Failure(err), true
+	}
+	return ops.Report{Mount: &ops.Mount{Path: root}}, true
+}

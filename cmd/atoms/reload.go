@@ -1,0 +1,32 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+func (a *app) reloadCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "reload [DIR]",
+		Short: "Have the mount take up a new config or binary, without disturbing its readers",
+		Long: "Start a new server for the mount, from the binary that is now at its path, with the config, tokens, keys\n" +
+			"and lock file as they now are. It returns when the new rules are in force. A mistake changes nothing.",
+		Example:           "  atoms reload\n  sudo atoms reload /var/cache/atoms/cache",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			settings, err := a.findRoot(cmd, args)
+			if err != nil {
+				return err
+			}
+			a.finish(daemon.Reload(cmd.Context(), settings.Root), func(report ops.Report) {
+				if len(report.Errors) == 0 {
+					a.say("reloaded " + settings.Root)
+				}
+			})
+			return nil
+		},
+	}
+}

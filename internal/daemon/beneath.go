@@ -1,0 +1,50 @@
+package daemon
+
+import (
+	"context"
+	"encoding/json"
+	"net"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/mounttable"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+// opOpenRoot asks a server for a descriptor of the folder beneath its mount. Guests may not.
+const opOpenRoot ops.Op = "open-root"
+
+// OpenBeneath opens the folder that the caller's own mount at root hides, so that the caller can share its store.
+func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
+	mount := mounttable.Find(root)
+	conn, err := net.DialUnix("unix", nil, control.Address(mount.Name))
+	if err != nil {
+		return nil, atom.Errorf(atom.Config, "the server of the mount at %s cannot be reached: %w", root, err)
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	if peer, err := control.PeerOf(conn); err == nil && mount.Ours() && peer.UID == mount.Owner {
+		_ = json.NewEncoder(conn).Encode(ops.Request{Op: opOpenRoot, Root: root}) // then no descriptor comes
+		rights := make([]byte, unix.CmsgSpace(4))
+		_, size, _, _, _ := conn.ReadMsgUnix(make([]byte, 1), rights)
+		if messages, _ := unix.ParseSocketControlMessage(rights[:max(size, 0)]); len(messages) == 1 {
+			if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
+				return os.NewFile(uintptr(fds[0]), root), nil
+			}
+		}
+	}
+	return nil, atom.Errorf(atom.Denied,
+		"the mount at %s does not share its store: it is another user's, or was made by an older version", root)
+}
+
+// sendRoot opens the folder anew, so that the client shares no position and no lock with this process.
+func (s *server) sendRoot(conn *net.UnixConn) {
+	if root, err := s.disk.Self(); err == nil {
+		defer root.Close()
+		_, _, _ = conn.WriteMsgUnix([]byte("\n"), syscall.UnixRights(int(root.Fd())), nil) // the client may have gone
+	}
+}
