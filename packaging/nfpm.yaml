@@ -26,6 +26,6 @@ contents:
   - {src: LICENSE, dst: /usr/share/doc/atoms/copyright}
   - {src: THIRD-PARTY-LICENSES, dst: /usr/share/doc/atoms/THIRD-PARTY-LICENSES}
 scripts:
-  postinstall: ../debian/reload-units
+  postinstall: ../debian/postinst
   preremove: ../debian/prerm
   postremove: ../debian/reload-units
