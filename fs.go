@@ -53,7 +53,10 @@ func (c *Cache) openListing(t tree, name string) (fs.File, error) {
 		return nil, err
 	}
 	if class != "" && c.pins != nil {
-		names = slices.DeleteFunc(names, func(child string) bool { return c.pins[name+"/"+child] == nil })
+		names = slices.DeleteFunc(names, func(child string) bool {
+			id, _ := atom.ParseID(name + "/" + child)
+			return c.pins[id] == nil
+		})
 	}
 	dir := &folder{info: folderInfo(path.Base(name), time.Time{})}
 	for _, child := range names {

@@ -1,12 +1,16 @@
 package atomcache
 
 import (
+	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -15,6 +19,8 @@ import (
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/verify"
 )
 
 // mountedTree is a root that is mounted. It is read by path, and the mount's server is asked only for what
@@ -58,12 +64,31 @@ func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.Fi
 	}
 	// The mount may have replaced a draft since it checked the pin. An open file keeps its bytes.
 	if described, statErr := opened.Stat(); pins != nil && (statErr != nil || !described.IsDir()) {
-		if err := pins.CheckFile(id, inner, io.NewSectionReader(opened, 0, 1<<62)); err != nil {
+		if err := checkPinned(id, pins[id], inner, opened); err != nil {
 			_ = opened.Close()
 			return nil, err
 		}
 	}
 	return opened, nil
+}
+
+// checkPinned holds one file of an atom to its pin.
+func checkPinned(id atom.ID, pin *verify.Pinned, name string, opened io.ReaderAt) error {
+	var manifest bytes.Buffer
+	sum := sha256.New()
+	sink := io.Writer(sum)
+	if name == atom.ManifestName {
+		sink = io.MultiWriter(sum, &manifest)
+	}
+	size, err := io.Copy(sink, io.NewSectionReader(opened, 0, math.MaxInt64))
+	if err != nil {
+		return err
+	}
+	// The other files stand as they are pinned, so that only this one can differ.
+	files := slices.DeleteFunc(slices.Clone(pin.Files), func(f atom.File) bool { return f.Name == name })
+	i, _ := atom.FindFile(files, name)
+	files = slices.Insert(files, i, atom.File{Name: name, Size: size, Digest: atom.Digest(sum.Sum(nil))})
+	return policy.CheckPin(id, pin, files, manifest.Bytes())
 }
 
 func (t *mountedTree) openPath(path string) (*os.File, error) {

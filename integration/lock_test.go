@@ -3,8 +3,10 @@
 package integration
 
 import (
+	"strings"
 	"testing"
 
+	"github.com/atomcache/atomcache"
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 )
@@ -21,9 +23,26 @@ func TestALockFileWorksOnAFreshMachineOrComesWithAWarning(t *testing.T) {
 
 		Contains(t, w.expect(0, "cache", "lock", "-o", "atoms.lock").stderr, id+": "+warning, "other content now")
 		onAFreshMachine(1)
-		Equal(t, "warnings", w.expect(0, "cache", "lock", "-q", "-o", "atoms.lock", id, numbered(1)).stderr, "")
+		named := w.expect(0, "cache", "lock", "-o", "atoms.lock", id, numbered(1))
+		Equal(t, "a warning for named atoms", strings.Contains(named.stderr, warning), false)
 		onAFreshMachine(0)
 		w.origin.Break(Down)
 		Contains(t, w.expect(0, "cache", "lock", id).stderr, warning, "503")
 	}, noRetries)
+}
+
+func TestANewPinSurvivesADeprecationAndAnOldOneDoesNot(t *testing.T) {
+	w := newWorld(t)
+	w.publish(id, atom.Published, "x")
+	w.sh("atoms cache lock -o new.lock " + id + "; grep -v '^manifest = ' new.lock > old.lock; atoms cache purge " + id)
+	deprecated := w.origin.Publish(id, alice.SignHash(Simple(id, atom.Deprecated, "x")))
+	Contains(t, w.expect(1, "cache", "fetch", "--lock", "old.lock").stderr, `"atom.toml" differs`)
+	w.mount("--lock", "new.lock")
+	w.want(id, deprecated)
+	asked := w.origin.Count(id)
+	w.expect(0, "cache", "fetch", "--lock", "new.lock")
+	w.expect(0, "cache", "verify")
+	Equal(t, "through the library", Must(readAtom(w.library(atomcache.Options{Lock: w.home + "/new.lock"}), id)), deprecated)
+	Equal(t, "requests once it is cached", w.origin.Count(id), asked)
+	w.expect(1, "cache", "fetch", "--lock", "old.lock")
 }

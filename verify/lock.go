@@ -2,9 +2,10 @@ package verify
 
 import (
 	"bytes"
-	"crypto/sha256"
+	"cmp"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -17,58 +18,75 @@ const (
 	maxLockSize = 256 << 20
 )
 
-// Pin is the exact files of one atom, sorted by name.
-type Pin []atom.File
+// commitPattern is a whole SHA-1 or SHA-256 object name. Nothing else may reach a URL or git's command line.
+var commitPattern = regexp.MustCompile(`^(?:[0-9a-f]{40}|[0-9a-f]{64})$`)
 
-// Lock is the content of a lock file.
+// LockFile is the content of a lock file.
+type LockFile map[atom.ID]*Pinned
+
+// Lock is the exact files that a lock file pins, and nothing else of it.
 type Lock map[atom.ID]Pin
-
-// Digest covers every file's name and bytes: it is the SHA-256 of what sha256sum prints for them.
-func (p Pin) Digest() atom.Digest {
-	sum := sha256.New()
-	for _, file := range p {
-		fmt.Fprintf(sum, "%x  %s\n", file.Digest[:], file.Name)
-	}
-	return atom.Digest(sum.Sum(nil))
-}
-
-// Difference says how files first differ from the pin, or returns "" if they do not.
-func (p Pin) Difference(files []atom.File) string {
-	for _, want := range p {
-		if i, ok := atom.FindFile(files, want.Name); !ok {
-			return fmt.Sprintf("%q is missing", want.Name)
-		} else if files[i].Digest != want.Digest {
-			return fmt.Sprintf("%q differs", want.Name)
-		}
-	}
-	for _, file := range files {
-		if _, ok := atom.FindFile(p, file.Name); !ok {
-			return fmt.Sprintf("%q is extra", file.Name)
-		}
-	}
-	return ""
-}
 
 // IDs returns the pinned IDs in order.
 func (l Lock) IDs() []atom.ID { return slices.SortedFunc(maps.Keys(l), atom.ID.Compare) }
 
-// Encode writes a lock file: sorted, with a line for each file.
+// Encode writes a lock file whose pins allow no change at all.
 func (l Lock) Encode() []byte {
+	file := LockFile{}
+	for id, pin := range l {
+		file[id] = &Pinned{Files: pin}
+	}
+	return file.Encode()
+}
+
+// ParseLock is ParseLockFile for a caller that needs only the files.
+func ParseLock(name string, data []byte) (Lock, error) {
+	file, err := ParseLockFile(name, data)
+	if err != nil {
+		return nil, err
+	}
+	lock := Lock{}
+	for id, pinned := range file {
+		lock[id] = pinned.Files
+	}
+	return lock, nil
+}
+
+// IDs returns the pinned IDs in order.
+func (l LockFile) IDs() []atom.ID { return slices.SortedFunc(maps.Keys(l), atom.ID.Compare) }
+
+// Encode writes the lock file: sorted, with a line for each file.
+//
+// The keys commit and manifest need no new format. A program that does not know them holds
+// the atom to its exact files, and so accepts nothing that it should not.
+func (l LockFile) Encode() []byte {
 	var out bytes.Buffer
 	fmt.Fprintf(&out, "# Written by `atoms cache lock`.\nformat = %d\n", lockFormat)
 	for _, id := range l.IDs() {
-		fmt.Fprintf(&out, "\n[[atom]]\nid = %q\ndigest = %q\nfiles = [\n", id, l[id].Digest())
-		for _, file := range l[id] {
+		pinned := cmp.Or(l[id], &Pinned{})
+		fmt.Fprintf(&out, "\n[[atom]]\nid = %q\ndigest = %q\n", id, pinned.Files.Digest())
+		if commitPattern.MatchString(pinned.Commit) {
+			fmt.Fprintf(&out, "commit = %q\n", pinned.Commit)
+		}
+		out.WriteString("files = [\n")
+		for _, file := range pinned.Files {
 			// File names hold no control characters, so each escape that %q writes is also TOML's.
 			fmt.Fprintf(&out, "  { name = %q, size = %d, digest = %q },\n", file.Name, file.Size, file.Digest)
 		}
 		out.WriteString("]\n")
+		if m := pinned.Manifest; m != nil {
+			fmt.Fprintf(&out, "manifest = { unsigned = %q, undeprecated = %q", m.Unsigned, m.Undeprecated)
+			if len(m.Signatures) > 0 {
+				fmt.Fprintf(&out, ", signatures = %s", strings.ReplaceAll(fmt.Sprintf("%q", m.Signatures), " ", ", "))
+			}
+			out.WriteString(" }\n")
+		}
 	}
 	return out.Bytes()
 }
 
-// ParseLock reads the lock file called name. Its error is of the kind atom.Config.
-func ParseLock(name string, data []byte) (Lock, error) {
+// ParseLockFile reads the lock file called name. Its error is of the kind atom.Config.
+func ParseLockFile(name string, data []byte) (LockFile, error) {
 	top, err := tomlfile.Parse(name, data, maxLockSize)
 	if err != nil && bytes.HasPrefix(data, []byte("{")) {
 		return nil, atom.Errorf(atom.Config, "%s is JSON; write it with `atoms cache lock --json=false`", name)
@@ -80,17 +98,17 @@ func ParseLock(name string, data []byte) (Lock, error) {
 	} else if format < 1 {
 		top.Fail("format", "this is no lock file; write one with `atoms cache lock`")
 	}
-	lock := Lock{}
+	lock := LockFile{}
 	for _, table := range top.Tables("atom") {
 		id, err := atom.ParseID(table.String("id"))
 		if err != nil {
 			table.Fail("id", err.Error())
 		}
-		pin := readPin(table)
-		if earlier, ok := lock[id]; ok && !slices.Equal(earlier, pin) {
+		pinned := &Pinned{Files: readPin(table), Commit: readCommit(table), Manifest: readManifestPin(table)}
+		if earlier, ok := lock[id]; ok && !slices.Equal(earlier.Files, pinned.Files) {
 			table.Fail("id", id.String()+" is pinned twice, to different content; keep one")
 		}
-		lock[id] = pin
+		lock[id] = pinned
 	}
 	if err := top.Err(); err != nil {
 		return nil, atom.Errorf(atom.Config, "%w", err)
@@ -98,11 +116,31 @@ func ParseLock(name string, data []byte) (Lock, error) {
 	return lock, nil
 }
 
+func readCommit(table tomlfile.Table) string {
+	commit := strings.ToLower(table.String("commit"))
+	if table.Has("commit") && !commitPattern.MatchString(commit) {
+		table.Fail("commit", "must be a whole commit in hex, of 40 or 64 digits; correct it, or remove the line")
+	}
+	return commit
+}
+
+func readManifestPin(entry tomlfile.Table) *ManifestPin {
+	if !entry.Has("manifest") {
+		return nil
+	}
+	table := entry.Table("manifest")
+	pin := &ManifestPin{Unsigned: readDigest(table, "unsigned"), Undeprecated: readDigest(table, "undeprecated")}
+	for _, text := range table.Strings("signatures") {
+		pin.Signatures = append(pin.Signatures, parseDigest(table, "signatures", text))
+	}
+	return pin
+}
+
 func readPin(table tomlfile.Table) Pin {
 	var pin Pin
 	var names []string
 	for _, entry := range table.Tables("files") {
-		file := atom.File{Name: entry.String("name"), Size: entry.Int("size", 0), Digest: readDigest(entry)}
+		file := atom.File{Name: entry.String("name"), Size: entry.Int("size", 0), Digest: readDigest(entry, "digest")}
 		pin, names = append(pin, file), append(names, file.Name)
 	}
 	slices.SortFunc(pin, func(a, b atom.File) int { return strings.Compare(a.Name, b.Name) })
@@ -111,15 +149,19 @@ func readPin(table tomlfile.Table) Pin {
 		table.Fail("files", err.Error())
 	} else if !slices.Contains(names, atom.ManifestName) {
 		table.Fail("files", "lacks "+atom.ManifestName+remedy)
-	} else if readDigest(table) != pin.Digest() {
+	} else if readDigest(table, "digest") != pin.Digest() {
 		table.Fail("digest", "does not match the files listed for "+table.String("id")+remedy)
 	}
 	return pin
 }
 
-func readDigest(table tomlfile.Table) (digest atom.Digest) {
-	if err := digest.UnmarshalText([]byte(table.String("digest"))); err != nil {
-		table.Fail("digest", err.Error())
+func readDigest(table tomlfile.Table, key string) atom.Digest {
+	return parseDigest(table, key, table.String(key))
+}
+
+func parseDigest(table tomlfile.Table, key, text string) (digest atom.Digest) {
+	if err := digest.UnmarshalText([]byte(text)); err != nil {
+		table.Fail(key, err.Error())
 	}
 	return digest
 }

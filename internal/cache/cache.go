@@ -37,7 +37,7 @@ type Settings struct {
 type Options struct {
 	Settings
 	Offline bool
-	Lock    verify.Lock // If it is not nil, nothing else is served.
+	Lock    verify.LockFile // If it is not nil, nothing else is served.
 
 	Now    func() time.Time
 	Logger *slog.Logger

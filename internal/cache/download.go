@@ -93,14 +93,17 @@ func (c *Cache) askSource(source mirror.Source, state policy.State, req Request,
 func (c *Cache) fetchOffer(
 	ctx context.Context, source mirror.Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
-	request := c.fetchRequest(state, req, source.Canonical)
-	request.Stage, request.Previous = stage, previous(source, state, req, cached)
+	request := c.fetchRequest(stage, state, req, source.Canonical)
+	request.Previous = previous(source, state, req, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source, state.ID) }
 	result, err := source.Fetch(ctx, request)
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}
-	offer := policy.Offer{Source: source.Name(), Canonical: source.Canonical, ModifiedAt: result.ModifiedAt, Missed: result.Missed}
+	offer := policy.Offer{
+		Source: source.Name(), Canonical: source.Canonical,
+		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
+	}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.
 	}
@@ -117,20 +120,25 @@ func (c *Cache) fetchOffer(
 	return offer, offered, nil
 }
 
-func (c *Cache) fetchRequest(state policy.State, req Request, canonical bool) fetch.Request {
+func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req Request, canonical bool) fetch.Request {
 	request := fetch.Request{
 		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(), User: req.Caller.UID,
-		MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
+		Stage: stage, MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts,
 	}
 	if request.Names != nil {
-		request.Expect = func(files []atom.File) error { return policy.CheckFiles(state, req.terms(), canonical, files) }
+		request.Expect = func(files []atom.File) error {
+			return policy.CheckFiles(state, req.terms(), canonical, files, manifestFor(req.Pin, stage.Open, files))
+		}
+	}
+	if req.Pin != nil {
+		request.Exact, request.Commit = true, req.Pin.Commit
 	}
 	return request
 }
 
 // previous describes the cached version to a source, which then need not send the files that are unchanged.
 func previous(source mirror.Source, state policy.State, req Request, cached *local.Version) *fetch.Previous {
-	if cached == nil || policy.CheckPin(state.ID, req.Pin, cached.Files) != nil {
+	if cached == nil || policy.CheckPin(state.ID, req.Pin, cached.Files, state.Copy.Manifest) != nil {
 		return nil
 	}
 	previous := &fetch.Previous{Files: cached.Files, Open: cached.Open}

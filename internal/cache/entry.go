@@ -7,6 +7,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/verify"
 )
 
 // Entry is a hold on one verified version of an atom. Its bytes never change, and stay readable
@@ -73,9 +74,20 @@ func (e *Entry) ValidFor() time.Duration {
 	return validity
 }
 
-// Pin holds this version for the mount's readers for an hour, unless a command replaces or purges it.
-func (e *Entry) Pin() {
+// Pinned returns what a lock file says to pin this version.
+func (e *Entry) Pinned() (*verify.Pinned, error) {
+	manifest, err := verify.PinManifest(readManifest(e.version.Open, e.Files()))
+	return &verify.Pinned{Files: e.Files(), Commit: e.version.Record().Commit, Manifest: manifest}, err
+}
+
+// CheckPin returns nil if this version is what a pin allows.
+func (e *Entry) CheckPin(pin *verify.Pinned) error {
+	return policy.CheckPin(e.version.ID, pin, e.Files(), manifestFor(pin, e.version.Open, e.Files()))
+}
+
+// PinForReaders holds this version for the mount's readers for an hour, unless a command replaces or purges it.
+func (e *Entry) PinForReaders() {
 	if !e.Outdated() {
-		e.cache.pins.hold(e.version.ID, e.version.Files)
+		e.cache.pins.hold(e.version.ID, &verify.Pinned{Files: e.Files(), Commit: e.version.Record().Commit})
 	}
 }

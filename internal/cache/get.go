@@ -87,6 +87,7 @@ func (c *Cache) state(id atom.ID, req Request, found local.Found) policy.State {
 	state := policy.State{ID: id, Record: found.Record}
 	if found.Version != nil {
 		state = found.Version.State()
+		state.Copy.Manifest = manifestFor(req.Pin, found.Version.Open, found.Version.Files)
 		state.Failures, _ = c.failures.GetIfPresent(id)
 	} else {
 		state.NotFound, _ = c.notFound.GetIfPresent(id)

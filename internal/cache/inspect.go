@@ -22,7 +22,8 @@ func (u *Upkeep) Audit(id atom.ID) (Info, error) {
 		return u.describeUnusable(id, found.Err)
 	}
 	defer version.Release()
-	state := version.State()
+	reader := Request{Pin: c.Lock[id]}
+	state := c.state(id, reader, found)
 	info := c.Listing.describe(id, state.Record)
 	info.Verification, info.VerifiedAt = verification(version.Scheme), toSecond(c.Now())
 	info.HashScheme, info.Files = version.Scheme, version.Files
@@ -31,7 +32,7 @@ func (u *Upkeep) Audit(id atom.ID) (Info, error) {
 		return info, err
 	}
 	info.Uncovered, info.Signatures = verify.Uncovered(content, version.Scheme), u.describeSignatures(state)
-	if err := c.Rules.Usable(state, policy.Request{Pin: c.Lock[id]}, c.Now()); err != nil {
+	if err := c.Rules.Usable(state, reader.terms(), c.Now()); err != nil {
 		info.Verification = string(atom.KindOf(err)) // A matching hash alone does not make it "verified".
 		return info, err
 	}

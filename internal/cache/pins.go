@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"io"
 	"maps"
 	"slices"
 	"sync"
@@ -15,7 +16,7 @@ const temporaryPinLifetime = time.Hour
 
 // pins knows which atoms are pinned: by the mount's lock file, or by a command.
 type pins struct {
-	lock verify.Lock // It is nil if the mount has no lock file.
+	lock verify.LockFile // It is nil if the mount has no lock file.
 	now  func() time.Time
 
 	mu        sync.Mutex
@@ -26,16 +27,16 @@ type pins struct {
 // temporaryPin is the pin of a `fetch --lock`, as it holds for readers of a mount without a lock file.
 // Otherwise the first read of a path that the command printed could replace an expired draft.
 type temporaryPin struct {
-	pin   verify.Pin
+	pin   *verify.Pinned
 	until time.Time
 }
 
-func newPins(lock verify.Lock, now func() time.Time) *pins {
+func newPins(lock verify.LockFile, now func() time.Time) *pins {
 	return &pins{lock: lock, now: now, temporary: map[atom.ID]temporaryPin{}, protected: map[atom.ID]int{}}
 }
 
 // forRequest returns the pin that a request is held to, if any.
-func (p *pins) forRequest(id atom.ID, req Request) (verify.Pin, error) {
+func (p *pins) forRequest(id atom.ID, req Request) (*verify.Pinned, error) {
 	pin, _ := p.forReaders(id)
 	switch {
 	case p.lock == nil && !req.Guest && (req.Command || req.Pin != nil):
@@ -43,16 +44,17 @@ func (p *pins) forRequest(id atom.ID, req Request) (verify.Pin, error) {
 	case p.lock == nil:
 		return pin, nil
 	case pin == nil:
-		return nil, atom.Errorf(atom.NotPinned, "not in the mount's lock file; add it with `atoms cache lock`, and mount again")
-	case req.Pin != nil && !slices.Equal(req.Pin, pin):
+		return nil, atom.Errorf(atom.NotPinned,
+			"not in the mount's lock file; add it with `atoms cache lock --update`, and run `atoms reload`")
+	case req.Pin != nil && !slices.Equal(req.Pin.Files, pin.Files):
 		return nil, atom.Errorf(atom.PinMismatch,
-			"the mount's lock file pins other content (%s); mount with this lock file", req.Pin.Difference(pin))
+			"the mount's lock file pins other content (%s); mount with this lock file", req.Pin.Files.Difference(pin.Files))
 	}
 	return pin, nil
 }
 
 // forReaders returns the pin that holds for readers of the mount, if any, and when it ends, if ever.
-func (p *pins) forReaders(id atom.ID) (pin verify.Pin, until time.Time) {
+func (p *pins) forReaders(id atom.ID) (pin *verify.Pinned, until time.Time) {
 	if p.lock != nil {
 		return p.lock[id], time.Time{}
 	}
@@ -64,7 +66,7 @@ func (p *pins) forReaders(id atom.ID) (pin verify.Pin, until time.Time) {
 	return nil, time.Time{}
 }
 
-func (p *pins) hold(id atom.ID, pin verify.Pin) {
+func (p *pins) hold(id atom.ID, pin *verify.Pinned) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.temporary[id] = temporaryPin{pin: pin, until: p.now().Add(temporaryPinLifetime)}
@@ -78,7 +80,7 @@ func (p *pins) release(id atom.ID) {
 
 // releaseUnlessAskedFor ends a temporary pin when new files arrive, unless they were fetched for that pin.
 func (p *pins) releaseUnlessAskedFor(id atom.ID, req Request, files []atom.File) {
-	if pin, _ := p.forReaders(id); req.Pin == nil || !slices.Equal(pin, files) {
+	if pin, _ := p.forReaders(id); req.Pin == nil || pin == nil || !slices.Equal(pin.Files, files) {
 		p.release(id)
 	}
 }
@@ -102,4 +104,32 @@ func (p *pins) protect(ids []atom.ID, count int) {
 			delete(p.protected, id)
 		}
 	}
+}
+
+type opener func(name string) (verify.Reader, error)
+
+// manifestFor returns the bytes of an atom's atom.toml if a pin needs to look at them, and else nil.
+func manifestFor(pin *verify.Pinned, open opener, files []atom.File) []byte {
+	if !pin.NeedsManifest(files) {
+		return nil
+	}
+	return readManifest(open, files)
+}
+
+// readManifest returns nil if the file cannot be read, which no pin allows.
+func readManifest(open opener, files []atom.File) []byte {
+	i, ok := atom.FindFile(files, atom.ManifestName)
+	if !ok {
+		return nil
+	}
+	file, err := open(atom.ManifestName)
+	if err != nil {
+		return nil
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.NewSectionReader(file, 0, files[i].Size))
+	if err != nil {
+		return nil
+	}
+	return data
 }

@@ -20,7 +20,7 @@ type Request struct {
 	// RefreshSince, unless it is zero, asks for what the sources have had since that time.Now, whatever is cached.
 	RefreshSince time.Time
 	Offline      bool
-	Pin          verify.Pin // If set, no other content will do.
+	Pin          *verify.Pinned // If set, no other content will do.
 	// Command is for a caller that goes on to use the atom's plain files. They are hashed anew,
 	// a lifecycle check that is due comes first, and Get returns only when they are on disk.
 	Command bool
@@ -45,10 +45,10 @@ func (r Request) warn(id atom.ID, message string) {
 
 // lookupKey holds all that can make two lookups end differently. Those with the same key share one job.
 type lookupKey struct {
-	id                                      atom.ID
-	pin                                     atom.Digest
-	offline, cacheOnly, command, background bool
-	refreshSince                            time.Time // So a refresh never joins a fetch that began before it.
+	id                                                atom.ID
+	pin                                               atom.Digest
+	exactPin, offline, cacheOnly, command, background bool
+	refreshSince                                      time.Time // So a refresh never joins a fetch that began before it.
 }
 
 func (r Request) key(id atom.ID) lookupKey {
@@ -56,7 +56,8 @@ func (r Request) key(id atom.ID) lookupKey {
 		id: id, refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly, command: r.Command, background: r.background,
 	}
 	if r.Pin != nil {
-		key.pin = r.Pin.Digest()
+		key.pin = r.Pin.Files.Digest()
+		key.exactPin = r.Pin.Manifest == nil
 	}
 	return key
 }

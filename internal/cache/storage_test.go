@@ -119,10 +119,10 @@ func TestEvictionTakesTheLeastRecentlyUsed(t *testing.T) {
 }
 
 func TestPinnedAtomsNeitherExpireNorGo(t *testing.T) {
-	lock := verify.Lock{}
+	lock := verify.LockFile{}
 	r := newRig(t, func(o *Options) { o.MaxSize, o.Lock = 1, lock })
 	for i := range 3 {
-		lock[ID(numbered(i))] = Simple(numbered(i), atom.Draft, "1").Described()
+		lock[ID(numbered(i))] = &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "1").Described()}
 	}
 	for i := range 3 {
 		r.publish(numbered(i), atom.Draft, "1")

@@ -6,7 +6,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
-	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -40,10 +39,10 @@ func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {
 	return cache.Info{}, nil
 }
 
-func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache.Info, error) {
+func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (cache.Info, error) {
 	req, pin := r.lookup(), lock[id]
 	if lock != nil && pin == nil {
-		return cache.Info{}, atom.Errorf(atom.NotPinned, "not in the lock file; add it with `atoms cache lock`")
+		return cache.Info{}, atom.Errorf(atom.NotPinned, "not in the lock file; add it with `atoms cache lock --update`")
 	}
 	// A guest's pin is checked, but must not choose what the mount's other users get.
 	if !r.client.Guest {
@@ -55,11 +54,11 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.Lock) (cache
 	}
 	defer entry.Release()
 	if pin != nil {
-		if err := policy.CheckPin(id, pin, entry.Files()); err != nil {
+		if err := entry.CheckPin(pin); err != nil {
 			return cache.Info{}, err
 		}
 		if !r.client.Guest {
-			entry.Pin()
+			entry.PinForReaders()
 		} else if r.cache.Lock == nil && !entry.Info().ExpiresAt.IsZero() {
 			r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use a --cache-dir of your own")
 		}

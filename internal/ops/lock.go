@@ -18,7 +18,7 @@ func (r *run) lock(ctx context.Context) error {
 		}
 		selected.add(false, cached...)
 	}
-	lock := verify.Lock{}
+	lock := verify.LockFile{}
 	err := r.each(ctx, selected.ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
 		entry, info, err := r.entryToPin(ctx, id)
 		if atom.KindOf(err) == atom.Withdrawn && !selected.named[id] {
@@ -28,9 +28,13 @@ func (r *run) lock(ctx context.Context) error {
 		}
 		defer entry.Release()
 		info.Files = entry.Files()
+		pinned, err := entry.Pinned()
+		if err != nil {
+			return cache.Info{}, err
+		}
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		lock[id] = entry.Files()
+		lock[id] = pinned
 		return info, nil
 	})
 	if err == nil && len(r.report.Errors) == 0 { // Half a lock file would pass for a whole one.

@@ -35,7 +35,7 @@ func (s *selection) add(named bool, ids ...atom.ID) {
 }
 
 // selectAtoms reports the names that stand for no atom, and goes on. Under a lock file, its pins are the index.
-func (r *run) selectAtoms(ctx context.Context, lock verify.Lock) selection {
+func (r *run) selectAtoms(ctx context.Context, lock verify.LockFile) selection {
 	if lock == nil {
 		lock = r.cache.Lock
 	}
@@ -51,7 +51,7 @@ func (r *run) selectAtoms(ctx context.Context, lock verify.Lock) selection {
 	return selected
 }
 
-func (r *run) expand(ctx context.Context, name string, lock verify.Lock) (ids []atom.ID, err error) {
+func (r *run) expand(ctx context.Context, name string, lock verify.LockFile) (ids []atom.ID, err error) {
 	if !IsGroup(name) {
 		id, err := atom.ParseID(name)
 		return []atom.ID{id}, err

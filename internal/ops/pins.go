@@ -4,17 +4,16 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
-	"io"
+	"encoding/json"
 	"os"
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
-// Pins is a lock file as JSON can carry it. Nil is no lock file.
-type Pins map[string]verify.Pin
+// Pins is a lock file that JSON can carry. Nil is no lock file.
+type Pins verify.LockFile
 
 // ReadPins reads a lock file.
 func ReadPins(file string) (Pins, error) {
@@ -22,76 +21,84 @@ func ReadPins(file string) (Pins, error) {
 	if err != nil {
 		return nil, atom.Errorf(atom.Config, "the lock file cannot be read: %w; write one with `atoms cache lock`", err)
 	}
-	lock, err := verify.ParseLock(file, data)
-	return PinsOf(lock), err
+	lock, err := verify.ParseLockFile(file, data)
+	return Pins(lock), err
 }
 
-// PinsOf converts a lock file.
-func PinsOf(lock verify.Lock) Pins {
-	if lock == nil {
+// Lock returns the lock file itself.
+func (p Pins) Lock() verify.LockFile { return verify.LockFile(p) }
+
+// Only returns the lock file without the pins of other atoms.
+func (p Pins) Only(id atom.ID) Pins {
+	switch {
+	case p == nil:
 		return nil
+	case p[id] == nil:
+		return Pins{}
 	}
-	pins := Pins{}
-	for id, pin := range lock {
-		pins[id.String()] = pin
-	}
-	return pins
+	return Pins{id: p[id]}
 }
 
-// Lock undoes PinsOf.
-func (p Pins) Lock() verify.Lock {
-	if p == nil {
-		return nil
-	}
-	lock := verify.Lock{}
-	for name, pin := range p {
-		if id, err := atom.ParseID(name); err == nil && len(pin) > 0 {
-			lock[id] = pin
-		}
-	}
-	return lock
-}
-
-// Digest tells whether a mount has the same pins, or is "" for no lock file. It is the SHA-256 of the
-// lock file with its atoms in bytewise order, because that is what a running server of any release reports.
+// Digest tells whether a mount pins the same files, or is "" for no lock file. It is the SHA-256 of a lock file
+// with those files alone and its atoms in bytewise order, because that is what a server of any release reports.
 func (p Pins) Digest() string {
 	if p == nil {
 		return ""
 	}
-	lock, header := p.Lock(), verify.Lock{}.Encode()
-	ids := lock.IDs()
+	ids, header := p.Lock().IDs(), verify.Lock{}.Encode()
 	slices.SortFunc(ids, func(a, b atom.ID) int {
 		return cmp.Or(cmp.Compare(a.Catalog, b.Catalog), cmp.Compare(a.Class, b.Class), cmp.Compare(a.Name(), b.Name()))
 	})
 	sum := sha256.New()
 	sum.Write(header)
 	for _, id := range ids {
-		sum.Write(bytes.TrimPrefix(verify.Lock{id: lock[id]}.Encode(), header))
+		sum.Write(bytes.TrimPrefix(verify.Lock{id: p[id].Files}.Encode(), header))
 	}
 	return atom.Digest(sum.Sum(nil)).String()
 }
 
-// Only returns the lock file without the pins of other atoms.
-func (p Pins) Only(id atom.ID) Pins {
-	if p == nil {
-		return nil
-	}
-	return Pins{id.String(): p[id.String()]}
+// pinnedFile is one element of a pin in JSON. Every server reads a pin as a list of files,
+// so the rest of the pin travels with the first of them, where an older server passes it over.
+type pinnedFile struct {
+	atom.File
+	Commit   string              `json:"commit,omitempty"`
+	Manifest *verify.ManifestPin `json:"manifest,omitempty"`
 }
 
-// CheckFile holds one file of an atom to its pin.
-func (p Pins) CheckFile(id atom.ID, name string, content io.Reader) error {
-	sum := sha256.New()
-	size, err := io.Copy(sum, content)
-	if err != nil {
+// MarshalJSON implements json.Marshaler.
+func (p Pins) MarshalJSON() ([]byte, error) {
+	if p == nil {
+		return []byte("null"), nil
+	}
+	byID := map[string][]pinnedFile{}
+	for id, pinned := range p {
+		files := make([]pinnedFile, len(pinned.Files))
+		for i, file := range pinned.Files {
+			files[i].File = file
+		}
+		files[0].Commit, files[0].Manifest = pinned.Commit, pinned.Manifest
+		byID[id.String()] = files
+	}
+	return json.Marshal(byID)
+}
+
+// UnmarshalJSON implements json.Unmarshaler. It passes over what names no atom.
+func (p *Pins) UnmarshalJSON(data []byte) error {
+	var byID map[string][]pinnedFile
+	if err := json.Unmarshal(data, &byID); err != nil || byID == nil {
 		return err
 	}
-	pin := p[id.String()]
-	files, read := slices.Clone(pin), atom.File{Name: name, Size: size, Digest: atom.Digest(sum.Sum(nil))}
-	if i, pinned := atom.FindFile(files, name); pinned {
-		files[i] = read
-	} else {
-		files = slices.Insert(files, i, read)
+	*p = Pins{}
+	for name, files := range byID {
+		id, err := atom.ParseID(name)
+		if err != nil || len(files) == 0 {
+			continue
+		}
+		pinned := &verify.Pinned{Commit: files[0].Commit, Manifest: files[0].Manifest}
+		for _, file := range files {
+			pinned.Files = append(pinned.Files, file.File)
+		}
+		(*p)[id] = pinned
 	}
-	return policy.CheckPin(id, pin, files)
+	return nil
 }

@@ -11,7 +11,7 @@ import (
 // Usable returns nil if the cached copy has the content and the signatures that the request needs,
 // however old it is.
 func (r Rules) Usable(s State, req Request, now time.Time) error {
-	if err := CheckPin(s.ID, req.Pin, s.Record.Files); err != nil {
+	if err := CheckPin(s.ID, req.Pin, s.Record.Files, s.Copy.Manifest); err != nil {
 		return err
 	}
 	return r.CheckSignatures(s.ID, *s.Copy, s.Record.Canonical, now)
@@ -28,14 +28,13 @@ func (r Rules) CheckSignatures(id atom.ID, c Copy, fromCanonical bool, now time.
 }
 
 // CheckPin names the file that differs from a pin, and how to update the pin. A nil pin allows anything.
-func CheckPin(id atom.ID, pin verify.Pin, files []atom.File) error {
+func CheckPin(id atom.ID, pin *verify.Pinned, files []atom.File, manifest []byte) error {
 	if pin == nil {
 		return nil
 	}
-	if difference := pin.Difference(files); difference != "" {
-		return atom.Errorf(atom.PinMismatch, "not the pinned content: %s; to take the change, run "+
-			"`atoms cache fetch --refresh %s` without --lock, then write the lock file anew with `atoms cache lock`",
-			difference, id)
+	if difference := pin.Difference(files, manifest); difference != "" {
+		return atom.Errorf(atom.PinMismatch,
+			"not the pinned content: %s; to take the change, run `atoms cache lock --update FILE %s`", difference, id)
 	}
 	return nil
 }
@@ -43,8 +42,10 @@ func CheckPin(id atom.ID, pin verify.Pin, files []atom.File) error {
 // WantedFiles names the files to ask a source for, if a pin or the atom's permanence settles them.
 // Sources differ in the undeclared files that they reveal, so those are asked for by name.
 func WantedFiles(s State, req Request, canonical bool) (names []string) {
-	files := []atom.File(req.Pin)
-	if req.Pin == nil && s.Record.Permanent {
+	var files []atom.File
+	if req.Pin != nil {
+		files = req.Pin.Files
+	} else if s.Record.Permanent {
 		files = s.Record.Files
 		if canonical {
 			names = slices.Clone(s.Record.Missed)
@@ -58,8 +59,8 @@ func WantedFiles(s State, req Request, canonical bool) (names []string) {
 
 // CheckFiles holds the files that a source offers to the request's pin, and a permanent atom to the
 // files that it first had.
-func CheckFiles(s State, req Request, canonical bool, offered []atom.File) error {
-	if err := CheckPin(s.ID, req.Pin, offered); err != nil || !s.Record.Permanent {
+func CheckFiles(s State, req Request, canonical bool, offered []atom.File, manifest []byte) error {
+	if err := CheckPin(s.ID, req.Pin, offered, manifest); err != nil || !s.Record.Permanent {
 		return err
 	}
 	mayDiffer := func(file atom.File) bool {

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"encoding/json"
 	"slices"
 	"time"
@@ -17,6 +18,7 @@ type Offer struct {
 	Source     string
 	Canonical  bool
 	Validators json.RawMessage
+	Commit     string
 	Missed     []string
 	ModifiedAt time.Time // It is zero if the source does not tell.
 
@@ -108,6 +110,7 @@ func fromMirror(record, before Record) Record {
 // confirmed notes that a source has just given or confirmed the record's files.
 func confirmed(record Record, offer Offer, now time.Time) Record {
 	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, now
+	record.Commit = cmp.Or(offer.Commit, record.Commit)
 	// A mirror's date for the same files is only when it copied them, so it does not replace one that is known.
 	if (offer.Canonical || record.ModifiedAt.IsZero()) && offer.ModifiedAt.After(record.ModifiedAt) {
 		record.ModifiedAt = slices.MinFunc([]time.Time{offer.ModifiedAt.UTC(), now}, time.Time.Compare)

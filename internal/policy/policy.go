@@ -40,8 +40,8 @@ type Rules struct {
 
 // Request says how an atom is wanted.
 type Request struct {
-	Refresh bool       // Ask the sources now, whatever is cached.
-	Pin     verify.Pin // If set, no other content will do.
+	Refresh bool           // Ask the sources now, whatever is cached.
+	Pin     *verify.Pinned // If set, no other content will do.
 	// Command is set for a command or a Go program that goes on to use the atom's plain files.
 	// It waits for work that a reader of the mount leaves to the background.
 	Command    bool
@@ -65,8 +65,9 @@ type State struct {
 // Copy is what this process knows of a cached atom besides its record. None of it is saved.
 type Copy struct {
 	Signatures    verify.Signatures
-	UnsignedDraft bool // This goes by its manifest; the record's lifecycle may be newer.
-	Mismatched    bool // It is a draft whose files do not give its hash.
+	UnsignedDraft bool   // This goes by its manifest; the record's lifecycle may be newer.
+	Manifest      []byte // It is set if the request's pin needs it; see verify.Pinned.NeedsManifest.
+	Mismatched    bool   // It is a draft whose files do not give its hash.
 
 	ServedAt       time.Time // A reader of the mount last got it.
 	StaleUntil     time.Time // Although it has expired, the kernel may serve it until then.

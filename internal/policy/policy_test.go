@@ -54,7 +54,9 @@ func cached(lifecycle atom.Lifecycle, age time.Duration) State {
 	return State{ID: ID(name), HasSource: true, Record: record, Copy: &offer.Copy}
 }
 
-func pinned(text string) Request { return Request{Pin: Simple(name, atom.Draft, text).Described()} }
+func pinned(text string) Request {
+	return Request{Pin: &verify.Pinned{Files: Simple(name, atom.Draft, text).Described()}}
+}
 
 func notFoundAgo(age time.Duration) State {
 	return absent.with(func(s *State) { s.NotFound = NotFound{atom.Errorf(atom.NotFound, "404"), now.Add(-age)} })

@@ -25,6 +25,8 @@ type Record struct {
 	Canonical  bool            `json:"canonical,omitempty"`
 	Validators json.RawMessage `json:"validators,omitempty"` // The ETags and dates that Source gave the files.
 
+	Commit string `json:"commit,omitempty"` // Source had the files at this commit, if it is a repository.
+
 	// Missed names the files that the source may have, but gave no definite answer about.
 	Missed []string `json:"missed,omitempty"`
 
