@@ -57,6 +57,8 @@ func TestAMistypedTrustTableStopsEverything(t *testing.T) {
 		_, err := load(t, Files{"config.toml": catSource + text})
 		Refused(t, err, atom.Config, "config.toml: line ", want)
 	}
+	_, err := load(t, Files{"config.toml": catSource, "mirror.toml": catKey})
+	Refused(t, err, atom.Config, "mirror.toml: line 1", "move it to the config")
 }
 
 func TestOtherToolsTablesAreNoTrustMistakes(t *testing.T) {
