@@ -46,3 +46,16 @@ func TestANewPinSurvivesADeprecationAndAnOldOneDoesNot(t *testing.T) {
 	Equal(t, "requests once it is cached", w.origin.Count(id), asked)
 	w.expect(1, "cache", "fetch", "--lock", "old.lock")
 }
+
+func TestPinsCanBeUpdatedWhileTheRootIsMountedUnderThem(t *testing.T) {
+	w := newWorld(t)
+	pinned := w.publish(id, atom.Draft, "pinned")
+	w.expect(0, "cache", "lock", "-o", "atoms.lock", id)
+	w.mount("--lock", "atoms.lock")
+	newer := w.publish(id, atom.Draft, "newer")
+	Contains(t, w.expect(0, "cache", "lock", "--update", "atoms.lock", w.path(id)).stdout, "updated", "a.txt")
+	w.want(id, pinned)
+	w.unmount()
+	w.mount("--lock", "atoms.lock")
+	w.want(id, newer)
+}

@@ -11,14 +11,18 @@ import (
 )
 
 func (a *app) lockCommand() *cobra.Command {
-	var output string
+	var output, update string
 	cmd := &cobra.Command{
 		Use:   "lock [ID|CATALOG[/CLASS]...]",
 		Short: "Write a lock file that pins atoms to their exact bytes; by default, all that are cached",
 		Example: "  atoms cache lock -o atoms.lock example-atoms/guide/hello@2.0.0-draft\n" +
-			"  atoms cache lock example-atoms/json-schema",
+			"  atoms cache lock example-atoms/json-schema\n" +
+			"  atoms cache lock --update atoms.lock",
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("update") {
+				return a.updateLockFile(cmd, update, args)
+			}
 			if !cmd.Flags().Changed("output") || output == "-" {
 				return a.send(cmd, args, ops.Request{Op: ops.Lock}, func(report ops.Report) { a.write([]byte(report.Lock)) })
 			}
@@ -37,6 +41,8 @@ func (a *app) lockCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to `FILE`, whole or not at all, and not to standard output")
+	cmd.Flags().StringVar(&update, "update", "", "move the pins in `FILE`, or those named, to what their sources have now")
+	cmd.MarkFlagsMutuallyExclusive("output", "update")
 	return cmd
 }
 

@@ -15,6 +15,7 @@ type Report struct {
 	Warnings []string      `json:"warnings,omitempty"`
 	Atoms    []cache.Info  `json:"atoms,omitzero"`
 	Lock     string        `json:"lock,omitempty"`
+	Changes  []PinChange   `json:"changes,omitzero"`
 	Pruned   *cache.Pruned `json:"pruned,omitempty"`
 	*Mount
 	*Activity
