@@ -37,6 +37,8 @@ type Options struct {
 // Cache is a read-only tree of atoms: <catalog>/<class>/<slug>@<version>/<file>.
 // It is safe for concurrent use.
 //
+// In the place of a version, @latest, @1 or @1.2 stands for the highest one that matches, and none for @latest.
+//
 // Its errors are of the type [*fs.PathError], and wrap an [*atom.Error] that tells the cause.
 // They match [fs.ErrNotExist] if there is no such atom or file, and [fs.ErrPermission] if the
 // atom is retired or not in the lock file. An outage matches neither.
@@ -55,6 +57,8 @@ type Cache struct {
 type tree interface {
 	// list names the catalogs, the classes of a catalog, or the cached atoms of a class.
 	list(ctx context.Context, catalog, class string) ([]string, error)
+	// resolve returns the atom that an alias stands for.
+	resolve(ctx context.Context, alias atom.Alias) (atom.ID, error)
 	// open opens a file or folder of an atom. inner is "." for the atom's own folder.
 	open(ctx context.Context, id atom.ID, inner string) (fs.File, error)
 	// run carries out a command.
@@ -167,7 +171,8 @@ func (c *Cache) Dir(ctx context.Context, id string) (dir string, err error) {
 	err = c.withTree(ctx, func(t tree) error {
 		req := c.request(ops.Fetch)
 		req.Names = []string{strings.TrimSuffix(id, "/")}
-		if _, err := atom.ParseID(req.Names[0]); err != nil {
+		_, isAlias := ops.AliasOf(req.Names[0])
+		if _, err := atom.ParseID(req.Names[0]); err != nil && !isAlias {
 			return err
 		}
 		report, err := t.run(ctx, req)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/ops"
 )
 
 var _ fs.FS = (*Cache)(nil)
@@ -26,9 +27,9 @@ func (c *Cache) Open(name string) (file fs.File, err error) {
 			file, err = c.openListing(t, name)
 			return err
 		}
-		id, err := atom.ParseID(path.Join(parts[:3]...))
+		id, err := c.resolve(t, path.Join(parts[:3]...))
 		if err != nil {
-			return atom.Errorf(atom.NotFound, "%s", err.Error())
+			return err
 		}
 		file, err = t.open(c.open, id, path.Join(".", path.Join(parts[3:]...)))
 		return err
@@ -37,6 +38,18 @@ func (c *Cache) Open(name string) (file fs.File, err error) {
 		err = errClosed
 	}
 	return file, pathError("open", name, err)
+}
+
+// resolve reads an ID or an alias.
+func (c *Cache) resolve(t tree, name string) (atom.ID, error) {
+	if alias, isAlias := ops.AliasOf(name); isAlias {
+		return t.resolve(c.open, alias)
+	}
+	id, err := atom.ParseID(name)
+	if err != nil {
+		return id, atom.Errorf(atom.NotFound, "%s", err.Error())
+	}
+	return id, nil
 }
 
 // openListing opens the root, a catalog or a class.

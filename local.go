@@ -81,6 +81,11 @@ func (t *localTree) list(ctx context.Context, catalog, class string) ([]string, 
 	return t.atoms.Listing.Names(ctx, catalog, class, false)
 }
 
+func (t *localTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, error) {
+	id, _, err := t.atoms.Resolve(ctx, alias, cache.Request{Caller: t.caller})
+	return id, err
+}
+
 func (t *localTree) open(ctx context.Context, id atom.ID, inner string) (fs.File, error) {
 	entry, err := t.atoms.Get(ctx, id, cache.Request{Caller: t.caller})
 	if err != nil {

@@ -49,6 +49,21 @@ func (t *mountedTree) list(ctx context.Context, catalog, class string) ([]string
 	return dir.Readdirnames(-1)
 }
 
+func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, error) {
+	if t.cache.pins == nil && !t.cache.options.Offline {
+		if target, err := os.Readlink(t.cache.path(alias.String())); err == nil {
+			return atom.ParseID(alias.Catalog + "/" + alias.Class + "/" + target)
+		}
+	}
+	req := t.cache.request(ops.Fetch)
+	req.Names = []string{alias.String()}
+	report, err := t.run(ctx, req)
+	if err != nil {
+		return atom.ID{}, err
+	}
+	return atom.ParseID(report.Atoms[0].ID)
+}
+
 func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.File, error) {
 	pins := t.cache.pins.Only(id)
 	if pins != nil || t.cache.options.Offline {

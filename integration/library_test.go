@@ -134,3 +134,16 @@ func TestDirStopsWaitingWhenItsContextEnds(t *testing.T) {
 		Equal(t, "cancelled", errors.Is(<-failure, context.Canceled), true)
 	}, "network.timeout_seconds = 60")
 }
+
+func TestTheLibraryTakesAliases(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		const hello = "example-atoms/guide/hello"
+		cache := w.library(atomcache.Options{})
+		for name, version := range map[string]string{hello: "1.0.0", hello + "@latest": "1.0.0", hello + "@0": "0.9.0"} {
+			Equal(t, name, Must(readAtom(cache, name)), Must(readAtom(cache, hello+"@"+version)))
+			Equal(t, name, Must(cache.Dir(t.Context(), name)), w.path(hello+"@"+version))
+		}
+		_, err := cache.Open(hello + "@7/hello.md")
+		Equal(t, "no such version", errors.Is(err, fs.ErrNotExist), true)
+	})
+}

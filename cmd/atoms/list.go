@@ -2,11 +2,13 @@ package main
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -27,15 +29,36 @@ func (a *app) listCommand() *cobra.Command {
 			if !cmd.Flags().Changed("remote") {
 				return a.send(cmd, nil, ops.Request{Op: ops.List}, a.showList)
 			}
-			if !ops.IsGroup(strings.TrimRight(remote, "/")) {
-				return atom.Errorf(atom.Usage, "--remote takes a catalog, such as example-atoms, not %q", remote)
-			}
-			return a.send(cmd, []string{remote}, ops.Request{Op: ops.ListRemote}, a.showList)
+			return a.listRemote(cmd, strings.TrimRight(remote, "/"))
 		},
 	}
-	cmd.Flags().StringVar(&remote, "remote", "", "list what `CATALOG` publishes, from its index")
+	cmd.Flags().StringVar(&remote, "remote", "", "list what `CATALOG[/CLASS[/SLUG]]` publishes, from its index")
 	_ = cmd.RegisterFlagCompletionFunc("remote", a.completeCatalog) // the flag exists
 	return cmd
+}
+
+// listRemote asks for a catalog or class, and picks a slug's versions from that itself.
+func (a *app) listRemote(cmd *cobra.Command, name string) error {
+	alias, isSlug := ops.AliasOf(name)
+	if isSlug {
+		name = alias.Catalog + "/" + alias.Class
+	} else if !ops.IsGroup(name) {
+		return atom.Errorf(atom.Usage, "--remote takes a catalog, a class or a slug, such as example-atoms/guide, not %q", name)
+	}
+	settings, err := a.loadConfig(cmd)
+	if err != nil {
+		return err
+	}
+	report, err := a.carryOut(cmd, settings, []string{name}, ops.Request{Op: ops.ListRemote})
+	if err != nil {
+		return err
+	}
+	report.Atoms = slices.DeleteFunc(report.Atoms, func(info cache.Info) bool {
+		id, _ := atom.ParseID(info.ID)
+		return isSlug && len(alias.Matches([]atom.ID{id})) == 0
+	})
+	a.finish(report, a.showList)
+	return nil
 }
 
 func (a *app) showList(report ops.Report) {

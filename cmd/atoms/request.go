@@ -70,10 +70,13 @@ func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string
 	return control.Run(cmd.Context(), settings, req, logger, bar.update), nil
 }
 
-// resolveName accepts an ID, or for some commands a catalog or class, also as a path into the cache.
+// resolveName accepts an ID or an alias, or for some commands a catalog or class, also as a path into the cache.
 func resolveName(settings config.Config, arg string, op ops.Op) (string, error) {
 	check := func(name string) error {
 		if (op == ops.Fetch || op == ops.Lock || op == ops.ListRemote) && ops.IsGroup(name) {
+			return nil
+		}
+		if _, isAlias := ops.AliasOf(name); isAlias {
 			return nil
 		}
 		_, err := atom.ParseID(name)

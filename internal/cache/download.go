@@ -18,6 +18,9 @@ import (
 func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 	ctx, state := c.tasks.Context(), c.state(id, req, found)
 	c.notFound.Invalidate(id)
+	if req.refresh() {
+		c.Listing.indexes.forget(id.Catalog) // Aliases should not lag behind what the user has just fetched.
+	}
 	// Only a canonical source can lift a retirement.
 	scope := mirror.Scope{Offline: req.Offline, CanonicalOnly: state.Retired != nil, RefreshSince: req.RefreshSince}
 	var version *local.Version

@@ -2,13 +2,13 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
@@ -16,8 +16,13 @@ import (
 // Listed is an atom in an index, with its lifecycle if the index tells that.
 type Listed = fetch.Listed
 
-// indexes asks sources what their catalogs publish. It keeps the answers for a while,
-// so that a crawl of a browsable mount asks once.
+var errNoIndex = errors.New("no source gives an index (exports/catalog.json) for the catalog")
+
+// indexRetry is how long an outage is remembered in the place of an index.
+const indexRetry = 30 * time.Second
+
+// indexes asks sources what their catalogs publish. It keeps the answers, so that
+// many aliases, or a crawl of a browsable mount, cost one request.
 type indexes struct {
 	options  Options
 	catalogs catalogs
@@ -28,9 +33,11 @@ type indexes struct {
 	byCatalog map[string]index
 }
 
+// index is the outcome of the last request for a catalog's index.
 type index struct {
-	listed []Listed
-	until  time.Time
+	listed  []Listed // It is sorted. After a failure it is the last one that was had.
+	err     error
+	askedAt time.Time
 }
 
 func newIndexes(catalogs catalogs, tasks *schedule.Tasks, o Options) *indexes {
@@ -40,30 +47,42 @@ func newIndexes(catalogs catalogs, tasks *schedule.Tasks, o Options) *indexes {
 	}
 }
 
-// recent returns a catalog's index, or in an outage the last one that was had.
-func (x *indexes) recent(ctx context.Context, catalog string) []Listed {
+// get returns a catalog's index, and asks for it if the one that is kept is maxAge old.
+// A recheck is for a name that the index lacks: it may then be as old as a "not found", and so may a snapshot
+// that it comes from. The error is that of ctx.
+func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration, recheck bool) (index, error) {
 	x.mu.Lock()
-	kept := x.byCatalog[catalog]
+	kept, ok := x.byCatalog[catalog]
 	x.mu.Unlock()
-	if x.options.Now().Before(kept.until) {
-		return kept.listed
+	scope := mirror.Scope{AcceptStale: x.options.StaleAllowed()}
+	if recheck {
+		maxAge = min(maxAge, x.options.NotFoundTTL)
+		scope.RefreshSince = time.Now().Add(-maxAge)
 	}
-	loaded, err := x.loading.Do(ctx, catalog, self, func(job *schedule.Job[index]) {
-		listed, err := x.ask(x.tasks.Context(), catalog, mirror.Scope{})
-		if err != nil {
-			x.options.Logger.Warn("the catalog cannot be browsed", "catalog", catalog, "cause", err)
-			listed = kept.listed
+	if kept.err != nil && atom.KindOf(kept.err) != atom.NotFound {
+		maxAge = min(maxAge, indexRetry)
+	}
+	if age := x.options.Now().Sub(kept.askedAt); ok && age >= 0 && age < maxAge {
+		return kept, nil
+	}
+	return x.loading.Do(ctx, catalog, self, func(job *schedule.Job[index]) {
+		loaded := index{askedAt: x.options.Now()}
+		if loaded.listed, loaded.err = x.ask(x.tasks.Context(), catalog, scope); loaded.err != nil {
+			x.options.Logger.Warn("the catalog's index cannot be had", "catalog", catalog, "cause", loaded.err)
+			loaded.listed = kept.listed
 		}
-		loaded := index{listed: listed, until: x.options.Now().Add(policy.MaxValidity)}
 		x.mu.Lock()
 		x.byCatalog[catalog] = loaded
 		x.mu.Unlock()
 		job.Answer(func(int) index { return loaded })
 	})
-	if err != nil {
-		return kept.listed
-	}
-	return loaded.listed
+}
+
+// forget makes the next get ask again.
+func (x *indexes) forget(catalog string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	delete(x.byCatalog, catalog)
 }
 
 // ask returns the index of the first source that has one.
@@ -80,10 +99,9 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope) (
 		return listed, nil
 	}
 	if answers := atom.AsError(err).Answers; noneHasAnIndex(answers) {
-		return nil, &atom.Error{
-			Kind: atom.NotFound, Answers: answers,
-			Message: "no source gives an index (exports/catalog.json) for the catalog; name its atoms one by one",
-		}
+		failure := atom.Errorf(atom.NotFound, "%w; name its atoms one by one, with their versions", errNoIndex)
+		failure.Answers = answers
+		return nil, failure
 	}
 	return nil, err
 }

@@ -66,7 +66,8 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool) (names []string, err error) {
 	candidates := l.local.Unstored()
 	if browse {
-		for _, listed := range l.indexes.recent(ctx, catalog) {
+		index, _ := l.indexes.get(ctx, catalog, policy.MaxValidity, false) // An end of ctx is reported below.
+		for _, listed := range index.listed {
 			if listed.Lifecycle != atom.Retired {
 				candidates = append(candidates, listed.ID)
 			}

@@ -18,6 +18,14 @@ func IsGroup(name string) bool {
 	return atom.ValidName(catalog) && (!hasClass || atom.ValidName(class))
 }
 
+// AliasOf reads an alias as a command takes it: an ID without a version means @latest.
+func AliasOf(name string) (atom.Alias, bool) {
+	if !strings.Contains(name, "@") {
+		name += "@latest"
+	}
+	return atom.ParseAlias(name)
+}
+
 // selection is the atoms that a request's names stand for, each once.
 type selection struct {
 	ids   []atom.ID
@@ -53,7 +61,7 @@ func (r *run) selectAtoms(ctx context.Context, lock verify.LockFile) selection {
 
 func (r *run) expand(ctx context.Context, name string, lock verify.LockFile) (ids []atom.ID, err error) {
 	if !IsGroup(name) {
-		id, err := atom.ParseID(name)
+		id, err := r.resolve(ctx, name, lock)
 		return []atom.ID{id}, err
 	}
 	if lock != nil {
@@ -70,6 +78,26 @@ func (r *run) expand(ctx context.Context, name string, lock verify.LockFile) (id
 		ids = append(ids, entry.ID)
 	}
 	return ids, err
+}
+
+// resolve reads an ID or an alias.
+func (r *run) resolve(ctx context.Context, name string, lock verify.LockFile) (atom.ID, error) {
+	alias, isAlias := AliasOf(name)
+	switch {
+	case !isAlias:
+		return atom.ParseID(name)
+	case lock != nil:
+		return r.cache.Listing.ResolvePinned(alias, lock)
+	}
+	if r.Op == Lock && !r.client.Guest {
+		req := r.lookup()
+		req.RefreshSince = r.started // A lock file is to have what the source has now.
+		if id, _, err := r.cache.Resolve(ctx, alias, req); err == nil {
+			return id, nil
+		}
+	}
+	id, _, err := r.cache.Resolve(ctx, alias, r.lookup())
+	return id, err
 }
 
 // published asks for each catalog's index once in a command, however many of its classes are named.
@@ -93,11 +121,19 @@ func (r *run) namedOrCached() ([]atom.ID, error) {
 	if len(r.Names) == 0 {
 		return r.cache.Listing.Cached()
 	}
-	ids := make([]atom.ID, len(r.Names))
-	for i, name := range r.Names {
-		var err error
-		if ids[i], err = atom.ParseID(name); err != nil {
+	var ids []atom.ID
+	for _, name := range r.Names {
+		id, err := atom.ParseID(name)
+		if alias, isAlias := AliasOf(name); isAlias {
+			id, err = r.cache.Listing.ResolveCached(alias)
+		}
+		switch {
+		case err == nil:
+			ids = append(ids, id)
+		case atom.KindOf(err) == atom.Usage:
 			return nil, err
+		case r.Op != Purge: // It is no error to purge what is absent.
+			r.report.Fail(err, name, filepath.Join(r.Root, name))
 		}
 	}
 	return distinct(ids), nil

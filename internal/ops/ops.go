@@ -40,7 +40,7 @@ const (
 type Request struct {
 	Op        Op             `json:"op"`
 	Root      string         `json:"root"`            // as the caller sees it
-	Names     []string       `json:"names,omitempty"` // IDs; for Fetch, Lock and ListRemote also catalogs and classes
+	Names     []string       `json:"names,omitempty"` // IDs and aliases; for Fetch, Lock and ListRemote also catalogs and classes
 	Lifecycle atom.Lifecycle `json:"lifecycle,omitempty"`
 	All       bool           `json:"all,omitempty"`
 	Refresh   bool           `json:"refresh,omitempty"`
@@ -101,6 +101,7 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 		r.report.Fail(err, "", req.Root)
 	}
 	slices.Sort(r.report.Warnings)
+	r.report.Warnings = slices.Compact(r.report.Warnings)
 	return r.report
 }
 

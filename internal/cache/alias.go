@@ -1,0 +1,144 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// maxCandidates bounds the atoms that one alias can make the cache ask for, if an index lists many that are gone.
+const maxCandidates = 20
+
+// Resolve returns the atom that an alias stands for, and how long a reader may rely on that.
+// The versions come from the lock file if there is one, else from the index, and failing that from what is cached.
+func (c *Cache) Resolve(ctx context.Context, alias atom.Alias, req Request) (atom.ID, time.Duration, error) {
+	if err := c.catalogs.check(alias.Catalog); err != nil {
+		return atom.ID{}, 0, err
+	}
+	if c.Lock != nil {
+		id, err := c.Listing.ResolvePinned(alias, c.Lock)
+		return id, policy.MaxValidity, err
+	}
+	id, validFor, failure := c.resolveByIndex(ctx, alias, req)
+	if failure == nil || ctx.Err() != nil {
+		return id, validFor, failure
+	}
+	if kind := atom.KindOf(failure); kind == atom.Withdrawn || (kind == atom.NotFound && !errors.Is(failure, errNoIndex)) {
+		return atom.ID{}, 0, failure
+	}
+	id, err := c.Listing.ResolveCached(alias)
+	if err != nil || req.refresh() {
+		return atom.ID{}, 0, failure
+	}
+	warning := alias.Slug + "@" + alias.Query + " is taken from what is cached, and a newer version may exist: " + atom.AsError(failure).Message
+	req.warn(id, warning)
+	c.warnings.log(id, warning)
+	return id, time.Second, nil
+}
+
+// resolveByIndex gets each candidate in turn, since an index may not tell of a retirement, or may be behind.
+func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Request) (atom.ID, time.Duration, error) {
+	versions, validFor, err := c.indexedVersions(ctx, alias, req)
+	if err != nil {
+		return atom.ID{}, 0, err
+	}
+	refusal := error(atom.Errorf(atom.NotFound, "the catalog's index has no such version; see `atoms cache list --remote %s/%s`",
+		alias.Catalog, alias.Class))
+	tried := 0
+	for _, version := range versions {
+		if version.Lifecycle == atom.Retired || (c.Listing.Retired(version.ID) && !req.refresh()) {
+			refusal = errAllRetired
+			continue
+		} else if tried++; tried > maxCandidates {
+			break
+		}
+		entry, err := c.Get(ctx, version.ID, req)
+		switch atom.KindOf(err) {
+		case "":
+			defer entry.Release()
+			return version.ID, min(validFor, entry.ValidFor()), nil
+		case atom.Withdrawn:
+			refusal = errAllRetired
+		case atom.NotFound:
+		case atom.Unreachable:
+			return atom.ID{}, 0, err
+		default:
+			// The alias does stand for this version. Whoever follows it hears why it is refused.
+			return version.ID, 0, ctx.Err()
+		}
+	}
+	return atom.ID{}, 0, refusal
+}
+
+var errAllRetired = atom.Errorf(atom.Withdrawn, "every matching version is retired; use another atom or version")
+
+// indexedVersions returns the index's matches for an alias, the best first, and how long the index holds.
+func (c *Cache) indexedVersions(ctx context.Context, alias atom.Alias, req Request) ([]Listed, time.Duration, error) {
+	// The index that is kept is for all users, so a request on terms of its own neither uses nor changes it.
+	if req.refresh() || (req.Offline && !c.Offline) {
+		listed, err := c.Listing.Published(ctx, alias.Catalog, req)
+		return matches(alias, listed), 0, err
+	}
+	ttl := c.DraftTTL
+	if ttl < 0 {
+		ttl = math.MaxInt64
+	}
+	index, err := c.Listing.indexes.get(ctx, alias.Catalog, ttl, false)
+	if err == nil && index.err == nil && len(matches(alias, index.listed)) == 0 {
+		index, err = c.Listing.indexes.get(ctx, alias.Catalog, ttl, true)
+	}
+	return matches(alias, index.listed), max(ttl-c.Now().Sub(index.askedAt), 0), cmp.Or(err, index.err)
+}
+
+// matches picks from a sorted index.
+func matches(alias atom.Alias, index []Listed) (best []Listed) {
+	// No version of the slug sorts before an empty one.
+	first := atom.ID{Catalog: alias.Catalog, Class: alias.Class, Slug: alias.Slug}
+	start, _ := slices.BinarySearchFunc(index, first, func(l Listed, id atom.ID) int { return l.ID.Compare(id) })
+	var ids []atom.ID
+	lifecycles := map[atom.ID]atom.Lifecycle{}
+	for _, listed := range index[start:] {
+		if listed.ID.Class != alias.Class || listed.ID.Slug != alias.Slug {
+			break
+		}
+		ids, lifecycles[listed.ID] = append(ids, listed.ID), listed.Lifecycle
+	}
+	for _, id := range alias.Matches(ids) {
+		best = append(best, Listed{ID: id, Lifecycle: lifecycles[id]})
+	}
+	return best
+}
+
+// ResolvePinned returns the pinned atom that an alias stands for.
+func (l *Listing) ResolvePinned(alias atom.Alias, lock verify.LockFile) (atom.ID, error) {
+	return l.firstLive(alias.Matches(slices.Collect(maps.Keys(lock))),
+		atom.Errorf(atom.NotPinned, "the lock file has no such version; add it with `atoms cache lock --update`"))
+}
+
+// ResolveCached returns the cached atom that an alias stands for. It uses no network.
+func (l *Listing) ResolveCached(alias atom.Alias) (atom.ID, error) {
+	unstored := l.local.Unstored()
+	stored, err := l.disk.Atoms(alias.Catalog, alias.Class)
+	if err != nil {
+		return atom.ID{}, err
+	}
+	return l.firstLive(alias.Matches(append(stored, unstored...)), errNotCached)
+}
+
+func (l *Listing) firstLive(ids []atom.ID, ifNone error) (atom.ID, error) {
+	if len(ids) == 0 {
+		return atom.ID{}, ifNone
+	}
+	if i := slices.IndexFunc(ids, func(id atom.ID) bool { return !l.Retired(id) }); i >= 0 {
+		return ids[i], nil
+	}
+	return atom.ID{}, errAllRetired
+}

@@ -1,0 +1,74 @@
+package cache
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+const slug = catalog + "/kind/slug@"
+
+// release publishes versions, and an index that does not tell their lifecycles.
+func (r *rig) release(versions ...string) {
+	entries := []string{`{"class": "kind", "slug": "slug-2@9.0.0"}`, `{"class": "kind", "slug": "slugs@9.0.0"}`}
+	for _, version := range versions {
+		r.origin.Publish(slug+version, Simple(slug+version, atom.Published, version))
+		entries = append(entries, fmt.Sprintf(`{"class": "kind", "slug": "slug@%s"}`, version))
+	}
+	r.origin.Put("exports/catalog.json", "["+strings.Join(entries, ",")+"]")
+}
+
+// resolved returns a version, with "?" if there was a warning, or else the kind of the error.
+func (r *rig) resolved(query string) string {
+	defer r.tasks.Wait()
+	alias, _ := atom.ParseAlias(slug + query)
+	warned := ""
+	id, _, err := r.Resolve(r.t.Context(), alias, Request{Warn: func(string) { warned = "?" }})
+	return id.Version + warned + string(atom.KindOf(err))
+}
+
+func TestAnAliasFollowsTheIndexOnceADraftTTL(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.NotFoundTTL = 10 * time.Second })
+	r.release("1.2.0", "1.10.0", "2.0.0-rc.1")
+	Equal(t, "first", []string{r.resolved("latest"), r.resolved("1.2"), r.resolved("2"), r.resolved("3")},
+		[]string{"1.10.0", "1.2.0", "2.0.0-rc.1", "not_found"})
+	r.release("1.2.0", "1.10.0", "1.11.0")
+	r.clock.Advance(time.Hour - 1)
+	Equal(t, "within the TTL", r.resolved("1"), "1.10.0")
+	Equal(t, "requests for the index", r.origin.Count("catalog.json"), 1)
+	r.clock.Advance(1)
+	Equal(t, "after it", r.resolved("1"), "1.11.0")
+
+	r.release("3.0.0")
+	Equal(t, "a name that was just missing", r.resolved("3"), "not_found")
+	r.clock.Advance(10 * time.Second)
+	Equal(t, "a little later", r.resolved("3"), "3.0.0")
+}
+
+func TestAnAliasPassesOverWhatIsRetiredOrGone(t *testing.T) {
+	r := newRig(t)
+	r.release("1.0.0", "1.1.0", "1.2.0", "2.0.0")
+	r.origin.Publish(slug+"1.2.0", Simple(slug+"1.2.0", atom.Retired, "x"))
+	r.origin.Publish(slug+"1.1.0", nil)
+	r.origin.Publish(slug+"2.0.0", Simple(slug+"2.0.0", atom.Published, "x").With("a.txt", "altered"))
+	Equal(t, "major", r.resolved("1"), "1.0.0")
+	Equal(t, "all retired", r.resolved("1.2"), "retired")
+	Equal(t, "a bad copy does not send a reader to an older version", r.resolved("latest"), "2.0.0")
+}
+
+func TestWithoutAnIndexAnAliasComesFromWhatIsCached(t *testing.T) {
+	for fault, uncached := range map[*Fault]string{new(Down): "unreachable", new(Answer(404, "")): "not_found"} {
+		r := newRig(t)
+		r.release("1.0.0", "1.1.0")
+		r.want(slug+"1.0.0", Simple(slug+"1.0.0", atom.Published, "1.0.0"))
+		r.origin.Break(*fault)
+		Equal(t, "cached", r.resolved("latest"), "1.0.0?")
+		asked := r.origin.Count("catalog.json")
+		Equal(t, "not cached", r.resolved("2"), uncached)
+		Equal(t, "requests for the index", r.origin.Count("catalog.json"), asked)
+	}
+}
