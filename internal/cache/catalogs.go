@@ -26,7 +26,8 @@ func newCatalogs(disk *store.Store, o Options) catalogs {
 	for catalog, sources := range o.Sources {
 		c.sets[catalog] = mirror.New(mirror.Options{
 			Catalog: catalog, Sources: sources, Timeout: o.Timeout, Retries: o.Retries,
-			Memory: disk, Now: o.Now, Logger: o.Logger,
+			Memory: disk, Snapshots: disk, DraftTTL: o.DraftTTL, NotFoundTTL: o.NotFoundTTL,
+			Now: o.Now, Logger: o.Logger,
 		})
 	}
 	return c

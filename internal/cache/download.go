@@ -21,8 +21,10 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 	if req.refresh() {
 		c.Listing.indexes.forget(id.Catalog) // Aliases should not lag behind what the user has just fetched.
 	}
-	// Only a canonical source can lift a retirement.
-	scope := mirror.Scope{Offline: req.Offline, CanonicalOnly: state.Retired != nil, RefreshSince: req.RefreshSince}
+	scope := mirror.Scope{
+		Offline: req.Offline, RefreshSince: req.RefreshSince, AcceptStale: c.StaleAllowed() && !req.refresh(),
+		CanonicalOnly: state.Retired != nil, // Only a canonical source can lift a retirement.
+	}
 	var version *local.Version
 	err := c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
 		version, err = c.askSource(source, state, req, found.Version)
@@ -106,6 +108,7 @@ func (c *Cache) fetchOffer(
 	offer := policy.Offer{
 		Source: source.Name(), Canonical: source.Canonical,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
+		ValidatedAt: result.ValidatedAt,
 	}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.

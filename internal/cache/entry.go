@@ -26,6 +26,9 @@ func (e *Entry) Executable(file atom.File) bool { return e.version.Executable(fi
 // CachedAt is when these bytes arrived.
 func (e *Entry) CachedAt() time.Time { return e.version.Record().CachedAt }
 
+// Permanent reports whether the ID will always stand for these files.
+func (e *Entry) Permanent() bool { return e.version.Record().Permanent }
+
 // Outdated reports whether the ID no longer stands for this version.
 func (e *Entry) Outdated() bool { return e.version.Status() != local.Current }
 

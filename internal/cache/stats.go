@@ -88,12 +88,14 @@ func (c *counters) stats() Stats {
 
 // Usage is what is on disk.
 type Usage struct {
-	Entries int   `json:"entries"`
-	Bytes   int64 `json:"bytes"`
+	Entries       int   `json:"entries"`
+	Bytes         int64 `json:"bytes"`
+	SnapshotBytes int64 `json:"snapshot_bytes,omitempty"`
 }
 
 // Usage reads every record.
 func (c *Cache) Usage() (usage Usage, err error) {
 	usage.Entries, usage.Bytes, err = c.local.Usage()
+	usage.SnapshotBytes = c.local.SnapshotSize()
 	return usage, err
 }

@@ -32,6 +32,9 @@ func (u *Upkeep) Purge(ctx context.Context, id atom.ID) (existed bool, err error
 // Clear follows the purge of every known atom, and removes what is left.
 func (u *Upkeep) Clear() error {
 	u.cache.notFound.InvalidateAll()
+	if err := u.disk.ClearSnapshots(); err != nil {
+		return err
+	}
 	return u.disk.Clear()
 }
 

@@ -8,12 +8,17 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/schedule"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
-// recountAfter bounds how long the atoms that other processes add go uncounted.
-const recountAfter = 5 * time.Minute
+const (
+	// recountAfter bounds how long the atoms that other processes add go uncounted.
+	recountAfter = 5 * time.Minute
+	// snapshotLead lets a snapshot outlast the atoms that were read from it, which it can give again without the network.
+	snapshotLead = 2 * time.Minute
+)
 
-// Evictor keeps the store within max_size, by removing the least recently used atoms.
+// Evictor keeps the store within max_size, by removing the least recently used atoms and snapshots.
 // It keeps a running total, so that an arrival does not cost a walk of the store.
 type Evictor struct {
 	atoms     *Atoms
@@ -81,7 +86,15 @@ func (e *Evictor) evict(recount bool) (evicted int, err error) {
 		}
 	}
 	var busy []use
-	for e.overLimit() && len(e.queue) > 0 {
+	snapshots := e.atoms.disk.Snapshots() // They are few, and are counted anew each time.
+	for e.overLimit(snapshots) && len(e.queue)+len(snapshots) > 0 {
+		if len(e.queue) == 0 || (len(snapshots) > 0 && snapshots[0].LastUse.Add(snapshotLead).Before(e.queue[0].last)) {
+			if err := e.atoms.disk.RemoveSnapshot(snapshots[0].Key); err != nil {
+				return evicted, err
+			}
+			snapshots = snapshots[1:]
+			continue
+		}
 		next := e.queue[0]
 		e.queue = e.queue[1:]
 		switch last := e.atoms.disk.LastUse(next.id); {
@@ -146,11 +159,21 @@ func (e *Evictor) setSize(id atom.ID, size int64) {
 	}
 }
 
-func (e *Evictor) overLimit() bool {
+func (e *Evictor) overLimit(snapshots []store.Snapshot) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.total > e.maxSize
+	return e.total+sizeOf(snapshots) > e.maxSize
 }
+
+func sizeOf(snapshots []store.Snapshot) (size int64) {
+	for _, snapshot := range snapshots {
+		size += snapshot.Size
+	}
+	return size
+}
+
+// SnapshotSize is that of all the snapshots in the store.
+func (a *Atoms) SnapshotSize() int64 { return sizeOf(a.disk.Snapshots()) }
 
 // uses reads the record of every entry.
 func (a *Atoms) uses() ([]use, error) {

@@ -15,12 +15,13 @@ const maxEarlier = 8
 
 // Offer is the atom that one source gave. It is complete, and has passed CheckFiles and its content hash.
 type Offer struct {
-	Source     string
-	Canonical  bool
-	Validators json.RawMessage
-	Commit     string
-	Missed     []string
-	ModifiedAt time.Time // It is zero if the source does not tell.
+	Source      string
+	Canonical   bool
+	Validators  json.RawMessage
+	Commit      string
+	ValidatedAt time.Time // If the offer comes from a snapshot, this is when that was last confirmed.
+	Missed      []string
+	ModifiedAt  time.Time // It is zero if the source does not tell.
 
 	// Unchanged says that the files are those of the cached copy. The fields below are then not set.
 	Unchanged bool
@@ -107,16 +108,20 @@ func fromMirror(record, before Record) Record {
 	return record
 }
 
-// confirmed notes that a source has just given or confirmed the record's files.
+// confirmed notes that a source has given or confirmed the record's files.
 func confirmed(record Record, offer Offer, now time.Time) Record {
-	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, now
+	heardAt := now
+	if !offer.ValidatedAt.IsZero() && offer.ValidatedAt.Before(now) {
+		heardAt = offer.ValidatedAt.UTC() // So a draft expires along with its snapshot.
+	}
+	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, heardAt
 	record.Commit = cmp.Or(offer.Commit, record.Commit)
 	// A mirror's date for the same files is only when it copied them, so it does not replace one that is known.
 	if (offer.Canonical || record.ModifiedAt.IsZero()) && offer.ModifiedAt.After(record.ModifiedAt) {
 		record.ModifiedAt = slices.MinFunc([]time.Time{offer.ModifiedAt.UTC(), now}, time.Time.Compare)
 	}
 	if offer.Canonical {
-		record.Canonical, record.CheckedAt, record.Missed = true, now, offer.Missed
+		record.Canonical, record.CheckedAt, record.Missed = true, heardAt, offer.Missed
 		record.Permanent = record.Permanent || record.Lifecycle.Released()
 	}
 	return record

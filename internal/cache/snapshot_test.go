@@ -1,0 +1,67 @@
+package cache
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/mirror"
+)
+
+const archive = "catalog.tar.gz"
+
+// newArchiveRig has a source that is an archive of so many drafts, each with a text that does not compress.
+func newArchiveRig(t *testing.T, drafts int, adjust ...func(*Options)) (r *rig, atoms []Files) {
+	origin, all := NewOrigin(t), Files{}
+	for n := range drafts {
+		var text strings.Builder
+		for i := range 200 {
+			text.WriteString(Files{"seed": fmt.Sprint(n, i)}.Hash())
+		}
+		atoms = append(atoms, Simple(numbered(n), atom.Draft, text.String()))
+		all = all.And(atoms[n].In("top/" + strings.TrimPrefix(numbered(n), catalog+"/")))
+	}
+	origin.Put(archive, all.TarGz(""))
+	source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + "/" + archive}))
+	r = rigOn(t, origin, append(adjust, func(o *Options) { o.Sources[catalog] = []mirror.Source{{Source: source, Canonical: true}} })...)
+	t.Cleanup(r.stop)
+	return r, atoms
+}
+
+func TestADraftExpiresWithItsSnapshot(t *testing.T) {
+	r, atoms := newArchiveRig(t, 3)
+	r.want(numbered(0), atoms[0])
+	r.restart()
+	r.clock.Advance(time.Hour - time.Second)
+	r.want(numbered(1), atoms[1])
+	Equal(t, "requests", r.origin.Count(archive), 1)
+	r.clock.Advance(time.Second)
+	Equal(t, "the one that was named last", r.Listing.Summary(ID(numbered(1))).TTLStatus, "expired")
+
+	r.origin.Break(Down)
+	var warnings []string
+	Equal(t, "first named in an outage", Must(r.read(numbered(2), Request{Warn: func(w string) { warnings = append(warnings, w) }})), atoms[2])
+	Contains(t, strings.Join(warnings, ""), "stale draft")
+}
+
+func TestSnapshotsCountTowardMaxSizeAndGoLast(t *testing.T) {
+	r, atoms := newArchiveRig(t, 4, func(o *Options) { o.Now = time.Now })
+	for n := range atoms {
+		r.want(numbered(n), atoms[n])
+	}
+	usage := Must(r.Usage())
+	for _, c := range []struct {
+		maxSize  int64
+		entries  int
+		snapshot int64
+	}{{usage.Bytes + usage.SnapshotBytes - 1, 3, usage.SnapshotBytes}, {usage.SnapshotBytes - 1, 0, 0}} {
+		r.options.MaxSize = c.maxSize
+		r.restart()
+		Must(r.Upkeep.Prune(t.Context()))
+		Equal(t, "entries and snapshots", []int64{int64(Must(r.Usage()).Entries), Must(r.Usage()).SnapshotBytes}, []int64{int64(c.entries), c.snapshot})
+	}
+}
