@@ -96,7 +96,8 @@ func TestIdleConnectionsDoNotBlockTheHealthCheck(t *testing.T) {
 		defer conn.Close()
 		conns = append(conns, conn)
 		fmt.Fprint(conn, "GET /healthz HTTP/1.1\r\nHost: atoms\r\n\r\n")
-		response := Must(http.ReadResponse(bufio.NewReader(conn), nil))
+		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+		Check(t, err)
 		Check(t, response.Body.Close())
 	}
 	// Had the last waited for a place, it would have got one only when all the idle ones timed out.

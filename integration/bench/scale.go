@@ -7,12 +7,8 @@ import (
 	"syscall"
 )
 
-const (
-	memorySize  = 64 << 20 // the default
-	bytesAtNode = 1500
-	// noise is how far apart two timings may be and still count as equal.
-	noise = 1.1
-)
+// noise is how far apart two timings may be and still count as equal.
+const noise = 1.1
 
 func scale(r *rig) {
 	var j job
@@ -45,5 +41,6 @@ func scale(r *rig) {
 	r.read(o.at, j)
 	after := o.status()
 	under(fmt.Sprintf("memory, after reading 100,000 atoms (%d nodes)", after.Nodes), "MB",
-		after.megabytes("VmRSS"), float64(memorySize+bytesAtNode*after.Nodes)/1e6)
+		after.megabytes("VmRSS"), 200)
+	r.stalls(o, j.files[0], fmt.Sprintf("%d nodes", after.Nodes), 500)
 }

@@ -7,25 +7,14 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
-	"time"
 )
 
 func stress(r *rig) {
 	o := r.newOurs(r.origin)
-	healing := r.medians(func() float64 {
-		return o.with(func(base string) float64 {
-			server, started := o.status().PID, time.Now()
-			check(syscall.Kill(server, syscall.SIGKILL))
-			r.await(func() bool { return syscall.Kill(server, 0) != nil })
-			r.await(func() bool { _, err := os.ReadFile(base + "/" + r.small.files[0]); return err == nil })
-			return 1e3 * time.Since(started).Seconds()
-		})
-	})
-	under("from SIGKILL to the next read", "ms", healing[0], 1000)
-
 	defer o.mount()()
 	r.read(o.at, r.small)
+	r.stalls(o, r.small.files[0], "1,000 atoms", 100)
+
 	var stop atomic.Bool
 	var flood sync.WaitGroup
 	defer flood.Wait()

@@ -76,7 +76,7 @@ func (c *child) send(o order) { _ = json.NewEncoder(c.input).Encode(o) } // if t
 // awaitExit kills the child if ctx ends first.
 func (c *child) awaitExit(ctx context.Context) {
 	defer context.AfterFunc(ctx, func() { _ = c.process.Kill() })()
-	for range c.events { //nolint:revive // the events of a child that is ending are of no use
+	for range c.events { // the events of a child that is ending are of no use
 	}
 }
 

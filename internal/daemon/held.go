@@ -115,7 +115,7 @@ func listen(network, address string) (socket *os.File, err error) {
 	if err != nil {
 		return nil, err
 	}
-	defer listener.Close()
+	defer func() { _ = listener.Close() }()
 	withDescriptor, _ := listener.(syscall.Conn) // both kinds of listener are
 	raw, err := withDescriptor.SyscallConn()
 	if err != nil {
