@@ -74,6 +74,9 @@ func (fs *filesystem) resolve(r request, alias atom.Alias, timeout time.Duration
 	ctx := newWaitContext(r.interrupt, r.Pid, timeout)
 	defer ctx.stop()
 	id, validFor, err := fs.resolver.Resolve(ctx, alias, r.caller())
+	if err != nil && ctx.Err() != nil {
+		err = ctx.Err() // however the source words it
+	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if errors.Is(err, errSlow) {

@@ -46,9 +46,11 @@ func Connect(dir string, options Options) (*Connection, error) {
 	return c, nil
 }
 
+func (c *Connection) isConnected() bool { return c != nil && c.nodes != nil }
+
 // Files returns what a server must inherit.
 func (c *Connection) Files() []*os.File {
-	if c == nil || c.conn == nil {
+	if !c.isConnected() {
 		return nil
 	}
 	return append([]*os.File{c.nodes, c.cells}, c.conn.Files()...)
@@ -74,7 +76,7 @@ func (c *Connection) Serve(source Keeper, takeover Takeover) (*Server, error) {
 	if source == nil {
 		return nil, errNoSource
 	}
-	if c == nil || c.nodes == nil {
+	if !c.isConnected() {
 		return nil, errNotConnected
 	}
 	fs, err := newFilesystem(c.conn, c.nodes, c.cells, source, takeover.Logger)
@@ -93,7 +95,7 @@ func (c *Connection) Serve(source Keeper, takeover Takeover) (*Server, error) {
 
 // Abandon is for the holder, when the last server has exited. Every call on the mount then fails with ENOTCONN.
 func (c *Connection) Abandon() error {
-	if c == nil || c.conn == nil {
+	if !c.isConnected() {
 		return errNotConnected
 	}
 	return c.conn.RefuseAll()
@@ -101,7 +103,7 @@ func (c *Connection) Abandon() error {
 
 // Close lets go of this process's files. It does not unmount.
 func (c *Connection) Close() error {
-	if c == nil || c.conn == nil {
+	if !c.isConnected() {
 		return nil
 	}
 	_, _ = c.nodes.Close(), c.cells.Close() // neither holds anything to write back

@@ -52,7 +52,13 @@ func (s *Session) DropName(parent uint64, name string) { s.notifyEntry(parent, n
 
 // ExpireName is like DropName, but the kernel keeps the name if its next lookup gives the same node.
 // Unless CanExpire, it is DropName.
-func (s *Session) ExpireName(parent uint64, name string) { s.notifyEntry(parent, name, expireOnly) }
+func (s *Session) ExpireName(parent uint64, name string) {
+	if s.CanExpire() {
+		s.notifyEntry(parent, name, expireOnly)
+	} else {
+		s.DropName(parent, name)
+	}
+}
 
 // CanExpire is true from Linux 6.2 on.
 func (s *Session) CanExpire() bool { return s.kernel.Minor >= expireOnlySince }

@@ -1,0 +1,129 @@
+//go:build linux
+
+package fusefs_test
+
+import (
+	"context"
+	"os"
+	"os/exec"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fusefs"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+func TestAPlainSourceIsServedInThisProcess(t *testing.T) {
+	dir := mountPoint(t)
+	server := Must(fusefs.Mount(dir, fakeSource{}, fusefs.Options{}))
+	Equal(t, "read", sh("cat "+dir+"/cat/kind/one@1.0.0/a.txt"), "one")
+	Contains(t, sh("ls "+dir+"/cat/kind/one@latest"), "No such file")
+	_, nodes := server.Counts()
+	Equal(t, "nodes", nodes, 5)
+	Check(t, fusefs.Detach(dir))
+	Eventually(t, "the server is done", func() bool {
+		select {
+		case <-server.Done():
+			return true
+		default:
+			return false
+		}
+	})
+}
+
+func TestZeroValuesDoNotPanic(t *testing.T) {
+	for _, server := range []*fusefs.Server{nil, {}} {
+		server.Changed(atom.ID{})
+		server.Removing(atom.ID{})
+		server.Sync(t.Context())
+		<-server.Done()
+		_, nodes := server.Counts()
+		Equal(t, "nodes", nodes, 0)
+	}
+	for _, connection := range []*fusefs.Connection{nil, {}, fusefs.Inherit([fusefs.ConnectionFiles]*os.File{})} {
+		_, err := connection.Serve(fakeKeeper{}, fusefs.Takeover{})
+		Refused(t, err, atom.Usage, "Connect")
+		Refused(t, connection.Abandon(), atom.Usage, "Connect")
+		Equal(t, "files", connection.Files(), nil)
+		Check(t, connection.Close())
+	}
+	_, err := fusefs.Mount(t.TempDir(), nil, fusefs.Options{})
+	Refused(t, err, atom.Usage, "Source")
+	_, err = fusefs.Connect("", fusefs.Options{})
+	Refused(t, err, atom.Config)
+}
+
+// fakeResolver resolves an alias to its current version. For the slug "slow" it first waits for gate.
+type fakeResolver struct {
+	fakeSource
+	version atomic.Pointer[string]
+	gate    chan struct{}
+	waiting atomic.Int64
+}
+
+func (r *fakeResolver) Resolve(ctx context.Context, alias atom.Alias, _ fusefs.Caller) (atom.ID, time.Duration, error) {
+	if alias.Slug == "slow" {
+		r.waiting.Add(1)
+		defer r.waiting.Add(-1)
+		select {
+		case <-r.gate:
+		case <-ctx.Done():
+			return atom.ID{}, 0, ctx.Err()
+		}
+	}
+	if alias.Query == "9" {
+		return atom.ID{}, 0, atom.Errorf(atom.NotFound, "no such version")
+	}
+	return atom.ID{Catalog: alias.Catalog, Class: alias.Class, Slug: alias.Slug, Version: *r.version.Load()}, time.Hour, nil
+}
+
+func mountResolver(t *testing.T) (class string, source *fakeResolver, server *fusefs.Server) {
+	dir := mountPoint(t)
+	source = &fakeResolver{gate: make(chan struct{})}
+	source.version.Store(new("1.0.0"))
+	return dir + "/cat/kind", source, Must(fusefs.Mount(dir, source, fusefs.Options{}))
+}
+
+func TestAnAliasIsALinkThatTheKernelCachesUntilAChange(t *testing.T) {
+	class, source, server := mountResolver(t)
+	read := "cd " + class + "; readlink one@1; cat one@1/a.txt; ls"
+	Equal(t, "read", sh(read), "one@1.0.0\none")
+	before, _ := server.Counts()
+	Equal(t, "warm", sh("cat "+class+"/one@1/a.txt"), "one")
+	after, _ := server.Counts()
+	Equal(t, "warm requests", after-before, 0)
+	Contains(t, sh("stat "+class+"/one@9"), "No such file")
+
+	source.version.Store(new("1.10.0"))
+	server.Changed(ID("cat/kind/one@1.10.0"))
+	Eventually(t, "the link moves", func() bool { return sh(read) == "one@1.10.0\none" })
+	source.version.Store(new("1.2.0"))
+	server.Sync(t.Context())
+	Equal(t, "after Sync", sh(read), "one@1.2.0\none")
+}
+
+func TestASlowAliasHoldsUpNobodyAndItsReadersCanBeKilled(t *testing.T) {
+	class, source, server := mountResolver(t)
+	release := sync.OnceFunc(func() { close(source.gate) })
+	defer release()
+	var readers []*exec.Cmd
+	for range 8 {
+		reader := shell("read -r text < " + class + "/slow@latest/a.txt; test \"$text\" = slow")
+		Check(t, reader.Start())
+		readers = append(readers, reader)
+	}
+	Eventually(t, "all are waiting at once", func() bool { return source.waiting.Load() == 8 })
+	Equal(t, "another alias", sh("cat "+class+"/one@1/a.txt"), "one")
+	server.Sync(t.Context()) // this needs the lock on the class
+	for _, reader := range readers[:4] {
+		Check(t, reader.Process.Kill())
+		Contains(t, reader.Wait().Error(), "killed")
+	}
+	release()
+	for _, reader := range readers[4:] {
+		Check(t, reader.Wait())
+	}
+}
