@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -37,7 +38,7 @@ func TestToolsWorkAndDownloadNothing(t *testing.T) {
 		cp -r . ~/copy; diff -r ~/copy ~/original; diff -r . ~/original
 		mkdir ~/unpacked; tar -cf - . | tar -xf - -C ~/unpacked; diff -r ~/unpacked ~/original`)
 	Contains(t, output, "a.txt:needle", "not a git repository", "in "+w.path(id, "sub/dir"), "-r--r--r--", "drwxr-xr-x")
-	for _, name := range []string{".git", ".state", "unknown", catalog + "/HEAD", catalog + "/kind/slug", catalog + "/kind/slug@latest", id + "/absent", id + "/su"} {
+	for _, name := range []string{".git", ".state", "unknown", catalog + "/HEAD", catalog + "/kind/slug", catalog + "/kind/slug@newest", id + "/absent", id + "/su"} {
 		w.wantErrno(name, syscall.ENOENT)
 	}
 	Equal(t, "requests", w.origin.Count(""), before)
@@ -153,4 +154,39 @@ func TestBrowsingFetchesTheIndexAlone(t *testing.T) {
 	Equal(t, "ls", w.sh("cd ~/.atoms/cache; ls "+catalog+" "+catalog+"/kind"), catalog+":\nkind\nmore\n\n"+catalog+"/kind:\nslug@1.0.0\n")
 	Equal(t, "requests", []int{w.origin.Count("catalog.json"), w.origin.Count("@")}, []int{1, 0})
 	w.want(id, files)
+}
+
+func TestAliasesFollowRefreshesRetirementsAndNewServers(t *testing.T) {
+	w := newWorld(t)
+	version := func(number string) string { return catalog + "/kind/slug@" + number }
+	var index []string
+	release := func(number string) {
+		w.publish(version(number), atom.Published, number)
+		index = append(index, `{"class": "kind", "slug": "slug@`+number+`"}`)
+		w.origin.Put("exports/catalog.json", "["+strings.Join(index, ",")+"]")
+	}
+	read := func(query string) string { return string(Must(os.ReadFile(w.path(version(query), "a.txt")))) }
+	for _, number := range []string{"1.2.0", "1.10.0", "2.0.0", "3.0.0-rc.1"} {
+		release(number)
+	}
+	w.mount()
+	Equal(t, "read", []string{read("latest"), read("1"), read("1.2")}, []string{"2.0.0", "1.10.0", "1.2.0"})
+	Equal(t, "link", Must(os.Readlink(w.path(version("1")))), "slug@1.10.0")
+	Equal(t, "listed", slices.Sorted(slices.Values(w.list(catalog+"/kind"))), []string{"slug@1.10.0", "slug@1.2.0", "slug@2.0.0"})
+	w.wantErrno(version("4"), syscall.ENOENT)
+
+	read("1")
+	w.publish(version("1.10.0"), atom.Retired, "1.10.0")
+	w.expect(1, "cache", "fetch", "--refresh", version("1.10.0"))
+	Equal(t, "after a retirement", read("1"), "1.2.0")
+
+	read("latest")
+	release("2.1.0")
+	w.expect(0, "cache", "fetch", "--refresh", version("latest"))
+	Equal(t, "after a refresh", read("latest"), "2.1.0")
+
+	read("latest")
+	release("2.2.0")
+	w.reload()
+	Equal(t, "after a reload", read("latest"), "2.2.0")
 }

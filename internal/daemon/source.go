@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"sync/atomic"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
@@ -20,7 +21,10 @@ type Source struct {
 	fs   atomic.Pointer[fusefs.Server]
 }
 
-var _ fusefs.Keeper = (*Source)(nil)
+var _ interface {
+	fusefs.Keeper
+	fusefs.Resolver
+} = (*Source)(nil)
 
 // NewSource makes a cache for the mount called name, whose work area some process holds with Store.Reserve.
 // It sets the options Leaving and Changed. Pass its Attach to fusefs as Takeover.Prepared.
@@ -53,6 +57,11 @@ func (s *Source) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fu
 		return nil, err
 	}
 	return storedAtom{entry}, nil
+}
+
+// Resolve implements fusefs.Resolver.
+func (s *Source) Resolve(ctx context.Context, alias atom.Alias, caller fusefs.Caller) (atom.ID, time.Duration, error) {
+	return s.Cache.Resolve(ctx, alias, cache.Request{Caller: cache.Caller(caller)})
 }
 
 // Space implements fusefs.Source.
