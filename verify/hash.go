@@ -111,7 +111,7 @@ func Uncovered(c Content, scheme Scheme) []string {
 
 func (c Content) covers(scheme Scheme, name string) bool {
 	if scheme == Asset {
-		return name == c.Manifest.Asset
+		return c.Manifest != nil && name == c.Manifest.Asset
 	}
 	return (scheme == Concatenated || scheme == Canonical) && name != atom.ManifestName
 }
@@ -136,6 +136,9 @@ func (c Content) writeHashed(w io.Writer, scheme Scheme) error {
 }
 
 func (c Content) writeFile(w io.Writer, file atom.File, normalised bool) error {
+	if c.Open == nil {
+		return atom.Errorf(atom.Usage, "the content has no Open, so %q cannot be read", file.Name)
+	}
 	r, err := c.Open(file.Name)
 	if err != nil {
 		return err
