@@ -61,7 +61,8 @@ func decode(resp *http.Response, q query) (body io.Reader, unpacked bool, err er
 	case "gzip", "x-gzip":
 	case "br", "zstd", "deflate", "compress":
 		if ext := path.Ext(q.path); ext != ".br" && ext != ".zst" {
-			return nil, false, atom.Errorf(atom.Inconclusive, "the server sent the encoding %q, which was not asked for", encoding)
+			return nil, false, atom.Errorf(atom.Inconclusive,
+				"the server sent the encoding %q, which was not asked for", encoding)
 		}
 		return resp.Body, false, nil
 	default:

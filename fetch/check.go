@@ -47,31 +47,32 @@ func (d *download) check() (result Result, err error) {
 		unproven = nil
 	}
 	for _, name := range unproven {
-		if err := d.checkNotStandIn(d.files[name]); err != nil {
-			return Result{}, err
+		file := d.files[name]
+		switch {
+		case file.Digest == d.catchAll || (file.webPage && !namedAsWebPage(name)):
+			return Result{}, webPageError(name)
+		case !d.isLFSPointer(file.File):
+		case d.inCatalog && err == nil:
+			// That layout gives a repository's files as they are, and one logo must not take away a whole brand.
+			result.LFSPointers = append(result.LFSPointers, name)
+		default:
+			return Result{}, lfsPointerError(name)
 		}
 	}
 	return result, err
 }
 
-// checkNotStandIn refuses what hosts give in place of a file.
-func (d *download) checkNotStandIn(file arrival) error {
-	if file.Digest == d.catchAll || (file.webPage && !namedAsWebPage(file.Name)) {
-		return webPageError(file.Name)
-	}
+func (d *download) isLFSPointer(file atom.File) bool {
 	if file.Size >= atom.MaxLFSPointerSize {
-		return nil
+		return false
 	}
 	staged, err := d.req.Stage.Open(file.Name)
 	if err != nil {
-		return err
+		return false // Whoever reads it next will hear why.
 	}
 	defer staged.Close()
-	head, err := io.ReadAll(io.NewSectionReader(staged, 0, file.Size))
-	if err == nil && atom.IsLFSPointer(head) {
-		return lfsPointerError(file.Name)
-	}
-	return err
+	head, _ := io.ReadAll(io.NewSectionReader(staged, 0, file.Size))
+	return atom.IsLFSPointer(head)
 }
 
 func namedAsWebPage(name string) bool {

@@ -28,8 +28,9 @@ type download struct {
 	budget *budget
 	chosen chan struct{} // if not nil, nothing is staged until it is closed
 
-	manifest *atom.Manifest  // nil until run
-	packed   map[string]bool // files to take as they are sent, even if labelled as compressed
+	manifest  *atom.Manifest // nil until run
+	inCatalog bool
+	packed    map[string]bool // files to take as they are sent, even if labelled as compressed
 
 	mu       sync.Mutex // guards the rest while files arrive
 	files    map[string]arrival
@@ -80,7 +81,7 @@ func (d *download) run(ctx context.Context, found located) (Result, error) {
 }
 
 func (d *download) getFiles(ctx context.Context, found located) error {
-	d.manifest = found.manifest
+	d.manifest, d.inCatalog = found.manifest, found.inCatalog
 	manifest, err := d.stage(atom.ManifestName, bytes.NewReader(found.data), nil)
 	if err != nil {
 		return d.budget.explain(err)

@@ -136,8 +136,22 @@ func TestLitterCountsOnlyIfDeclaredHashedOrNamed(t *testing.T) {
 	Equal(t, "named", got, pinned)
 }
 
+var pointer = "version https://git-lfs.github.com/spec/v1\noid sha256:" + strings.Repeat("a", 64) + "\nsize 5000\n"
+
+func TestTheCatalogLayoutGivesAnLFSPointerAndSaysSo(t *testing.T) {
+	dir, files := t.TempDir(), Unhashed(id, atom.Draft, Files{"logo.png": pointer})
+	plain := files.In("kind/slug/1.0.0+build.1")
+	marked := plain.With("ATOMS.yml", "name: cat")
+	marked.In("marked").And(Files{"plain.zip": plain.Zip(""), "marked.zip": marked.Zip("")}).Write(t, dir)
+	wantRefusal(t, source(Options{URL: dir + "/plain.zip"}), atom.Invalid, "logo.png", "Git LFS")
+	for _, url := range []string{dir + "/marked", dir + "/marked.zip"} {
+		got, result, err := get(t, source(Options{URL: url}), Request{})
+		Check(t, err)
+		Equal(t, url, []any{got, result.LFSPointers}, []any{files, []string{"logo.png"}})
+	}
+}
+
 func TestLFSPointersAndLineEndingsAreNamed(t *testing.T) {
-	pointer := "version https://git-lfs.github.com/spec/v1\noid sha256:" + strings.Repeat("a", 64) + "\nsize 5000\n"
 	origin := NewOrigin(t)
 	for _, files := range []Files{Simple(id, atom.Published, "real"), Unhashed(id, atom.Draft, Files{"a.txt": ""})} {
 		origin.Publish(id, files.With("a.txt", pointer))

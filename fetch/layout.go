@@ -65,6 +65,7 @@ const layoutWait = 500 * time.Millisecond
 
 // layoutMemory is what is known of a source's layout.
 type layoutMemory struct {
+	wait   time.Duration                 // layoutWait, but for tests
 	known  atomic.Pointer[Layout]        // nil until an Auto source has given a manifest
 	search atomic.Pointer[chan struct{}] // closed when the request that is trying every layout has finished
 }
@@ -86,7 +87,7 @@ func (s *Source) layouts() []Layout {
 // takeTurn keeps concurrent first requests from each trying every layout. One goes ahead,
 // and calls done when it has its manifest. The others wait briefly for what it finds.
 func (m *layoutMemory) takeTurn(ctx context.Context) (done func()) {
-	for deadline := time.Now().Add(layoutWait); m.known.Load() == nil && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(m.wait); m.known.Load() == nil && time.Now().Before(deadline); {
 		mine := make(chan struct{})
 		if m.search.CompareAndSwap(nil, &mine) {
 			return func() {

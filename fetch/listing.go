@@ -39,7 +39,8 @@ func (w *webOrigin) list(ctx context.Context, folder string) ([]string, error) {
 				names = append(names, folders[next]+link)
 			}
 		}
-		if len(names) > atom.MaxFiles || len(folders) > atom.MaxFiles || strings.Count(folders[next], "/") > atom.MaxFolderDepth {
+		tooDeep := strings.Count(folders[next], "/") > atom.MaxFolderDepth
+		if tooDeep || max(len(names), len(folders)) > atom.MaxFiles {
 			return nil, atom.Errorf(atom.OverLimit, "the folder's listing is over the limit of files or of depth")
 		}
 	}
@@ -60,7 +61,8 @@ func childLinks(page []byte, folder *url.URL) []string {
 				continue
 			}
 			name, inside := strings.CutPrefix(target.Path, folder.Path)
-			if bare := strings.TrimSuffix(name, "/"); inside && !strings.Contains(bare, "/") && atom.CheckFileNames([]string{bare}) == nil {
+			bare := strings.TrimSuffix(name, "/")
+			if inside && !strings.Contains(bare, "/") && atom.CheckFileNames([]string{bare}) == nil {
 				names = append(names, name)
 			}
 		}

@@ -17,6 +17,7 @@ type located struct {
 	reply     reply
 	folder    string
 	generated bool // the source has no manifest, so this one declares all the files
+	inCatalog bool // the source has the catalog layout
 }
 
 // Manifest fetches an atom's atom.toml alone, past any HTTP cache. A retired atom is an error.

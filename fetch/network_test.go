@@ -194,6 +194,7 @@ func TestConcurrentFirstRequestsShareTheSearchForALayout(t *testing.T) {
 	origin := NewOrigin(t)
 	origin.Publish(id, Simple(id, atom.Published, "text"))
 	s := source(Options{URL: origin.URL})
+	s.layout.wait = Patience
 	var all sync.WaitGroup
 	for range 20 {
 		all.Go(func() {

@@ -102,7 +102,8 @@ func (w *webOrigin) getArchive(ctx context.Context, u *url.URL, req archiveReque
 	case isTooLarge(err):
 		return "", archive.ErrTooLarge
 	case atom.KindOf(err) == atom.NotFound:
-		return "", atom.Errorf(atom.NotFound, "%w for the archive; check the source's URL and ref, and its credential if it is private", err)
+		return "", atom.Errorf(atom.NotFound,
+			"%w for the archive; check the source's URL and ref, and its credential if it is private", err)
 	case err != nil:
 		return "", err
 	case r.markup || r.webPage:

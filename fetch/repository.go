@@ -76,7 +76,8 @@ func parseRepositoryURL(text string) (*url.URL, error) {
 	case (u.Scheme == "https" || u.Scheme == "http" || u.Scheme == "ssh") && hasHost:
 		return u, nil
 	}
-	return nil, atom.Errorf(atom.Config, "a repository is git+https://host/…, git+ssh://host/…, git+file:///path or git@host:path")
+	return nil, atom.Errorf(atom.Config,
+		"a repository is git+https://host/…, git+ssh://host/…, git+file:///path or git@host:path")
 }
 
 func (r repository) download(ctx context.Context, req archiveRequest) (string, error) {

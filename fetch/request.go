@@ -64,6 +64,9 @@ type Result struct {
 	ModifiedAt time.Time
 	// Missed names the guessed files for which the source gave no definite answer.
 	Missed []string
+	// LFSPointers names the files that are only Git LFS pointers, of which the caller should warn.
+	// In any layout but Catalog, such a file fails the atom.
+	LFSPointers []string
 
 	// ValidatedAt is when the snapshot that gave the atom was last known to be current. Other sources leave it zero.
 	ValidatedAt time.Time

@@ -38,7 +38,8 @@ func (v view) lease(ctx context.Context, keeper *snapshot.Keeper, need snapshot.
 // fetchFromSnapshot takes the atom from the head, or else from the commit that the request names.
 func (s *Source) fetchFromSnapshot(ctx context.Context, req Request, share share) (Result, error) {
 	if req.Commit != "" && !git.IsCommit(req.Commit) {
-		return Result{}, atom.Errorf(atom.Config, "%.80q is not a commit: 40 or 64 hex digits; correct the lock file", req.Commit)
+		return Result{}, atom.Errorf(atom.Config,
+			"%.80q is not a commit: 40 or 64 hex digits; correct the lock file", req.Commit)
 	}
 	v, head, options := s.view, s.snapshots.head, s.snapshots.options
 	v.acceptStale = v.acceptStale && req.Previous == nil

@@ -26,11 +26,15 @@ func (s *Source) scan(
 	ctx context.Context, files fs.FS, scanCatalog func(context.Context, fs.FS, string) catalog.Index,
 ) catalog.Index {
 	index, isCatalog := catalog.Index{}, s.hasCatalogLayout(files)
+	add := func(entry catalog.Location) {
+		entry.InCatalog = isCatalog
+		index.Add(entry)
+	}
 	var broken []catalog.Location
 	for _, layout := range s.layouts() {
 		sound, unsound := layout.scan(ctx, files, s.catalog)
 		for _, entry := range sound {
-			index.Add(entry)
+			add(entry)
 		}
 		if broken = append(broken, unsound...); len(sound) > 0 && !isCatalog {
 			break
@@ -40,7 +44,7 @@ func (s *Source) scan(
 	if isCatalog {
 		for _, sameSlug := range scanCatalog(ctx, files, s.catalog) {
 			for _, entry := range sameSlug {
-				index.Add(entry)
+				add(entry)
 				claimed[entry.Folder] = true
 			}
 		}
@@ -48,7 +52,7 @@ func (s *Source) scan(
 	// palettes/nord/1.0.0 looks like a broken atom of the class "palettes", until the catalog layout claims it.
 	for _, entry := range broken {
 		if !claimed[entry.Folder] {
-			index.Add(entry)
+			add(entry)
 		}
 	}
 	return index
@@ -115,6 +119,7 @@ func (s *Source) locateInFolder(ctx context.Context, folder folderOrigin, req Re
 		return found, failure
 	}
 	if kind := atom.KindOf(failure); kind != atom.NotFound && kind != atom.Invalid {
+		found.inCatalog = true
 		return found, failure
 	}
 	var entry catalog.Location
@@ -125,13 +130,16 @@ func (s *Source) locateInFolder(ctx context.Context, folder folderOrigin, req Re
 	if err != nil {
 		return located{}, moreTelling(err, failure)
 	}
+	entry.InCatalog = true
 	return manifestOf(ctx, folder, req, entry)
 }
 
 // manifestOf reads or generates the manifest of an atom that a scan has found.
 func manifestOf(ctx context.Context, from origin, req Request, entry catalog.Location) (located, error) {
 	if generated := entry.Manifest(); generated != nil {
-		return located{data: generated, folder: entry.Folder, generated: true}.parsed(req.ID)
+		return located{data: generated, folder: entry.Folder, generated: true, inCatalog: true}.parsed(req.ID)
 	}
-	return readManifest(ctx, from, req, entry.Folder)
+	found, err := readManifest(ctx, from, req, entry.Folder)
+	found.inCatalog = entry.InCatalog
+	return found, err
 }

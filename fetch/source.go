@@ -112,7 +112,8 @@ func New(o Options) (*Source, error) {
 		return newSource(o.Catalog, u.Path, layout, diskFolder(u.Path, o.Timeout)), nil
 	}
 	if layout == Catalog {
-		return nil, atom.Errorf(atom.Config, "a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
+		return nil, atom.Errorf(atom.Config,
+			"a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
 	}
 	web := newWebOrigin(u, o)
 	return newSource(o.Catalog, displayName(&web.base), layout, web), nil
@@ -128,7 +129,7 @@ func FromFS(catalog, name string, files fs.FS) *Source {
 
 func newSource(catalogName, name string, layout Layout, o origin) *Source {
 	s := &Source{
-		catalog: catalogName, name: name, layout: &layoutMemory{}, slots: &slots{},
+		catalog: catalogName, name: name, layout: &layoutMemory{wait: layoutWait}, slots: &slots{},
 		origin: o, checkout: &catalog.Checkout{},
 	}
 	if layout != Auto {
@@ -165,7 +166,8 @@ func parseLocation(text string) (*url.URL, error) {
 	case (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "":
 		return u, nil
 	}
-	return nil, atom.Errorf(atom.Config, "a source is https://host/…, http://host/…, file:///path or a local path; a repository has git+ before its URL")
+	return nil, atom.Errorf(atom.Config,
+		"a source is https://host/…, http://host/…, file:///path or a local path; a repository has git+ before its URL")
 }
 
 // Name is the source's URL without credentials or query, or its path.

@@ -31,7 +31,9 @@ func (s *Set) parseRemote(data []byte, reach fetch.Reach) (mirrors []named, skip
 			skipped = append(skipped, table.Where("url")+": over the limit of 16 mirrors")
 			break
 		}
-		entry := named{URL: table.String("url"), Layout: fetch.Layout(table.String("layout")), Priority: table.Int("priority", 0)}
+		entry := named{
+			URL: table.String("url"), Layout: fetch.Layout(table.String("layout")), Priority: table.Int("priority", 0),
+		}
 		if table.Has("catalog") && table.String("catalog") != s.options.Catalog {
 			skipped = append(skipped, table.Where("catalog")+": a source may name mirrors of its own catalog only")
 		} else if _, err := s.open(entry, reach); err != nil {

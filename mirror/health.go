@@ -109,6 +109,7 @@ func (s *Set) record(m *member, err error) {
 		}
 	}
 	if !alreadyKnown {
-		s.options.Logger.Warn("source failed", "source", m.Name(), "cause", m.lastError, "rest", max(m.restingUntil.Sub(now), 0))
+		rest := max(m.restingUntil.Sub(now), 0)
+		s.options.Logger.Warn("source failed", "source", m.Name(), "cause", m.lastError, "rest", rest)
 	}
 }

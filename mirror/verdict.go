@@ -33,7 +33,9 @@ func newVerdict(members []*member, lenient bool) *verdict {
 
 func (v *verdict) add(m *member, err error) {
 	typed := atom.AsError(err)
-	v.answers = append(v.answers, atom.Answer{Source: m.Name(), Canonical: m.Canonical, Kind: typed.Kind, Message: typed.Message})
+	v.answers = append(v.answers, atom.Answer{
+		Source: m.Name(), Canonical: m.Canonical, Kind: typed.Kind, Message: typed.Message,
+	})
 	if m.Canonical {
 		v.canonicalLeft--
 		v.mayExist = v.mayExist || fetch.HasAtom(err)

@@ -36,7 +36,8 @@ var (
 )
 
 func overLimit(format string, limit int) error {
-	return atom.Errorf(atom.OverLimit, "the archive is over the limit of "+format+"; serve the catalog from a folder or a server", limit)
+	return atom.Errorf(atom.OverLimit,
+		"the archive is over the limit of "+format+"; serve the catalog from a folder or a server", limit)
 }
 
 // Archive is the regular files of an archive. Links, devices and paths that leave it are passed over.

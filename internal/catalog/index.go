@@ -19,6 +19,8 @@ type Location struct {
 	Asset   string   `json:"asset,omitempty"`
 	Others  []string `json:"others,omitempty"`
 	Problem string   `json:"problem,omitempty"` // why it cannot be served
+	// InCatalog says that the source as a whole has the catalog layout. It is the caller's to set.
+	InCatalog bool `json:"in_catalog,omitempty"`
 
 	top string // the top folder in which Scan found it
 }

@@ -50,7 +50,8 @@ func (c *Config) readMirrorFile(name string, own bool) error {
 	}
 	for _, table := range file.Tables("mirror") {
 		ignore := func(why string) {
-			c.Warnings = append(c.Warnings, table.Where("url")+": ignored, since a checkout's mirror "+why+"; move it to the config")
+			warning := table.Where("url") + ": ignored, since a checkout's mirror " + why + "; move it to the config"
+			c.Warnings = append(c.Warnings, warning)
 		}
 		// Any variable or file could else be sent to a host of the committer's choice.
 		if !own && (table.Has("token_env") || table.Has("token_file")) {
