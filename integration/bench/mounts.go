@@ -36,7 +36,9 @@ type ours struct {
 	config string
 }
 
-func (r *rig) newOurs(source string) ours {
+func (r *rig) newOurs(source string) ours { return r.newOursFor(catalog, source) }
+
+func (r *rig) newOursFor(catalog, source string) ours {
 	o := ours{rig: r}
 	o.at = must(os.MkdirTemp(r.dir, "root"))
 	o.config = o.at + ".toml"
@@ -80,10 +82,12 @@ func (s status) megabytes(field string) (total float64) {
 	return total
 }
 
-func (r *rig) newRclone() contender {
+func (r *rig) newRclone() contender { return r.newRcloneAt(r.origin) }
+
+func (r *rig) newRcloneAt(url string) contender {
 	at := must(os.MkdirTemp(r.dir, "root"))
 	return contender{at: at, mount: func() func() {
-		stop := r.start("rclone", "mount", ":http:", at, "--http-url", r.origin, "--cache-dir", at+".cache", "--config", "/dev/null",
+		stop := r.start("rclone", "mount", ":http:", at, "--http-url", url, "--cache-dir", at+".cache", "--config", "/dev/null",
 			"--read-only", "--vfs-cache-mode", "full", "--dir-cache-time", "1h", "--attr-timeout", "1h", "--log-file", at+".log")
 		stop = sync.OnceFunc(stop)
 		r.cleanups = append(r.cleanups, stop)
