@@ -1,0 +1,128 @@
+//go:build linux
+
+package integration
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+func publicCatalogs(t *testing.T) string {
+	dir := os.Getenv("ATOMS_PUBLIC_CATALOGS")
+	if dir == "" {
+		t.Skip("ATOMS_PUBLIC_CATALOGS does not name the archives of the public catalogs")
+	}
+	return Must(filepath.Abs(dir))
+}
+
+// expectedAtom is a row of expected.tsv, with the bytes that tar unpacks for it.
+type expectedAtom struct {
+	id      string
+	retired bool
+	files   Files
+}
+
+func expectedAtoms(t *testing.T, dir string) (byCatalog map[string][]expectedAtom) {
+	byCatalog, unpacked := map[string][]expectedAtom{}, t.TempDir()
+	for _, archive := range Must(filepath.Glob(dir + "/*.tar.gz")) {
+		Must(exec.Command(needProgram(t, "tar"), "-xzf", archive, "-C", unpacked).Output())
+	}
+	_, rows, _ := strings.Cut(string(Must(os.ReadFile(dir+"/expected.tsv"))), "\n")
+	for row := range strings.Lines(rows) {
+		columns := strings.Split(strings.TrimSpace(row), "\t")
+		expected := expectedAtom{id: columns[0], retired: columns[1] == "retired", files: Files{}}
+		catalog, names := ID(expected.id).Catalog, strings.Fields(columns[2])
+		folder := path.Dir(names[0])
+		for _, name := range names { // The atom's folder is the shortest.
+			folder = min(folder, path.Dir(name))
+		}
+		for _, name := range names {
+			expected.files[strings.TrimPrefix(name, folder+"/")] = string(Must(os.ReadFile(unpacked + "/" + catalog + "-HEAD/" + name)))
+		}
+		byCatalog[catalog] = append(byCatalog[catalog], expected)
+	}
+	return byCatalog
+}
+
+// wantSourceFiles compares all but a generated manifest.
+func (w *world) wantSourceFiles(id string, want Files) {
+	w.t.Helper()
+	got, err := Read(os.DirFS(w.path(id)))
+	if _, own := want[atom.ManifestName]; !own && err == nil {
+		Contains(w.t, got[atom.ManifestName], "# Generated")
+		got = got.Without(atom.ManifestName)
+	}
+	Equal(w.t, fmt.Sprint(id, " ", err), got, want)
+}
+
+func TestEveryAtomOfThePublicCatalogs(t *testing.T) {
+	t.Parallel()
+	dir, g := publicCatalogs(t), newGitHub(t)
+	w, expected := g.freshWorld(t), expectedAtoms(t, dir)
+	var config strings.Builder
+	for _, folded := range []string{"model-atoms", "policy-atoms", "prompt-atoms", "skill-atoms"} { // These are not built in.
+		fmt.Fprintf(&config, "[[source]]\ncatalog = %q\nurl = 'https://codeload.github.com/convergent-systems-co/%s/tar.gz/{ref}'\n", folded, folded)
+	}
+	Files{".atoms/config.toml": config.String()}.Write(t, w.home)
+	w.mount()
+	rows := 0
+	for catalog, atoms := range expected {
+		g.serve(catalog, string(Must(os.ReadFile(dir+"/"+catalog+".tar.gz"))))
+		for _, a := range atoms {
+			if rows++; a.retired {
+				w.wantErrno(a.id, syscall.EACCES)
+			} else {
+				w.wantSourceFiles(a.id, a.files)
+			}
+		}
+		Equal(t, catalog+" lists nothing else", len(w.report(0, "cache", "list", "--remote", catalog).Atoms), len(atoms))
+		Equal(t, "requests for "+catalog, g.Count(catalog), 1)
+	}
+	Equal(t, "rows", rows, 905)
+}
+
+func TestPublicCatalogsInAFolder(t *testing.T) {
+	dir := publicCatalogs(t)
+	w := newWorld(t)
+	w.sh("tar -xzf " + dir + "/policy-atoms.tar.gz")
+	w.configure("[[source]]\ncatalog = 'policy-atoms'\nurl = '~/policy-atoms-HEAD'",
+		fmt.Sprintf("[[source]]\ncatalog = 'ai-atoms'\nurl = '%s/ai-atoms-sample'", dir))
+	w.expect(0, "cache", "fetch", "policy-atoms", "ai-atoms")
+	for _, a := range expectedAtoms(t, dir)["policy-atoms"] {
+		if !a.retired {
+			w.wantSourceFiles(a.id, a.files)
+		}
+	}
+	Equal(t, "ai's atoms", len(Must(fs.Glob(os.DirFS(w.root), "ai-atoms/*/*/*.json"))), 4)
+}
+
+func TestABuiltInCatalogNeedsNoConfig(t *testing.T) {
+	t.Parallel()
+	g := newGitHub(t)
+	w := g.freshWorld(t)
+	g.serve("brand-atoms", Files{
+		"ATOMS.yml": "atom_types: [palette]", "palettes/dusk/1.0.0/atom.yaml": "name: Dusk\n",
+	}.In("brand-atoms-HEAD").TarGz(""))
+	const spec = "schema-atoms/design-spec/s@1.0.0"
+	inArchiveOnly := Simple(spec, atom.Published, "text")
+	g.serve("schema-atoms", inArchiveOnly.In("top/compositions/design-spec/s@1.0.0").TarGz(""))
+	w.mount()
+	Equal(t, "catalogs, with the example", len(w.list(".")), 18)
+	w.sh("ls -lR .atoms/cache")
+	Equal(t, "requests for listings", g.Count(""), 0)
+	Equal(t, "cat", w.sh("cat ~/.atoms/cache/brand-atoms/palette/dusk@1.0.0/atom.yaml"), "name: Dusk\n")
+	Equal(t, "requests", g.Count(""), 1)
+	w.want(spec, inArchiveOnly)
+	w.wantErrno("brand-atoms/palette/typo@1.0.0", syscall.ENOENT)
+	w.wantErrno("key-atoms/k/s@1.0.0", syscall.EHOSTUNREACH)
+}
