@@ -45,9 +45,13 @@ func (s *snapshots) newKeeper(ref string) *snapshot.Keeper {
 		return s.publisher.download(ctx, archiveRequest{ref, validator, refresh, consume})
 	}
 	return snapshot.NewKeeper(snapshot.Options{
-		Key:   fmt.Sprintf("%.12x", sha256.Sum256([]byte(s.publisher.identity+"\n"+ref))),
+		Key:   s.key(ref),
 		Store: s.options.Store, Origin: origin, Scan: s.scan, Now: s.options.Now, FailureTTL: s.options.NotFoundTTL,
 	})
+}
+
+func (s *snapshots) key(ref string) string {
+	return fmt.Sprintf("%.12x", sha256.Sum256([]byte(s.publisher.identity+"\n"+ref)))
 }
 
 func (s *snapshots) at(commit string) *snapshot.Keeper {

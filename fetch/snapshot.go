@@ -39,6 +39,14 @@ type view struct {
 // catalog at once. The methods below leave any other source as it is.
 func (s *Source) HasSnapshots() bool { return !s.isZero() && s.snapshots != nil }
 
+// SnapshotKey returns the key in a SnapshotStore of the snapshot of the source's ref, or "" if it has no snapshots.
+func (s *Source) SnapshotKey() string {
+	if !s.HasSnapshots() {
+		return ""
+	}
+	return s.snapshots.key(s.snapshots.publisher.ref)
+}
+
 // WithSnapshots returns a source like s that keeps its snapshots as the options say. The caller should Close it.
 func (s *Source) WithSnapshots(o SnapshotOptions) *Source {
 	if !s.HasSnapshots() {

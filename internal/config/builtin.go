@@ -1,6 +1,9 @@
 package config
 
 import (
+	"slices"
+	"strings"
+
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/example"
 	"github.com/atomcache/atomcache/mirror"
@@ -23,6 +26,14 @@ func publicSources(catalog string) []fetch.Options {
 		{URL: "https://raw.githubusercontent.com/convergent-systems-co/schema-atoms/main/", Layout: fetch.Repo},
 		archive,
 	}
+}
+
+// IsPublic reports whether a source's name is that of a built-in source of a public catalog.
+func IsPublic(sourceName string) bool {
+	named := func(o fetch.Options) bool { return strings.Replace(o.URL, "{ref}", "HEAD", 1) == sourceName }
+	return slices.ContainsFunc(publicCatalogs, func(catalog string) bool {
+		return slices.ContainsFunc(publicSources(catalog), named)
+	})
 }
 
 // addBuiltIn gives sources to the built-in catalogs for which the config names none.

@@ -12,6 +12,11 @@ func TestPublicCatalogs(t *testing.T) {
 	Equal(t, "catalogs, with the example", len(c.Sources), 18)
 	Equal(t, "brand", names(c, "brand-atoms"), []string{"https://codeload.github.com/convergent-systems-co/brand-atoms/tar.gz/HEAD"})
 	Equal(t, "replaced", names(c, "key-atoms"), []string{"/.atoms/own"})
+	for catalog, sources := range c.Sources {
+		for _, source := range sources {
+			Equal(t, source.Name()+" is public", IsPublic(source.Name()), catalog != "key-atoms" && catalog != "example-atoms")
+		}
+	}
 	Equal(t, "without them", len(Must(load(t, Files{"config.toml": "[network]\npublic_catalogs = false"})).Sources), 1)
 }
 
