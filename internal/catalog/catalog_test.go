@@ -163,6 +163,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		}
 		Equal(t, form, len(Scan(t.Context(), inMemory(files), "cat").Atoms()), 3)
 	}
+	Equal(t, "CR alone", len(scanOf(t, Files{"fonts/a.yml": "k: v\rversion: 1.0.0\r"}).Atoms()), 1)
 }
 
 // countingFS counts the files that are opened.

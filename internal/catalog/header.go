@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -67,6 +68,9 @@ func readText(files fs.FS, name string, limit int) (string, error) {
 		return "", fmt.Errorf("the file is over the limit of %d MiB; move its bulk to another file", limit>>20)
 	case atom.IsLFSPointer(data):
 		return "", errors.New("the file is a Git LFS pointer; keep the file itself in the repository")
+	}
+	if !bytes.Contains(data, []byte("\n")) { // JSON and YAML allow lines that end in CR alone.
+		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
 	text, err := tomlfile.Text(data)
 	if err == nil && strings.TrimSpace(text) == "" {
