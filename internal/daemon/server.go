@@ -8,7 +8,6 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -26,8 +25,6 @@ const (
 	linger = 2 * time.Second
 	// settleTimeout is how long a handover waits for downloads that are on their way to the disk.
 	settleTimeout = 2 * time.Second
-	// gcPercent trades a little time for memory. Most of the heap is cached bytes, which cost little to scan.
-	gcPercent = 50
 )
 
 type server struct {
@@ -54,7 +51,7 @@ func Serve(ctx context.Context) error {
 		return err
 	}
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
+		tuneGC(0)
 	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
 	hangUps, orders := notifyHangUps(), supervisor.orders()
