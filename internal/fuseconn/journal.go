@@ -16,8 +16,9 @@ const slotsPerChunk = 16
 // slot holds one request from the moment that the kernel hands it over until its reply has been written.
 // It is three pages long, because the kernel wants a buffer of 8 KiB, but nearly every request fits in the first.
 type slot struct {
-	strikes uint64 // see maxStrikes
-	request [3*4096 - 8]byte
+	strikes   uint32 // see maxStrikes
+	postponed uint32 // 1 while a server has put off its answer; see Session.retry
+	request   [3*4096 - 8]byte
 }
 
 func (s *slot) header() *fuse.InHeader { return (*fuse.InHeader)(unsafe.Pointer(&s.request)) }
@@ -30,7 +31,7 @@ func (s *slot) occupied() bool { return s.header().Length != 0 }
 // fault a page in for a process that is being killed.
 func (s *slot) vacate() {
 	atomic.StoreUint32(&s.header().Length, 0)
-	s.strikes = 0
+	s.strikes, s.postponed = 0, 0
 }
 
 // journal is the requests that are unanswered. Its first slot holds INIT for good.

@@ -10,16 +10,20 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// A request gets a strike for each server that dies before answering it, and more if its own handler panicked.
+// A request gets a strike for each server that dies while working on it, and more if its own handler panicked.
 // At maxStrikes it gets EIO, since it is probably the cause: that is after 3 panics, or 8 deaths of any kind.
 const (
 	maxStrikes   = 8
 	panicStrikes = 2
+
+	promptStrikes = 4 // from this many on, a request is tried again only after a pause
+	firstPause    = 100 * time.Millisecond
 )
 
 // Operations of the FUSE protocol, which go-fuse does not export.
@@ -70,15 +74,26 @@ func (c *Conn) NewSession(fs fuse.RawFileSystem, logger *slog.Logger) (s *Sessio
 // Start answers what the previous session left, and then the kernel, until the connection ends. It does not block.
 func (s *Session) Start(afterCrash bool) {
 	for _, request := range s.left {
-		if afterCrash {
+		if afterCrash && request.postponed == 0 {
 			request.strikes++
 		}
 	}
 	for _, request := range s.left {
-		go s.answer(request)
+		go s.retry(request)
 	}
 	s.readers.Add(1)
 	go s.read()
+}
+
+// retry answers a request that an earlier server left. One with several strikes waits first, longer each time.
+// If this server dies during that pause, the request is not the cause, and gets no strike.
+func (s *Session) retry(request *slot) {
+	if request.strikes >= promptStrikes && request.strikes < maxStrikes && s.refusal == 0 {
+		atomic.StoreUint32(&request.postponed, 1)
+		time.Sleep(firstPause << (request.strikes - promptStrikes))
+	}
+	atomic.StoreUint32(&request.postponed, 0)
+	s.answer(request)
 }
 
 // Done is closed when the mount is gone and its last user has left, or the connection was aborted.
