@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"go.yaml.in/yaml/v3"
+
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 )
@@ -125,4 +127,36 @@ func TestABuiltInCatalogNeedsNoConfig(t *testing.T) {
 	w.want(spec, inArchiveOnly)
 	w.wantErrno("brand-atoms/palette/typo@1.0.0", syscall.ENOENT)
 	w.wantErrno("key-atoms/k/s@1.0.0", syscall.EHOSTUNREACH)
+}
+
+func TestEveryReferenceOfEveryBrandResolvesByPath(t *testing.T) {
+	t.Parallel()
+	dir, g := publicCatalogs(t), newGitHub(t)
+	g.serve("brand-atoms", string(Must(os.ReadFile(dir+"/brand-atoms.tar.gz"))))
+	w := g.freshWorld(t)
+	w.mount()
+	resolved := 0
+	for _, a := range expectedAtoms(t, dir)["brand-atoms"] {
+		var brand struct {
+			References struct {
+				Palette string
+				Fonts   map[string]string
+			}
+		}
+		if Check(t, yaml.Unmarshal([]byte(a.files["brand.yaml"]), &brand)); brand.References.Palette == "" {
+			continue
+		}
+		references := []string{"palette/" + brand.References.Palette}
+		for _, font := range brand.References.Fonts {
+			references = append(references, "font/"+font)
+		}
+		for _, reference := range references {
+			if _, err := os.ReadFile(w.path("brand-atoms", reference, "atom.yaml")); err != nil {
+				t.Errorf("%s: %v", a.id, err)
+			}
+			resolved++
+		}
+	}
+	Equal(t, "references", resolved, 630)
+	Equal(t, "requests", g.Count(""), 1)
 }

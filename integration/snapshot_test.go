@@ -60,7 +60,7 @@ func TestASnapshotServesLaterCommandsAndOffline(t *testing.T) {
 func TestAnExpiredSnapshotServesInAnOutageUnlessForbidden(t *testing.T) {
 	for mode, code := range map[string]int{"if-unreachable": 0, "never": 3} {
 		t.Run(mode, func(t *testing.T) {
-			w := archiveWorld(t, looseCatalog(2, "old"), "cache.draft_ttl_seconds = 0.000001", fmt.Sprintf("cache.stale_drafts = %q", mode))
+			w := archiveWorld(t, looseCatalog(2, "old"), expiresAtOnce, fmt.Sprintf("cache.stale_drafts = %q", mode))
 			w.expect(0, "cache", "fetch", numbered(0))
 			w.origin.Break(Down)
 			for n := range 2 {
@@ -110,4 +110,24 @@ func TestGeneratedAtomsPassThroughAnNginxHub(t *testing.T) {
 	client.expect(0, "cache", "purge", numbered(0))
 	client.expect(0, "cache", "fetch", numbered(0))
 	client.wantSourceFiles(numbered(0), twins)
+}
+
+func TestAPinnedDraftIsReadOnAFreshRootAfterMoreCommits(t *testing.T) {
+	w, repo := newWorld(t), NewRepository(t)
+	w.origin.Break(repo.Backend())
+	source := snapshotAt("git+" + w.origin.URL + "/catalog.git")
+	w.configure(source)
+	commit := repo.Commit(looseCatalog(3, "pinned"))
+	lock := w.home + "/atoms.lock"
+	w.expect(0, "cache", "lock", "--output", lock, catalog)
+	Contains(t, string(Must(os.ReadFile(lock))), commit)
+	repo.Commit(looseCatalog(3, "second"))
+	repo.Commit(looseCatalog(1, "third").With("kinds/n2.json", `{"version": "1.0.0", "lifecycle": "retired"}`))
+
+	fresh := worldOn(t, w.origin)
+	fresh.configure(source)
+	fresh.mount("--lock", lock)
+	fresh.wantSourceFiles(numbered(0), looseFile(0, "pinned"))
+	fresh.wantSourceFiles(numbered(1), looseFile(1, "pinned"))
+	fresh.wantErrno(numbered(2), syscall.EACCES)
 }
