@@ -17,10 +17,10 @@ const maxOpenCommits = 8
 
 // snapshots are what one source keeps: its head, which is the configured ref, and the commits that pins name.
 type snapshots struct {
-	publisher *publisher
-	scan      snapshot.Scanner
-	options   SnapshotOptions
-	head      *snapshot.Keeper
+	upstream *upstream
+	scan     snapshot.Scanner
+	options  SnapshotOptions
+	head     *snapshot.Keeper
 
 	mu      sync.Mutex
 	commits []commitKeeper // the most recently used last
@@ -31,18 +31,18 @@ type commitKeeper struct {
 	*snapshot.Keeper
 }
 
-func newSnapshots(p *publisher, scan snapshot.Scanner, o SnapshotOptions) *snapshots {
+func newSnapshots(up *upstream, scan snapshot.Scanner, o SnapshotOptions) *snapshots {
 	if o.Now == nil {
 		o.Now = time.Now
 	}
-	s := &snapshots{publisher: p, scan: scan, options: o}
-	s.head = s.newKeeper(p.ref)
+	s := &snapshots{upstream: up, scan: scan, options: o}
+	s.head = s.newKeeper(up.ref)
 	return s
 }
 
 func (s *snapshots) newKeeper(ref string) *snapshot.Keeper {
 	origin := func(ctx context.Context, validator string, refresh bool, consume func(io.Reader) error) (string, error) {
-		return s.publisher.download(ctx, archiveRequest{ref, validator, refresh, consume})
+		return s.upstream.download(ctx, archiveRequest{ref, validator, refresh, consume})
 	}
 	return snapshot.NewKeeper(snapshot.Options{
 		Key:   s.key(ref),
@@ -51,7 +51,7 @@ func (s *snapshots) newKeeper(ref string) *snapshot.Keeper {
 }
 
 func (s *snapshots) key(ref string) string {
-	return fmt.Sprintf("%.12x", sha256.Sum256([]byte(s.publisher.identity+"\n"+ref)))
+	return fmt.Sprintf("%.12x", sha256.Sum256([]byte(s.upstream.identity+"\n"+ref)))
 }
 
 func (s *snapshots) at(commit string) *snapshot.Keeper {

@@ -65,7 +65,7 @@ const layoutWait = 500 * time.Millisecond
 
 // layoutMemory is what is known of a source's layout.
 type layoutMemory struct {
-	wait   time.Duration                 // layoutWait, but for tests
+	wait   time.Duration                 // how long to wait for the search of another request
 	known  atomic.Pointer[Layout]        // nil until an Auto source has given a manifest
 	search atomic.Pointer[chan struct{}] // closed when the request that is trying every layout has finished
 }

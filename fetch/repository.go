@@ -33,29 +33,29 @@ type repository struct {
 	retries int
 }
 
-func repositoryPublisher(o Options, ref string) (*publisher, error) {
-	p := &publisher{name: o.URL, ref: ref, takesRef: true, remote: true}
+func repositoryUpstream(o Options, ref string) (*upstream, error) {
+	up := &upstream{name: o.URL, ref: ref, takesRef: true, remote: true}
 	remote := git.Remote{URL: o.URL, CAFile: o.CAFile, Timeout: o.Timeout, MaxSize: archive.MaxSize}
 	if gitURL.MatchString(o.URL) {
 		u, err := parseRepositoryURL(o.URL[len("git+"):])
 		if err != nil {
 			return nil, err
 		}
-		switch p.name = "git+" + displayName(u); u.Scheme {
+		switch up.name = "git+" + displayName(u); u.Scheme {
 		case "file":
-			p.name, p.remote = filepath.Clean(u.Path), false
+			up.name, up.remote = filepath.Clean(u.Path), false
 		case "http", "https":
-			p.server = newWebOrigin(u, o)
+			up.server = newWebOrigin(u, o)
 			u.User = nil
 		}
 		remote.URL = u.String()
 	}
-	p.identity = "git+" + remote.URL
+	up.identity = "git+" + remote.URL
 	if ref != "HEAD" {
-		p.name += "#" + ref
+		up.name += "#" + ref
 	}
-	p.download = repository{remote, p.server, o.Retries}.download
-	return p, nil
+	up.download = repository{remote, up.server, o.Retries}.download
+	return up, nil
 }
 
 // parseRepositoryURL never quotes its input, which may hold a password.

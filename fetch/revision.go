@@ -53,7 +53,7 @@ func (s *Source) fetchFromSnapshot(ctx context.Context, req Request, share share
 	if !lacks(err) && seen.Snapshot != nil {
 		return result, err
 	}
-	pinnedElsewhere := req.Commit != "" && s.snapshots.publisher.takesRef
+	pinnedElsewhere := req.Commit != "" && s.snapshots.upstream.takesRef
 	switch {
 	case pinnedElsewhere && (seen.Snapshot != nil || v.acceptStale):
 		return s.fetchFromCommit(ctx, v, req, share, seen, err)

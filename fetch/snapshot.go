@@ -44,7 +44,7 @@ func (s *Source) SnapshotKey() string {
 	if !s.HasSnapshots() {
 		return ""
 	}
-	return s.snapshots.key(s.snapshots.publisher.ref)
+	return s.snapshots.key(s.snapshots.upstream.ref)
 }
 
 // WithSnapshots returns a source like s that keeps its snapshots as the options say. The caller should Close it.
@@ -53,7 +53,7 @@ func (s *Source) WithSnapshots(o SnapshotOptions) *Source {
 		return s
 	}
 	changed := *s
-	changed.snapshots = newSnapshots(s.snapshots.publisher, s.snapshots.scan, o)
+	changed.snapshots = newSnapshots(s.snapshots.upstream, s.snapshots.scan, o)
 	return &changed
 }
 

@@ -94,10 +94,10 @@ func New(o Options) (*Source, error) {
 	if err != nil {
 		return nil, err
 	}
-	if p, err := newPublisher(o); err != nil {
+	if up, err := newUpstream(o); err != nil {
 		return nil, err
-	} else if p != nil {
-		return newSnapshotSource(o, p, layout)
+	} else if up != nil {
+		return newSnapshotSource(o, up, layout)
 	}
 	u, err := parseLocation(o.URL)
 	if err != nil {
@@ -146,7 +146,7 @@ func (s *Source) server() *webOrigin {
 		return nil
 	}
 	if s.HasSnapshots() {
-		return s.snapshots.publisher.server
+		return s.snapshots.upstream.server
 	}
 	web, _ := s.origin.(*webOrigin)
 	return web
@@ -180,7 +180,7 @@ func (s *Source) Name() string {
 
 // Remote reports whether the source is reached over the network.
 func (s *Source) Remote() bool {
-	return s.server() != nil || (s.HasSnapshots() && s.snapshots.publisher.remote)
+	return s.server() != nil || (s.HasSnapshots() && s.snapshots.upstream.remote)
 }
 
 // Check reports a token or CA file that cannot be read. It uses no network.

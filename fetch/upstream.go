@@ -21,8 +21,8 @@ import (
 
 const refPlaceholder = "{ref}"
 
-// publisher gives a whole catalog as one archive. It is a URL, a file or a git repository.
-type publisher struct {
+// upstream gives a whole catalog as one archive. It is a URL, a file or a git repository.
+type upstream struct {
 	name     string
 	identity string // what, with a ref, tells its snapshots from those of other sources
 	ref      string
@@ -45,8 +45,8 @@ func TakesRef(location string) bool {
 	return IsRepository(location) || strings.Contains(location, refPlaceholder)
 }
 
-// newPublisher returns nil if the location is neither an archive nor a repository.
-func newPublisher(o Options) (*publisher, error) {
+// newUpstream returns nil if the location is neither an archive nor a repository.
+func newUpstream(o Options) (*upstream, error) {
 	ref := cmp.Or(o.Ref, "HEAD")
 	if !TakesRef(o.URL) {
 		ref = ""
@@ -54,7 +54,7 @@ func newPublisher(o Options) (*publisher, error) {
 		return nil, atom.Errorf(atom.Config, "the ref %.80q must be the name of a branch, a tag or a commit", ref)
 	}
 	if IsRepository(o.URL) {
-		return repositoryPublisher(o, ref)
+		return repositoryUpstream(o, ref)
 	}
 	locate := func(ref string) (*url.URL, error) {
 		return parseLocation(strings.ReplaceAll(o.URL, refPlaceholder, ref))
@@ -67,23 +67,23 @@ func newPublisher(o Options) (*publisher, error) {
 		return nil, atom.Errorf(atom.Config, "{ref} may stand only in the URL's path or query")
 	}
 
-	p := &publisher{name: u.Path, ref: ref, takesRef: ref != ""}
+	up := &upstream{name: u.Path, ref: ref, takesRef: ref != ""}
 	if u.Scheme != "file" {
-		p.name, p.remote, p.server = displayName(u), true, newWebOrigin(u, o)
+		up.name, up.remote, up.server = displayName(u), true, newWebOrigin(u, o)
 	}
-	p.identity = p.name + "?" + u.RawQuery
+	up.identity = up.name + "?" + u.RawQuery
 	disk := diskFolder("", o.Timeout)
-	p.download = func(ctx context.Context, req archiveRequest) (string, error) {
+	up.download = func(ctx context.Context, req archiveRequest) (string, error) {
 		u, err := locate(req.ref)
 		switch {
 		case err != nil:
 			return "", err
-		case p.remote:
-			return p.server.getArchive(ctx, u, req)
+		case up.remote:
+			return up.server.getArchive(ctx, u, req)
 		}
 		return readArchive(disk.timedFS(ctx, os.DirFS(path.Dir(u.Path))), path.Base(u.Path), req)
 	}
-	return p, nil
+	return up, nil
 }
 
 func namedAsArchive(name string) bool {
@@ -135,12 +135,12 @@ func readArchive(folder fs.FS, name string, req archiveRequest) (string, error) 
 }
 
 // newSnapshotSource keeps its snapshot in no store and trusts it for no time, until WithSnapshots says otherwise.
-func newSnapshotSource(o Options, p *publisher, layout Layout) (*Source, error) {
+func newSnapshotSource(o Options, up *upstream, layout Layout) (*Source, error) {
 	if o.Within != nil {
 		return nil, atom.Errorf(atom.Config, "a mirror named by a source may not be an archive or a git repository")
 	}
-	p.identity = fmt.Sprintf("%s\n%s\n%s", o.Catalog, layout, p.identity)
-	s := newSource(o.Catalog, p.name, layout, nil)
-	s.snapshots = newSnapshots(p, s.scanSnapshot, SnapshotOptions{})
+	up.identity = fmt.Sprintf("%s\n%s\n%s", o.Catalog, layout, up.identity)
+	s := newSource(o.Catalog, up.name, layout, nil)
+	s.snapshots = newSnapshots(up, s.scanSnapshot, SnapshotOptions{})
 	return s, nil
 }
