@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"io"
@@ -37,10 +38,11 @@ func basicAuthorization(user, password string) string {
 // an unmounted share, and GitHub answers a bad token with 404 for everything.
 func (s *Source) confirmAbsence(ctx context.Context, req Request, notFound error) error {
 	if folder, local := s.origin.(folderOrigin); local {
-		if err := folder.checkNotEmpty(ctx); err != nil {
-			return err
+		err := folder.checkNotEmpty(ctx)
+		if Doubtful(err) && req.Previous == nil { // Nothing shows that the folder ever held the atom.
+			return atom.Errorf(atom.NotFound, "%w", err)
 		}
-		return notFound
+		return cmp.Or(err, notFound)
 	}
 	switch {
 	case !s.server().hasCredential():

@@ -12,6 +12,7 @@ var (
 	errTimeout      = errors.New("timed out")
 	errSlowFile     = errors.New("the server answers other requests")
 	errUnauthorized = errors.New("the server wants other credentials, so trying again will not help")
+	errEmptyFolder  = errors.New("the source's folder is empty; if it is a share, mount it")
 	// Some hosts answer every path that they lack with this status.
 	errInternal = errors.New("HTTP 500 Internal Server Error")
 )
@@ -39,6 +40,9 @@ func HasAtom(err error) bool {
 	_, has := errors.AsType[afterManifest](err)
 	return has
 }
+
+// Doubtful reports whether err is a "not found" that an outage could also have caused, so that mirrors are worth asking.
+func Doubtful(err error) bool { return errors.Is(err, errEmptyFolder) }
 
 // RetryAfter returns how long the server that caused err asked to be left alone, or 0.
 func RetryAfter(err error) time.Duration {

@@ -234,9 +234,6 @@ func TestSizeLimitCountsDecodedBytesOfAllFiles(t *testing.T) {
 func TestFolderSource(t *testing.T) {
 	dir := t.TempDir()
 	folder := filepath.Join(dir, id)
-	Files{".DS_Store": ""}.Write(t, dir)
-	wantRefusal(t, sourceAt(dir), atom.Unreachable, "empty")
-	Files{"README.md": ""}.Write(t, dir)
 	wantRefusal(t, sourceAt(dir), atom.NotFound)
 	wantRefusal(t, sourceAt(dir+"/unmounted"), atom.Unreachable)
 

@@ -58,7 +58,7 @@ func (f folderOrigin) checkNotEmpty(ctx context.Context) error {
 		if err != nil || slices.ContainsFunc(entries, isContent) {
 			return nil // A folder can give files by name without allowing a listing.
 		}
-		return atom.Errorf(atom.Unreachable, "the source's folder is empty; if it is a share, mount it")
+		return atom.Errorf(atom.Unreachable, "%w", errEmptyFolder)
 	})
 }
 

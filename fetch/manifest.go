@@ -91,7 +91,8 @@ func readManifest(ctx context.Context, from origin, req Request, folder string) 
 
 func (l located) parsed(id atom.ID) (_ located, err error) {
 	if len(bytes.Trim(l.data, "\ufeff\x00 \t\r\n")) == 0 {
-		return l, atom.Errorf(atom.Inconclusive, "%s is empty; the source may be halfway through an update", atom.ManifestName)
+		return l, atom.Errorf(atom.Invalid,
+			"%s: key id: is missing, as the file is empty; the source may be halfway through an update", atom.ManifestName)
 	}
 	if l.manifest, err = atom.ParseManifest(l.data); err != nil {
 		return l, err

@@ -37,6 +37,10 @@ func TestAnEmptyFolderTakesNoDraftAway(t *testing.T) {
 	Check(t, os.RemoveAll(w.home+"/share/"+catalog))
 	w.expect(0, "cache", "fetch", id)
 	w.want(id, files)
+	Contains(t, w.expect(1, "cache", "fetch", numbered(1)).stderr, "not found", "folder is empty")
+	w.configure(expiresAtOnce, sourceAt("~/share"), mirrorAt(w.origin.URL, 1))
+	w.publish(numbered(1), atom.Published, "from the mirror")
+	w.expect(0, "cache", "fetch", numbered(1))
 
 	Files{"README.md": ""}.Write(t, w.home+"/share")
 	Equal(t, "once it holds something", w.report(1, "cache", "fetch", id).Errors[0].Code, atom.NotFound)

@@ -38,7 +38,7 @@ func (v *verdict) add(m *member, err error) {
 	})
 	if m.Canonical {
 		v.canonicalLeft--
-		v.mayExist = v.mayExist || fetch.HasAtom(err)
+		v.mayExist = v.mayExist || fetch.HasAtom(err) || fetch.Doubtful(err)
 	}
 	v.unauthorized = v.unauthorized || fetch.Unauthorized(err)
 }
