@@ -160,3 +160,21 @@ func TestEveryReferenceOfEveryBrandResolvesByPath(t *testing.T) {
 	Equal(t, "references", resolved, 630)
 	Equal(t, "requests", g.Count(""), 1)
 }
+
+func TestAPinOfABuiltInCatalogOutlastsAnEdit(t *testing.T) {
+	t.Parallel()
+	const nord = "brand-atoms/palette/nord@1.0.0"
+	g := newGitHub(t)
+	push := func(digit, text string) {
+		files := Files{"ATOMS.yml": "atom_types: [palette]", "palettes/nord/1.0.0/atom.yaml": text}
+		commit := strings.Repeat(digit, 40)
+		g.serve("brand-atoms", files.In("top").TarGz(commit), commit)
+	}
+	author, runner := g.freshWorld(t), g.freshWorld(t)
+	lock := author.home + "/atoms.lock"
+	push("a", "name: pinned")
+	author.expect(0, "cache", "lock", "--output", lock, nord)
+	push("b", "name: edited")
+	runner.mount("--lock", lock)
+	runner.wantSourceFiles(nord, Files{"atom.yaml": "name: pinned"})
+}
