@@ -103,13 +103,15 @@ func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress
 	if peer, err := PeerOf(conn); err != nil || peer.UID != mount.Owner {
 		return ops.Report{}, errNoServer
 	}
+	root := req.Root
+	req.Root = "."                        // The server would repeat it for each atom.
 	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading
 	for answers := json.NewDecoder(conn); ; {
 		var m Message
 		if err := answers.Decode(&m); err != nil {
 			return ops.Report{}, err
 		} else if m.Report != nil {
-			return *m.Report, nil
+			return m.Report.Below(root), nil
 		} else if progress != nil {
 			progress(m.Done, m.Total)
 		}

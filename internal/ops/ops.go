@@ -39,7 +39,7 @@ const (
 // where an older server may read it: add fields, but change none.
 type Request struct {
 	Op        Op             `json:"op"`
-	Root      string         `json:"root"`            // as the caller sees it
+	Root      string         `json:"root"`            // It is only put before the paths in the report.
 	Names     []string       `json:"names,omitempty"` // IDs and aliases; for Fetch, Lock and ListRemote also catalogs and classes
 	Lifecycle atom.Lifecycle `json:"lifecycle,omitempty"`
 	All       bool           `json:"all,omitempty"`
@@ -91,6 +91,9 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 	}[req.Op]
 	if handler == nil {
 		return Failure(atom.Errorf(atom.Usage, "the mount's server does not know the command %q; mount again with this version", req.Op))
+	}
+	if err := req.checkLimits(client.Guest); err != nil {
+		return Failure(err)
 	}
 	if req.Op != Status && req.Op != Prune {
 		r.report.Atoms = []cache.Info{}

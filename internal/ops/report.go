@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -75,6 +76,19 @@ type Activity struct {
 func (r *Report) Fail(err error, id, path string) {
 	typed := atom.AsError(err)
 	r.Errors = append(r.Errors, Problem{Code: typed.Kind, Message: typed.Error(), Path: path, ID: id, Answers: typed.Answers})
+}
+
+// Below puts a root before the report's paths, for a request whose root was ".".
+func (r Report) Below(root string) Report {
+	for i, info := range r.Atoms {
+		r.Atoms[i].Path = filepath.Join(root, info.Path)
+	}
+	for i, problem := range r.Errors {
+		if problem.Path != "" {
+			r.Errors[i].Path = filepath.Join(root, problem.Path)
+		}
+	}
+	return r
 }
 
 // Failure is the report of a command that failed as a whole.
