@@ -17,6 +17,8 @@ import (
 // mounted presents a real mount to the model test.
 type mounted struct{ w *world }
 
+var _ modeltest.Supervised = mounted{}
+
 type openFiles map[string]*os.File
 
 func (o openFiles) Read() (Files, error) {
@@ -71,6 +73,13 @@ func (m mounted) Cached() (ids []string) {
 func (m mounted) Purge(id string) { m.w.expect(0, "cache", "purge", id) }
 func (m mounted) Prune()          { m.w.expect(0, "cache", "prune") }
 func (m mounted) Close()          { m.w.close() }
+
+func (m mounted) Crash()  { m.w.killServer() }
+func (m mounted) Reload() { m.w.reload() }
+
+func (m mounted) Fetch(id string, offline bool) {
+	m.w.run("cache", "fetch", map[bool]string{true: "--offline", false: "--refresh"}[offline], id)
+}
 
 // Advance is not possible, since the kernel's timeouts run on the real clock.
 func (m mounted) Advance(time.Duration) bool { return false }

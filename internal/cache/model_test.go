@@ -39,6 +39,14 @@ func (m modelled) Cached() (names []string) {
 func (m modelled) Purge(id string) { Must(m.r.Upkeep.Purge(m.r.t.Context(), ID(id))) }
 func (m modelled) Prune()          { Must(m.r.Upkeep.Prune(m.r.t.Context())) }
 
+func (m modelled) Fetch(id string, offline bool) {
+	req := Request{Command: true, RefreshSince: time.Now()}
+	if offline {
+		req = Request{Command: true, Guest: true, Offline: true}
+	}
+	_, _ = m.r.read(id, req)
+}
+
 func (m modelled) Advance(by time.Duration) bool {
 	m.r.clock.Advance(by)
 	return true

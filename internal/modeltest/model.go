@@ -22,6 +22,7 @@ type version struct {
 // state is the reference model of one atom: the documented rules, without disk, locks or kernel.
 type state struct {
 	source version
+	spoilt Action // It is Garble or Blank while the source has a broken copy.
 
 	cached             version
 	damaged            bool
@@ -41,13 +42,12 @@ func (s *state) read(now time.Duration, outage bool) outcome {
 	if s.retired {
 		return outcome{errno: syscall.EACCES}
 	}
-	hadEntry, damaged := s.cached != version{}, s.damaged
+	hadEntry, damaged := s.cached != version{}, s.dropIfDamaged()
 	switch {
 	case damaged:
-		s.cached, s.damaged = version{}, false
 	case hadEntry && s.permanentText != 0:
 		return s.hitPermanent(now, outage)
-	case hadEntry && (now-s.validated < DraftTTL || outage):
+	case hadEntry && (recent(s.validated, DraftTTL, now) || outage || s.spoilt != ""):
 		return outcome{version: s.cached}
 	}
 	result := s.fetch(now, outage, hadEntry)
@@ -57,8 +57,19 @@ func (s *state) read(now time.Duration, outage bool) outcome {
 	return result
 }
 
+// recent never holds for a time in the future.
+func recent(then, limit, now time.Duration) bool { return then <= now && now-then < limit }
+
+func (s *state) dropIfDamaged() (damaged bool) {
+	if damaged = s.damaged; damaged {
+		s.cached, s.damaged = version{}, false
+	}
+	return damaged
+}
+
 func (s *state) hitPermanent(now time.Duration, outage bool) outcome {
-	result := outcome{version: s.cached, checks: now-s.checked >= LifecycleCheck && !outage}
+	answers := !outage && s.spoilt != Blank
+	result := outcome{version: s.cached, checks: answers && !recent(s.checked, LifecycleCheck, now)}
 	if result.checks {
 		if s.checked = now; s.source.lifecycle == atom.Retired {
 			s.cached, s.retired = version{}, true
@@ -67,23 +78,36 @@ func (s *state) hitPermanent(now time.Duration, outage bool) outcome {
 	return result
 }
 
-func (s *state) fetch(now time.Duration, outage, hadEntry bool) outcome {
+func (s *state) refresh(now time.Duration, outage bool) {
+	known := s.cached != version{} || s.retired
+	s.dropIfDamaged()
+	if s.fetch(now, outage, known).errno == 0 {
+		s.retired = false
+	}
+}
+
+// fetch asks the source. known says that the atom has a record.
+func (s *state) fetch(now time.Duration, outage, known bool) outcome {
 	switch source := s.source; {
 	case outage:
 		return outcome{errno: syscall.EHOSTUNREACH}
+	case s.spoilt != "":
+		return outcome{errno: syscall.EIO}
 	case source == version{}:
-		s.cached = version{}
+		if s.permanentText == 0 {
+			s.cached = version{}
+		}
 		return outcome{errno: syscall.ENOENT}
 	case source.lifecycle == atom.Retired:
 		s.cached, s.retired = version{}, true
 		return outcome{errno: syscall.EACCES}
 	case s.permanentText != 0 && (source.text != s.permanentText || source.lifecycle == atom.Draft):
 		return outcome{errno: syscall.EIO}
-	case source.lifecycle == atom.Published || (source.lifecycle == atom.Deprecated && !hadEntry):
+	case source.lifecycle == atom.Published || (source.lifecycle == atom.Deprecated && !known):
 		s.permanentText = source.text
 	}
 	s.cached, s.validated, s.checked = s.source, now, now
 	return outcome{version: s.cached}
 }
 
-func (s *state) purge() { *s = state{source: s.source} }
+func (s *state) purge() { *s = state{source: s.source, spoilt: s.spoilt} }

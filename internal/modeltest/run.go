@@ -16,6 +16,10 @@ import (
 // Catalog is the one that the origin serves.
 const Catalog = "model-atoms"
 
+// longestPause is more than any source rests and any atom backs off. It passes after each trouble,
+// so that the model can leave both out.
+const longestPause = 11 * time.Minute
+
 // System is a cache under test, whose one source is the origin that it was started with.
 type System interface {
 	// Open opens every file of an atom, or gives the errno of the refusal. It waits for the
@@ -24,12 +28,20 @@ type System interface {
 	Cached() []string
 	Purge(id string)
 	Prune()
+	// Fetch runs `cache fetch` with --refresh or, if offline, with --offline. It may fail.
+	Fetch(id string, offline bool)
 	// Restart stops the system, lets time pass, and starts it again. No handle is open.
 	// If damage is an ID, a.txt of its entry is changed meanwhile.
 	Restart(passed time.Duration, damage string)
 	// Advance lets time pass with handles open, or reports that it cannot.
 	Advance(by time.Duration) bool
 	Close()
+}
+
+// Supervised is a System whose server can be replaced while handles are open. The model expects no difference.
+type Supervised interface {
+	Crash()
+	Reload()
 }
 
 // Handle is an atom held open.
@@ -81,8 +93,26 @@ func (r *run) do(step Step) error {
 	s, id := &r.states[step.Atom], idOf(step.Atom)
 	switch step.Action {
 	case Edit, Publish, Rewrite, Deprecate, Retire:
+		r.mend(step.Atom)
 		r.publish(step)
+	case Garble, Blank:
+		r.spoil(step)
+	case Refresh:
+		s.refresh(r.now, r.outage)
+		r.system.Fetch(id, false)
+	case FetchOffline:
+		s.dropIfDamaged()
+		r.system.Fetch(id, true)
+	case ClockBack:
+		r.setClockBack()
+	case Crash, Reload:
+		if supervised, ok := r.system.(Supervised); ok && step.Action == Crash {
+			supervised.Crash()
+		} else if ok {
+			supervised.Reload()
+		}
 	case Delete:
+		r.mend(step.Atom)
 		s.source = version{}
 		r.origin.Publish(id, nil)
 	case Outage:
@@ -120,12 +150,41 @@ func (r *run) publish(step Step) {
 	r.origin.Publish(idOf(step.Atom), filesOf(step.Atom, *source))
 }
 
+func (r *run) spoil(step Step) {
+	s := &r.states[step.Atom]
+	if s.source == (version{}) || s.source.lifecycle == atom.Retired || s.spoilt != "" {
+		return
+	}
+	s.spoilt = step.Action
+	name, content := "a.txt", "garbled"
+	if step.Action == Blank {
+		name, content = atom.ManifestName, ""
+	}
+	r.origin.Publish(idOf(step.Atom), filesOf(step.Atom, s.source).With(name, content))
+}
+
+// mend comes before a source changes again.
+func (r *run) mend(index int) {
+	if s := &r.states[index]; s.spoilt != "" {
+		r.advance(longestPause)
+		s.spoilt = ""
+	}
+}
+
+// setClockBack leaves the times in the records in the future.
+func (r *run) setClockBack() {
+	const by = -30 * 24 * time.Hour
+	r.now += by
+	r.system.Advance(by)
+	r.restart(by, "")
+}
+
 func (r *run) toggleOutage() {
 	if r.outage = !r.outage; r.outage {
 		r.origin.Break(atomtest.Down)
 		return
 	}
-	r.advance(11 * time.Minute) // past the source's longest rest, which the model leaves out
+	r.advance(longestPause)
 	r.origin.Break(nil)
 }
 

@@ -16,22 +16,29 @@ type Action string
 
 // The actions.
 const (
-	Edit      Action = "edit"    // a draft with new content, whatever was there
-	Publish   Action = "publish" // the present content
-	Rewrite   Action = "rewrite" // published, with new content
-	Deprecate Action = "deprecate"
-	Retire    Action = "retire"
-	Delete    Action = "delete"
-	Outage    Action = "outage" // begins or ends
-	Corrupt   Action = "corrupt"
-	PassHour  Action = "pass an hour"
-	PassDay   Action = "pass a day"
-	Read      Action = "read"
-	Hold      Action = "hold open"
-	ReadHeld  Action = "read what is held"
-	Purge     Action = "purge"
-	Prune     Action = "prune"
-	Restart   Action = "restart"
+	Edit         Action = "edit"    // a draft with new content, whatever was there
+	Publish      Action = "publish" // the present content
+	Rewrite      Action = "rewrite" // published, with new content
+	Deprecate    Action = "deprecate"
+	Retire       Action = "retire"
+	Delete       Action = "delete"
+	Outage       Action = "outage" // begins or ends
+	Garble       Action = "garble" // The source's asset no longer fits its manifest, as halfway through an update.
+	Blank        Action = "blank"  // The source's manifest is an empty file.
+	Refresh      Action = "refresh"
+	FetchOffline Action = "fetch offline" // It is a guest's, where the system has guests.
+	ClockBack    Action = "set the clock back"
+	Crash        Action = "crash"
+	Reload       Action = "reload"
+	Corrupt      Action = "corrupt"
+	PassHour     Action = "pass an hour"
+	PassDay      Action = "pass a day"
+	Read         Action = "read"
+	Hold         Action = "hold open"
+	ReadHeld     Action = "read what is held"
+	Purge        Action = "purge"
+	Prune        Action = "prune"
+	Restart      Action = "restart"
 )
 
 const atoms = 2
@@ -47,6 +54,7 @@ func Histories() *rapid.Generator[[]Step] {
 	actions := []Action{
 		Read, Edit, Read, Publish, Hold, PassHour, Delete, Edit, Read, ReadHeld, Purge, PassDay, Read, Corrupt, Rewrite,
 		Read, Outage, Retire, Deprecate, Hold, PassHour, Restart, Prune, Read,
+		Garble, Read, PassHour, Blank, Read, Refresh, FetchOffline, ClockBack, Crash, ReadHeld, Reload, Read,
 	}
 	return rapid.SliceOfN(rapid.Custom(func(t *rapid.T) Step {
 		return Step{rapid.SampledFrom(actions).Draw(t, "action"), rapid.IntRange(0, atoms-1).Draw(t, "atom")}
