@@ -108,7 +108,7 @@ func (c *Cache) fetchOffer(
 	offer := policy.Offer{
 		Source: source.Name(), Canonical: source.Canonical,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
-		ValidatedAt: result.ValidatedAt,
+		ValidatedAt: result.ValidatedAt, LFSPointers: result.LFSPointers,
 	}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.

@@ -65,3 +65,13 @@ func TestSnapshotsCountTowardMaxSizeAndGoLast(t *testing.T) {
 		Equal(t, "entries and snapshots", []int64{int64(Must(r.Usage()).Entries), Must(r.Usage()).SnapshotBytes}, []int64{int64(c.entries), c.snapshot})
 	}
 }
+
+func TestPruneRemovesTheSnapshotOfASourceThatIsGone(t *testing.T) {
+	r, atoms := newArchiveRig(t, 1)
+	r.want(numbered(0), atoms[0])
+	Equal(t, "while it is configured", Must(r.Upkeep.Prune(t.Context())).Snapshots, 0)
+	r.options.Sources = nil
+	r.restart()
+	Equal(t, "afterwards", Must(r.Upkeep.Prune(t.Context())).Snapshots, 1)
+	Equal(t, "left", Must(r.Usage()).SnapshotBytes, 0)
+}

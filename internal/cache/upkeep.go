@@ -40,15 +40,19 @@ func (u *Upkeep) Clear() error {
 
 // Pruned counts what Prune removed.
 type Pruned struct {
-	Debris  int `json:"debris"`
-	Records int `json:"records"`
-	Evicted int `json:"evicted"`
+	Debris    int `json:"debris"`
+	Records   int `json:"records"`
+	Evicted   int `json:"evicted"`
+	Snapshots int `json:"snapshots,omitempty"`
 }
 
-// Prune removes the debris of crashes, records that serve no purpose, and entries beyond max_size.
+// Prune removes the debris of crashes, records and snapshots that serve no purpose, and what is beyond max_size.
 func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
 	pruned.Debris = u.disk.Sweep()
 	if pruned.Records, err = u.pruneRecords(ctx); err != nil {
+		return pruned, err
+	}
+	if pruned.Snapshots, err = u.pruneSnapshots(); err != nil {
 		return pruned, err
 	}
 	pruned.Evicted, err = u.Trim(ctx, true)
@@ -75,6 +79,27 @@ func (u *Upkeep) pruneRecords(ctx context.Context) (removed int, err error) {
 		if err != nil {
 			return removed, err
 		}
+	}
+	return removed, nil
+}
+
+// pruneSnapshots keeps the latest of each configured source. The others are of a source that
+// is no longer configured, or of a commit that was fetched for a pin.
+func (u *Upkeep) pruneSnapshots() (removed int, err error) {
+	wanted := map[string]bool{}
+	for _, sources := range u.cache.Sources {
+		for _, source := range sources {
+			wanted[source.SnapshotKey()] = true
+		}
+	}
+	for _, snapshot := range u.disk.Snapshots() {
+		if wanted[snapshot.Key] {
+			continue
+		}
+		if err := u.disk.RemoveSnapshot(snapshot.Key); err != nil {
+			return removed, err
+		}
+		removed++
 	}
 	return removed, nil
 }

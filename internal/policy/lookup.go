@@ -73,6 +73,9 @@ func (r Rules) Warnings(s State, req Request, now time.Time) (warnings []string)
 		successor := cmp.Or(s.Record.SupersededBy, "nothing yet")
 		warnings = append(warnings, fmt.Sprintf("the atom is %s; superseded by %s", s.Record.Lifecycle, successor))
 	}
+	for _, name := range s.Record.LFSPointers {
+		warnings = append(warnings, fmt.Sprintf("%q is only a Git LFS pointer; the source does not have its content", name))
+	}
 	if s.Copy.Mismatched {
 		warnings = append(warnings, "the draft does not match its content_hash; served because of accept_mismatched_drafts")
 	}

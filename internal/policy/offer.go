@@ -20,6 +20,7 @@ type Offer struct {
 	Validators  json.RawMessage
 	Commit      string
 	ValidatedAt time.Time // If the offer comes from a snapshot, this is when that was last confirmed.
+	LFSPointers []string
 	Missed      []string
 	ModifiedAt  time.Time // It is zero if the source does not tell.
 
@@ -46,6 +47,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		return refuse(err)
 	}
 	record := NewRecord(offer.Manifest, offer.Files, s.Record, now)
+	record.LFSPointers = offer.LFSPointers
 	if req.Pin == nil { // A pin may well go back to an older version.
 		record.Earlier = earlierVersions(s.Record)
 	}

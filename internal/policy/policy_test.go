@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"strings"
 	"testing"
 	"time"
 
@@ -255,4 +256,11 @@ func TestAMirrorNeverTakesADraftBack(t *testing.T) {
 	} {
 		Equal(t, name, usual.Accept(state, c.req, c.offer, now).Action, c.want)
 	}
+}
+
+func TestAnLFSPointerComesWithAWarning(t *testing.T) {
+	offer := offerOf(atom.Draft, "x", true)
+	offer.LFSPointers = []string{"logo.png"}
+	state := fresh.with(func(s *State) { s.Record = usual.Accept(absent, Request{}, offer, now).Record })
+	Contains(t, strings.Join(usual.Warnings(state, Request{}, now), ""), `"logo.png" is only a Git LFS pointer`)
 }

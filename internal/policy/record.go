@@ -27,6 +27,8 @@ type Record struct {
 
 	Commit string `json:"commit,omitempty"` // Source had the files at this commit, if it is a repository.
 
+	// LFSPointers names the files that are only Git LFS pointers, in an atom whose publisher gave no hash.
+	LFSPointers []string `json:"lfs_pointers,omitempty"`
 	// Missed names the files that the source may have, but gave no definite answer about.
 	Missed []string `json:"missed,omitempty"`
 
