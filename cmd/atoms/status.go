@@ -3,12 +3,14 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"strconv"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/atomcache/atomcache/internal/config"
 	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/mirror"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -31,45 +33,75 @@ func (a *app) showStatus(report ops.Report) {
 	if report.Mount == nil || report.Activity == nil {
 		return
 	}
-	var t table
-	if report.Mounted {
-		t.field("state", fmt.Sprintf("mounted since %s (server pid %d, restarts %d)", timeText(report.Since), report.PID, report.Restarts))
-	} else {
-		t.field("state", "not mounted")
+	var page wrapped
+	writeOverview(&page, report)
+	writeSources(&page, report.Sources)
+	if len(report.Refusals) > 0 {
+		page.WriteString("\nLatest refusals:\n")
 	}
-	t.field("path", report.Path)
-	t.field("config", report.Config)
-	t.field("flags", mountFlags(report.Mount))
-	if report.Mounted {
-		report.Log = cmp.Or(report.Log, "standard error")
-	}
-	t.field("log", report.Log)
-	t.field("entries", fmt.Sprintf("%d (%s)", report.Entries, sizeText(report.Bytes)))
-	if report.Mounted {
-		t.field("lookups", fmt.Sprintf("%d hits, %d misses, %d shared fetches", report.Hits, report.Misses, report.SharedFetches))
-		t.field("latency", fmt.Sprintf("p50 %.2f ms, p95 %.2f ms, p99 %.2f ms", report.Latency.P50, report.Latency.P95, report.Latency.P99))
-		t.field("upkeep", fmt.Sprintf("%d repairs, %d evictions, %s in memory", report.Repairs, report.Evictions, sizeText(report.MemoryBytes)))
-	}
-	a.printTable(t)
-
-	sources := table{{"CATALOG", "SOURCE", "ROLE", "STATE", "ANSWERS", "FAILURES", "ALTERED", "LAST ERROR"}}
-	for _, s := range report.Sources {
-		role := "mirror"
-		if s.Canonical {
-			role = "canonical"
-		}
-		sources.row(s.Catalog, s.Source, role, s.State,
-			strconv.FormatInt(s.Answers, 10), strconv.FormatInt(s.Failures, 10), strconv.FormatInt(s.Altered, 10), s.LastError)
-	}
-	refusals := table{{"REFUSED AT", "ID", "CODE", "CAUSE"}}
 	for _, refusal := range report.Refusals {
-		refusals.row(timeText(refusal.At), refusal.ID, string(refusal.Cause.Kind), refusal.Cause.Error())
+		page.line("", timeText(refusal.At)+" "+refusal.ID)
+		page.line("  ", string(refusal.Cause.Kind)+": "+refusal.Cause.Error())
 	}
-	for _, t := range []table{sources, refusals} {
-		if len(t) > 1 {
-			a.write([]byte("\n"))
-			a.printTable(t)
+	a.write(page.Bytes())
+}
+
+func writeOverview(page *wrapped, report ops.Report) {
+	field := func(name, value string) {
+		if value != "" {
+			page.line(fmt.Sprintf("%-10s", name+":"), value)
 		}
+	}
+	if report.Mounted {
+		field("state", "mounted since "+timeText(report.Since))
+		field("server", fmt.Sprintf("pid %d, %d restarts, %d reloads", report.PID, report.Restarts, report.Reloads))
+		report.Log = cmp.Or(report.Log, "standard error")
+	} else {
+		field("state", "not mounted")
+	}
+	field("path", report.Path)
+	field("config", report.Config)
+	field("flags", mountFlags(report.Mount))
+	field("log", report.Log)
+	entries := fmt.Sprintf("%d (%s)", report.Entries, sizeText(report.Bytes))
+	if report.SnapshotBytes > 0 {
+		entries += ", and " + sizeText(report.SnapshotBytes) + " of snapshots"
+	}
+	field("entries", entries)
+	if report.Mounted {
+		latency := report.Latency
+		field("lookups", fmt.Sprintf("%d hits, %d misses, %d shared fetches", report.Hits, report.Misses, report.SharedFetches))
+		field("latency", fmt.Sprintf("p50 %.2f ms, p95 %.2f ms, p99 %.2f ms", latency.P50, latency.P95, latency.P99))
+		field("upkeep", fmt.Sprintf("%d repairs, %d evictions, %s in memory",
+			report.Repairs, report.Evictions, sizeText(report.MemoryBytes)))
+	}
+}
+
+// writeSources only names the public catalogs that have not been used, or they would fill the screen.
+func writeSources(page *wrapped, sources []mirror.Health) {
+	var untried []string
+	page.WriteString("\nSources:\n")
+	for _, s := range sources {
+		if s.State == "untried" && config.IsPublic(s.Source) {
+			untried = append(untried, s.Catalog)
+			continue
+		}
+		page.line("", s.Catalog+": "+s.Source)
+		health := "mirror, " + s.State
+		if s.Canonical {
+			health = "canonical, " + s.State
+		}
+		if s.State != "untried" {
+			health += fmt.Sprintf("; %d answers, %d failures, %d altered", s.Answers, s.Failures, s.Altered)
+		}
+		page.line("  ", health)
+		if s.LastError != "" {
+			page.line("  ", "last error: "+s.LastError)
+		}
+	}
+	if len(untried) > 0 {
+		page.line("", "built in, and untried:")
+		page.line("  ", strings.Join(slices.Compact(untried), ", "))
 	}
 }
 
@@ -82,6 +114,7 @@ func mountFlags(mount *ops.Mount) string {
 	}
 	add(mount.AllowOther, "--allow-other")
 	add(mount.Browse, "--browse")
+	add(mount.NoExec, "--noexec")
 	add(mount.Offline, "--offline")
 	add(mount.LockFile != "", "--lock "+mount.LockFile)
 	add(mount.Metrics != "", "--metrics "+mount.Metrics)
