@@ -24,11 +24,11 @@ const (
 
 // Run carries out a request on the configured root: in the mount's server if there is one, else here.
 // logger hears only what is done here.
-func Run(ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress func(done, total int)) ops.Report {
+func Run(ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress ops.ProgressFunc) ops.Report {
 	req.Root, req.Config = settings.Root, settings.Digest
 	for range maxTries {
 		if report, mounted := Ask(ctx, req, progress); mounted {
-			return report
+			return askAgainWithIDs(ctx, req, report, progress)
 		}
 		disk, err := OpenStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
 		if errors.Is(err, ErrMounted) {
@@ -60,7 +60,7 @@ func describeUnmounted(root string) *ops.Mount {
 // Ask sends a request to the server of the mount at req.Root.
 // It reports false if the root has no mount of ours. It clears one that is dead for good.
 // Every command may be repeated, so one that a restart cuts off is sent again.
-func Ask(ctx context.Context, req ops.Request, progress func(done, total int)) (ops.Report, bool) {
+func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.Report, bool) {
 	var err error
 	for try := 0; try < maxTries && ctx.Err() == nil; try++ {
 		mount := mounttable.Find(req.Root)
@@ -90,7 +90,7 @@ func Ask(ctx context.Context, req ops.Request, progress func(done, total int)) (
 
 var errNoServer = errors.New("the mount's owner is not listening")
 
-func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress func(done, total int)) (ops.Report, error) {
+func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress ops.ProgressFunc) (ops.Report, error) {
 	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
 	if errors.Is(err, syscall.ECONNREFUSED) {
 		return ops.Report{}, errNoServer
@@ -111,6 +111,7 @@ func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress
 		if err := answers.Decode(&m); err != nil {
 			return ops.Report{}, err
 		} else if m.Report != nil {
+			mentionReload(m.Report.Warnings)
 			return m.Report.Below(root), nil
 		} else if progress != nil {
 			progress(m.Done, m.Total)

@@ -62,11 +62,14 @@ func (r Request) OwnerOnly() bool {
 // ErrInterrupted is the end of a command whose context ended.
 var ErrInterrupted = atom.Errorf(atom.Interrupted, "interrupted; what was finished stays")
 
+// ProgressFunc hears how far a command has come.
+type ProgressFunc func(done, total int)
+
 // Client is who sent a request.
 type Client struct {
 	cache.Caller
-	Guest    bool                  // neither the cache's owner nor root
-	Progress func(done, total int) // never called concurrently; may be nil
+	Guest    bool         // neither the cache's owner nor root
+	Progress ProgressFunc // never called concurrently; may be nil
 }
 
 // run is one request in progress.
