@@ -51,10 +51,10 @@ func (fakeAtom) Release()                      {}
 
 type fakeKeeper struct{ fakeSource }
 
-func (fakeKeeper) Keep(fusefs.Version, fusefs.Reader)    {}
-func (fakeKeeper) Discard(fusefs.Version)                {}
-func (fakeKeeper) DiscardUnless(func(uint64) bool)       {}
-func (fakeKeeper) Reopen(v fusefs.Version) fusefs.Reader { return fakeAtom(v.ID.Slug) }
+func (fakeKeeper) Keep(fusefs.Version, fusefs.StoredAtom) {}
+func (fakeKeeper) Discard(fusefs.Version)                 {}
+func (fakeKeeper) DiscardUnless(func(uint64) bool)        {}
+func (fakeKeeper) Reopen(v fusefs.Version) fusefs.Reader  { return fakeAtom(v.ID.Slug) }
 
 // mountPoint skips the test where mounting is not possible, except in CI.
 func mountPoint(t *testing.T) string {

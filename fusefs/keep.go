@@ -10,9 +10,9 @@ import (
 // Keeper is a Source that can find an old version's bytes without its Atom, and in another process.
 type Keeper interface {
 	Source
-	// Keep preserves the version's files until Discard, and may be called again. If the source
-	// no longer has them, it copies them from outdated, unless that is nil.
-	Keep(v Version, outdated Reader)
+	// Keep preserves the version's files until Discard, and may be called again. Unless opened is nil,
+	// it is the version's atom, from which files can be copied that have already left the disk.
+	Keep(v Version, opened StoredAtom)
 	Discard(Version)
 	// DiscardUnless discards what is kept for any Version.Node that is not held.
 	DiscardUnless(held func(node uint64) bool)
@@ -94,11 +94,7 @@ func (fs *filesystem) keepIfMutable(folder *node, v *version, backup []byte) {
 	kept, held := v.Version, v.opened.use()
 	go func() {
 		stored.AwaitStored(context.Background())
-		var outdated Reader
-		if stored.Outdated() { // perhaps since before it had a node for Removing to find
-			outdated = stored
-		}
-		fs.keeper.Keep(kept, outdated)
+		fs.keeper.Keep(kept, stored)
 		fs.mu.Lock()
 		defer fs.mu.Unlock()
 		fs.nodes.SetBackup(folder, nil)

@@ -13,11 +13,19 @@ import (
 )
 
 // Keep implements fusefs.Keeper. A file that cannot be kept is fetched again if it is needed.
-func (s *Source) Keep(v fusefs.Version, outdated fusefs.Reader) {
-	for _, position := range s.kept.Link(v.Node, v.ID, v.Files) {
-		if file := v.Files[position]; outdated != nil {
-			_ = s.kept.Copy(v.Node, position, io.NewSectionReader(fileOf{outdated, file}, 0, file.Size))
-		}
+func (s *Source) Keep(v fusefs.Version, opened fusefs.StoredAtom) {
+	isEntry := opened != nil && opened.OnDisk() && !opened.Outdated()
+	if isEntry && s.kept.LinkEntry(v.Node, v.ID, v.Files) == nil {
+		return
+	}
+	missing := s.kept.Link(v.Node, v.ID, v.Files)
+	if opened == nil || !opened.Outdated() {
+		return
+	}
+	// The atom left the store before the filesystem had a node for it, so nothing was linked then.
+	for _, position := range missing {
+		file := v.Files[position]
+		_ = s.kept.Copy(v.Node, position, io.NewSectionReader(fileOf{opened, file}, 0, file.Size))
 	}
 }
 

@@ -78,4 +78,4 @@ var _ interface {
 	fusefs.Programs
 } = storedAtom{}
 
-func (a storedAtom) Mutable() bool { return a.Info().TTLStatus != "permanent" }
+func (a storedAtom) Mutable() bool { return !a.Permanent() }

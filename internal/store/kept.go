@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/atomcache/atomcache/atom"
 )
 
@@ -59,6 +61,18 @@ func (k Kept) Link(holder uint64, id atom.ID, files []atom.File) (missing []int)
 		}
 	}
 	return missing
+}
+
+// LinkEntry is a quick Link, for a caller who knows that files are those of the entry. It stops at the first error.
+// It does without os.Root, as lstat does: every name is a checked one, and Open checks the bytes.
+func (k Kept) LinkEntry(holder uint64, id atom.ID, files []atom.File) error {
+	root := k.store.selfFD
+	for position, file := range files {
+		if err := unix.Linkat(root, id.String()+"/"+file.Name, root, k.path(holder, position), 0); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // isStored goes by the record if there is one. Open checks the bytes.
