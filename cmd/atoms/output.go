@@ -102,13 +102,9 @@ func (a *app) write(result []byte) {
 
 func printProblem(problem ops.Problem) {
 	// The message ends in the sources' answers. If there are several, people get a line for each.
-	message, answers := problem.Message, problem.Answers
-	if len(answers) > 1 {
-		for _, opening := range []string{" [from " + answers[0].Source, " [" + answers[0].Source} {
-			message, _, _ = strings.Cut(message, opening)
-		}
-	} else {
-		answers = nil
+	message, answers := problem.Message, []atom.Answer(nil)
+	if len(problem.Answers) > 1 {
+		message, answers = problem.Err().Message, problem.Answers
 	}
 	if problem.ID != "" {
 		message = problem.ID + ": " + message

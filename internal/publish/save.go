@@ -3,12 +3,12 @@ package publish
 import (
 	"bytes"
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/atomicfile"
 )
 
 // change is the new content of one file.
@@ -37,28 +37,10 @@ func (c change) apply() error {
 	if bytes.Equal(c.before, c.after) {
 		return nil
 	}
-	mode := fs.FileMode(0o644)
-	if info, err := os.Stat(c.path); err == nil {
-		mode = info.Mode().Perm()
-	}
 	if err := os.MkdirAll(filepath.Dir(c.path), 0o755); err != nil {
 		return err
 	}
-	// The "~" makes the file litter, in case a crash leaves it behind.
-	file, err := os.CreateTemp(filepath.Dir(c.path), "."+filepath.Base(c.path)+".*~")
-	if err != nil {
-		return err
-	}
-	defer func() { _ = os.Remove(file.Name()) }() // It is gone already if all went well.
-	_, err = file.Write(c.after)
-	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	// The command may have waited long for a passphrase.
-	if now, _ := os.ReadFile(c.path); !bytes.Equal(now, c.before) {
-		return errors.New("something else changed it meanwhile; run the command again")
-	}
-	return os.Rename(file.Name(), c.path)
+	return atomicfile.Replace(c.path, c.before, c.after)
 }
 
 // lock makes the commands that change one atom, or one catalog's index, take turns.
