@@ -47,6 +47,7 @@ func TestTheLibraryIsAFileSystem(t *testing.T) {
 		readers.Wait()
 		Equal(t, "downloads", w.origin.Count("a.txt"), 1)
 		Check(t, fstest.TestFS(cache, id+"/atom.toml", id+"/sub/dir/ü"))
+		Equal(t, "a script's mode", Must(fs.Stat(cache, id+"/sub/run.sh")).Mode(), 0o555)
 		Equal(t, "as plain files", Must(Read(os.DirFS(Must(cache.Dir(t.Context(), id))))), files)
 	})
 }

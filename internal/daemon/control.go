@@ -112,7 +112,7 @@ func (s *server) answer(ctx context.Context, req ops.Request, client ops.Client)
 	report := ops.Run(ctx, s.source.Cache, req, client)
 	if req.Op == ops.Status {
 		report.Mount = s.describe()
-	} else if req.Op == ops.Fetch || req.OwnerOnly() {
+	} else if req.Op == ops.Fetch || req.Op == ops.Lock || req.OwnerOnly() {
 		s.fs.Sync(ctx)
 	}
 	return report
