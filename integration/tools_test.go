@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -129,4 +130,48 @@ func TestTheOwnerCanOpenTheStoreBeneathTheMount(t *testing.T) {
 	root := Must(daemon.OpenBeneath(t.Context(), w.root))
 	defer root.Close()
 	Equal(t, "the folder", os.SameFile(Must(root.Stat()), Must(w.beneath.Stat("."))), true)
+}
+
+func TestATerminalShowsTheBytesOfADownload(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		text := Filler("large", 2<<20)
+		w.publish(id, atom.Published, text)
+		gate, open := Gate()
+		defer open()
+		w.origin.Break(Only("a.txt", func(response http.ResponseWriter, request *http.Request) bool {
+			fmt.Fprint(response, text[:1<<20])
+			_ = http.NewResponseController(response).Flush()
+			gate(response, request)
+			fmt.Fprint(response, text[1<<20:])
+			return true
+		}))
+		screen, terminal := openTerminal(t)
+		cmd := exec.CommandContext(t.Context(), binary, "cache", "fetch", id)
+		cmd.Env, cmd.Stderr = w.env, terminal
+		Check(t, cmd.Start())
+		awaitText(t, screen, "fetching 1.0 MiB")
+		open()
+		Check(t, cmd.Wait())
+	}, "network.timeout_seconds = 60")
+}
+
+// awaitText reads a terminal's screen until it shows want.
+func awaitText(t *testing.T, screen *os.File, want string) {
+	t.Helper()
+	shown := make(chan string, 1)
+	go func() {
+		text, block := "", make([]byte, 4096)
+		for err := error(nil); err == nil && len(text) < 1<<20 && !strings.Contains(text, want); {
+			var n int
+			n, err = screen.Read(block)
+			text += string(block[:max(n, 0)])
+		}
+		shown <- text
+	}()
+	select {
+	case text := <-shown:
+		Contains(t, text, want)
+	case <-time.After(time.Minute):
+		t.Fatalf("the terminal did not show %q", want)
+	}
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"os"
-	"time"
 
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
@@ -20,19 +19,25 @@ func (a *app) newProgressBar(op ops.Op) *progressBar {
 	if a.quiet || a.json || a.verbose || !isTerminal(os.Stderr) {
 		return &progressBar{}
 	}
-	return &progressBar{label: map[ops.Op]string{ops.Fetch: "fetching", ops.Verify: "verifying"}[op]}
+	return &progressBar{label: map[ops.Op]string{ops.Fetch: "fetching", ops.Lock: "locking", ops.Verify: "verifying"}[op]}
 }
 
-func (p *progressBar) update(done, total int) {
+func (p *progressBar) update(progress ops.Progress) {
 	if p.label == "" {
 		return
 	}
+	total := max(progress.Total, 1) // It is 0 while an index is downloaded.
 	if p.bar == nil {
-		p.bar = progressbar.NewOptions(total, progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetDescription(p.label),
-			progressbar.OptionShowCount(), progressbar.OptionThrottle(50*time.Millisecond), progressbar.OptionClearOnFinish(),
-			progressbar.OptionSetRenderBlankState(true))
+		p.bar = progressbar.NewOptions64(total, progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetWidth(20),
+			progressbar.OptionShowCount(), progressbar.OptionSetPredictTime(false), progressbar.OptionClearOnFinish())
 	}
-	_ = p.bar.Set(done)
+	label := p.label
+	if progress.Bytes > 0 {
+		label += " " + sizeText(progress.Bytes)
+	}
+	p.bar.ChangeMax64(total)
+	p.bar.Describe(label)
+	_ = p.bar.Set64(progress.Done)
 }
 
 func (p *progressBar) clear() {

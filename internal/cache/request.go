@@ -25,6 +25,8 @@ type Request struct {
 	// a lifecycle check that is due comes first, and Get returns only when they are on disk.
 	Command bool
 	Warn    func(string) // It hears the warnings that are logged, and may be nil.
+	// Progress, if set, hears of the bytes that arrive, also after Get has returned. It must not block.
+	Progress func(bytes int64)
 
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.

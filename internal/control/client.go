@@ -114,7 +114,7 @@ func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress
 			mentionReload(m.Report.Warnings)
 			return m.Report.Below(root), nil
 		} else if progress != nil {
-			progress(m.Done, m.Total)
+			progress(m.Progress)
 		}
 	}
 }

@@ -13,8 +13,7 @@ import (
 
 // Message is a line from the server: progress, or at last the report.
 type Message struct {
-	Done   int         `json:"done,omitempty"`
-	Total  int         `json:"total,omitempty"`
+	ops.Progress
 	Report *ops.Report `json:"report,omitempty"`
 }
 

@@ -20,7 +20,6 @@ const (
 	requestTimeout = 10 * time.Second
 	// guestWriteTimeout frees what a command holds if its guest stops reading.
 	guestWriteTimeout = time.Minute
-	progressInterval  = 50 * time.Millisecond
 )
 
 // conversation is one request on the control socket, and its answer.
@@ -91,7 +90,7 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		_, _ = io.CopyN(io.Discard, c.conn, 2) // the first byte may be the request's newline
 		cancel()
 	}()
-	c.client.Progress = c.progress()
+	c.client.Progress = func(progress ops.Progress) { c.send(control.Message{Progress: progress}) }
 	// A command that a shutdown cut short gets no answer, so the client runs it again on the plain cache.
 	if report := s.answer(ctx, req, c.client); serving.Err() == nil {
 		s.explainConfig(req, c.client, &report)
@@ -142,16 +141,6 @@ func (c *conversation) readRequest() (req ops.Request, err error) {
 		err = atom.Errorf(atom.Usage, "the request is malformed: %w", err)
 	}
 	return req, err
-}
-
-func (c *conversation) progress() func(done, total int) {
-	var lastSent time.Time
-	return func(done, total int) {
-		if time.Since(lastSent) > progressInterval {
-			lastSent = time.Now()
-			c.send(control.Message{Done: done, Total: total})
-		}
-	}
 }
 
 func (c *conversation) report(report ops.Report) { c.send(control.Message{Report: &report}) }

@@ -62,9 +62,6 @@ func (r Request) OwnerOnly() bool {
 // ErrInterrupted is the end of a command whose context ended.
 var ErrInterrupted = atom.Errorf(atom.Interrupted, "interrupted; what was finished stays")
 
-// ProgressFunc hears how far a command has come.
-type ProgressFunc func(done, total int)
-
 // Client is who sent a request.
 type Client struct {
 	cache.Caller
@@ -79,6 +76,7 @@ type run struct {
 	client  Client
 	started time.Time
 	indexes map[string]func() ([]cache.Listed, error) // by catalog
+	meter   meter
 
 	mu     sync.Mutex
 	report Report
@@ -101,6 +99,7 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 	if req.Op != Status && req.Op != Prune {
 		r.report.Atoms = []cache.Info{}
 	}
+	defer r.meter.report(client.Progress)()
 	if err := handler(ctx); err != nil && ctx.Err() != nil {
 		return Failure(ErrInterrupted)
 	} else if err != nil {
@@ -117,15 +116,11 @@ func (r *run) each(ctx context.Context, ids []atom.ID, parallel int, do func(ato
 	infos, failures := make([]cache.Info, len(ids)), make([]error, len(ids))
 	var group errgroup.Group
 	group.SetLimit(parallel)
-	done := 0
+	r.meter.total.Add(int64(len(ids)))
 	for i := 0; i < len(ids) && ctx.Err() == nil; i++ {
 		group.Go(func() error {
 			infos[i], failures[i] = do(ids[i])
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			if done++; r.client.Progress != nil {
-				r.client.Progress(done, len(ids))
-			}
+			r.meter.done.Add(1)
 			return nil
 		})
 	}
@@ -151,6 +146,7 @@ func (r *run) warn(warning string) {
 // lookup is the request for each atom that the command needs.
 func (r *run) lookup() cache.Request {
 	req := cache.Request{Caller: r.client.Caller, Guest: r.client.Guest, Offline: r.Offline, Command: true, Warn: r.warn}
+	req.Progress = func(bytes int64) { r.meter.bytes.Add(bytes) }
 	if r.Refresh {
 		req.RefreshSince = r.started
 	}
