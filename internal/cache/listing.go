@@ -61,10 +61,11 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 	return l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince})
 }
 
-// Names lists the classes of a catalog or, given a class, its atoms that can be served.
+// Names lists the classes of a catalog or, given a class, its atoms that can be served. Under a lock file
+// those are the pins, so that a listing does not depend on how far Prefetch has come.
 // It uses the network only if it is to browse, and then only for the index.
 func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool) (names []string, err error) {
-	candidates := l.local.Unstored()
+	candidates := slices.AppendSeq(l.local.Unstored(), maps.Keys(l.options.Lock))
 	if browse {
 		index, _ := l.indexes.get(ctx, catalog, policy.MaxValidity, false) // An end of ctx is reported below.
 		for _, listed := range index.listed {

@@ -114,6 +114,7 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	s.supervisor.send(event{Started: &Started{Mount: *s.describe()}})
 	go s.serveCommands(ctx)
 	go s.disk.Prepare()
+	go s.source.Cache.Prefetch(ctx)
 	s.metrics.serve(s)
 	return nil
 }

@@ -1,0 +1,54 @@
+package cache
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/verify"
+)
+
+func pinnedID(i int) string { return fmt.Sprintf("%s/kind/n%03d@1.0.0", catalog, i) }
+
+// pinMany publishes count atoms, and restarts the cache under a lock file of them.
+func (r *rig) pinMany(count int) {
+	r.options.Lock = verify.LockFile{}
+	for i := range count {
+		files := r.origin.Publish(pinnedID(i), Simple(pinnedID(i), atom.Published, "text"))
+		r.options.Lock[ID(pinnedID(i))] = &verify.Pinned{Files: files.Described()}
+	}
+	r.restart()
+}
+
+func TestPrefetchAsksOnceForEachPinnedFile(t *testing.T) {
+	r := newRig(t)
+	r.pinMany(50)
+	Equal(t, "listed before any fetch", len(Must(r.Listing.Names(t.Context(), catalog, "kind", false))), 50)
+	for range 2 {
+		r.Prefetch(t.Context())
+		r.restart()
+		Equal(t, "requests", r.origin.Count("/kind/"), 100)
+		Equal(t, "cached", len(Must(r.Listing.Cached())), 50)
+	}
+}
+
+func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
+	r := newRig(t)
+	r.pinMany(100)
+	gate, open := Gate()
+	r.origin.Break(Only("/n0", gate))
+	last := strings.Replace(pinnedID(0), "n000", "z", 1)
+	r.Lock[ID(last)] = &verify.Pinned{Files: r.origin.Publish(last, Simple(last, atom.Published, "x")).Described()}
+	var prefetching sync.WaitGroup
+	prefetching.Go(func() { r.Prefetch(t.Context()) })
+	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == fetchesPerUser })
+
+	Must(r.Get(t.Context(), ID(last), Request{})).Release()
+	Equal(t, "manifests asked for", r.origin.Count("atom.toml"), fetchesPerUser+1)
+	open()
+	prefetching.Wait()
+	Equal(t, "downloads of the reader's atom", r.origin.Count(last+"/a.txt"), 1)
+}
