@@ -38,6 +38,7 @@ type Options struct {
 	Settings
 	Offline bool
 	Lock    verify.LockFile // If it is not nil, nothing else is served.
+	Job     *JobOptions     // It is nil except for `atoms run`.
 
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -64,6 +65,7 @@ type Cache struct {
 	Listing *Listing
 	Upkeep  *Upkeep
 
+	disk     *store.Store
 	local    *local.Atoms
 	evictor  *local.Evictor
 	catalogs catalogs
@@ -88,7 +90,7 @@ func New(disk *store.Store, options Options) *Cache {
 	// Records hold the wall clock's time. Only the sources' rests go by the monotonic clock, which UTC drops.
 	now := o.Now
 	o.Now = func() time.Time { return now().UTC() }
-	c := &Cache{Options: o, tasks: schedule.NewTasks(), catalogs: catalogs}
+	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs}
 	c.pins = newPins(o.Lock, o.Now)
 	c.notFound = otter.Must(&otter.Options[atom.ID, policy.NotFound]{MaximumSize: maxRemembered})
 	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})

@@ -18,6 +18,9 @@ import (
 func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 	ctx, state := c.tasks.Context(), c.state(id, req, found)
 	c.notFound.Invalidate(id)
+	if version := c.findPinnedNearby(state, req, found.Version); version != nil {
+		return outcome{version: version, asked: true}
+	}
 	if req.refresh() {
 		c.Listing.indexes.forget(id.Catalog) // Aliases should not lag behind what the user has just fetched.
 	}
@@ -106,7 +109,7 @@ func (c *Cache) fetchOffer(
 		return policy.Offer{}, nil, err
 	}
 	offer := policy.Offer{
-		Source: source.Name(), Canonical: source.Canonical,
+		Source: source.Name(), Canonical: source.Canonical, SavedCopy: source.Name() == savedCopyName,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
 		ValidatedAt: result.ValidatedAt, LFSPointers: result.LFSPointers,
 	}

@@ -16,8 +16,11 @@ var errClosed = atom.Errorf(atom.Unreachable, "the cache is shutting down; try a
 
 // Get returns a verified atom, and fetches it if need be. The caller must Release it.
 // When ctx ends Get stops waiting, but a download that has begun goes on.
-func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (*Entry, error) {
-	req, err := c.admit(id, req)
+func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (entry *Entry, err error) {
+	if c.Job != nil {
+		defer func() { c.Job.Got(id, entry, err) }()
+	}
+	req, err = c.admit(id, req)
 	if err != nil {
 		return nil, c.refusals.add(id, req, err)
 	}

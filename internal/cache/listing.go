@@ -26,6 +26,9 @@ type Listing struct {
 // HasCatalog reports whether a catalog has a source or a folder.
 func (l *Listing) HasCatalog(catalog string) bool { return l.catalogs.check(catalog) == nil }
 
+// CheckCatalog is HasCatalog, with the refusal to give.
+func (l *Listing) CheckCatalog(catalog string) error { return l.catalogs.check(catalog) }
+
 // Has reports whether an atom has an entry on disk.
 func (l *Listing) Has(id atom.ID) bool { return l.disk.Has(id.String()) }
 

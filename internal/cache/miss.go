@@ -24,7 +24,10 @@ type outcome struct {
 // nobody who comes after a purge or a refresh can join the job and get what was there before.
 func (c *Cache) resolve(job *job, id atom.ID, req Request) {
 	started := time.Now()
-	answer := func(result outcome) { c.answer(job, id, req, result, started) }
+	answer := func(result outcome) {
+		c.answer(job, id, req, result, started)
+		c.saveCopyIfPinned(result.version, req)
+	}
 
 	// Most lookups change nothing, and so need neither a fetch slot nor the lock that other processes see.
 	unlock, err := job.Wait(c.local.LockInProcess(id))
@@ -58,7 +61,9 @@ func (c *Cache) resolve(job *job, id atom.ID, req Request) {
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
-	c.commit(result)
+	if !c.leavesEntryInPlace(id, req) {
+		c.commit(result)
+	}
 }
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left

@@ -45,7 +45,7 @@ func (p *pins) forRequest(id atom.ID, req Request) (*verify.Pinned, error) {
 		return pin, nil
 	case pin == nil:
 		return nil, atom.Errorf(atom.NotPinned,
-			"not in the mount's lock file; add it with `atoms cache lock --update`, and run `atoms reload`")
+			"not in the mount's lock file; add it with `atoms cache lock --update`, and then run the job again or `atoms reload`")
 	case req.Pin != nil && !slices.Equal(req.Pin.Files, pin.Files):
 		return nil, atom.Errorf(atom.PinMismatch,
 			"the mount's lock file pins other content (%s); mount with this lock file", req.Pin.Files.Difference(pin.Files))

@@ -29,7 +29,12 @@ func (c *Cache) Prefetch(ctx context.Context) {
 // worthPrefetching goes by the record. The files are hashed when a reader first asks for them.
 func (c *Cache) worthPrefetching(id atom.ID) bool {
 	record, _ := c.local.Record(id)
-	if c.Listing.Has(id) && slices.Equal(record.Files, c.Lock[id].Files) {
+	pinned := c.Lock[id].Files
+	stored := c.Listing.Has(id) && slices.Equal(record.Files, pinned)
+	switch {
+	case c.Job != nil && !record.Permanent:
+		return !c.hasCopy(pinned) // Until there is one, another process could take the draft away.
+	case stored:
 		return false
 	}
 	return !c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline})

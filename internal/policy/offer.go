@@ -17,6 +17,7 @@ const maxEarlier = 8
 type Offer struct {
 	Source      string
 	Canonical   bool
+	SavedCopy   bool // This machine saved it for a pin, at some earlier time.
 	Validators  json.RawMessage
 	Commit      string
 	ValidatedAt time.Time // If the offer comes from a snapshot, this is when that was last confirmed.
@@ -58,7 +59,11 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		record.Missed = offer.Missed
 		record = fromMirror(record, s.Record)
 	}
-	return Decision{Action: Replace, Record: confirmed(record, offer, now)}
+	record = confirmed(record, offer, now)
+	if offer.SavedCopy { // No source has spoken, so the draft counts as expired and no lifecycle check is put off.
+		record.ValidatedAt, record.CheckedAt = time.Unix(0, 0).UTC(), s.Record.CheckedAt
+	}
+	return Decision{Action: Replace, Record: record}
 }
 
 // checkMirror holds the rules that apply to mirrors alone.

@@ -1,0 +1,120 @@
+package cache
+
+import (
+	"archive/zip"
+	"fmt"
+	"io"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/mirror"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// JobOptions are for a cache that serves one command of `atoms run`.
+//
+// Jobs share a store, which has one entry for each ID, and they may pin different versions of one draft.
+// So a job leaves another version's entry in place, and saves a copy of each draft that it has pinned.
+// The copies are kept among the snapshots, where max_size, prune and purge --all apply to them.
+type JobOptions struct {
+	// Shared is another user's mount, by catalog. It is asked for a pin before any other source.
+	Shared map[string]mirror.Source
+	// Got hears the outcome of each caller's Get. It must Hold an entry to keep it.
+	Got func(id atom.ID, entry *Entry, err error)
+}
+
+const savedCopyName = "a saved copy"
+
+func copyKey(files verify.Pin) string { return fmt.Sprintf("pin-%x", [32]byte(files.Digest())) }
+
+// leavesEntryInPlace reports whether a pinned atom is to be served without being committed.
+func (c *Cache) leavesEntryInPlace(id atom.ID, req Request) bool {
+	return c.Job != nil && req.Pin != nil && c.Listing.Has(id)
+}
+
+// findPinnedNearby looks for a pinned atom where no network is needed. It returns nil if it finds none.
+func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.Version) *local.Version {
+	if c.Job == nil || req.Pin == nil || req.refresh() || state.Retired != nil {
+		return nil
+	}
+	if cached != nil && policy.CheckPin(state.ID, req.Pin, cached.Files, state.Copy.Manifest) == nil {
+		return nil // It has the pinned files, so what it lacks is signatures.
+	}
+	if version := c.loadCopy(state, req); version != nil {
+		return version
+	}
+	if shared, ok := c.Job.Shared[state.ID.Catalog]; ok {
+		version, _ := c.askSource(shared, state, req, nil) // If no source has the atom, this one is heard again.
+		return version
+	}
+	return nil
+}
+
+// loadCopy verifies a saved copy like any download.
+func (c *Cache) loadCopy(state policy.State, req Request) (version *local.Version) {
+	key := copyKey(req.Pin.Files)
+	file, err := c.disk.OpenSnapshot(key)
+	if err != nil {
+		return nil
+	}
+	defer file.Close()
+	size, _ := file.Seek(0, io.SeekEnd) // If this fails, so does the next line.
+	archive, err := zip.NewReader(file, size)
+	if err == nil {
+		source := mirror.Source{Source: fetch.FromFS(state.ID.Catalog, savedCopyName, archive), Canonical: true}
+		version, err = c.askSource(source, state, req, nil)
+	}
+	if kind := atom.KindOf(err); err != nil && kind != atom.BadSignature && kind != atom.Storage {
+		_ = c.disk.RemoveSnapshot(key) // It is damaged, and would keep a good one from being saved.
+	}
+	return version
+}
+
+// saveCopyIfPinned is called for each version that a lookup has loaded or fetched. version may be nil.
+func (c *Cache) saveCopyIfPinned(version *local.Version, req Request) {
+	if c.Job != nil && req.Pin != nil && version != nil {
+		c.saveCopy(version, req.Pin.Files)
+	}
+}
+
+// SaveCopy keeps this version for jobs that will pin it, if another could take its place in the store.
+func (e *Entry) SaveCopy() { e.cache.saveCopy(e.version, e.Files()) }
+
+func (c *Cache) saveCopy(version *local.Version, pinned verify.Pin) {
+	if version.Record().Permanent || c.hasCopy(pinned) {
+		return
+	}
+	reader, writer := io.Pipe()
+	defer reader.Close()
+	go func() { writer.CloseWithError(writeZip(writer, version)) }()
+	if err := c.disk.SaveSnapshot(copyKey(pinned), reader); err != nil {
+		c.Logger.Warn("no copy of the pinned draft could be saved", "id", version.ID.String(), "cause", err)
+	}
+}
+
+func (c *Cache) hasCopy(pinned verify.Pin) bool {
+	file, err := c.disk.OpenSnapshot(copyKey(pinned))
+	return err == nil && file.Close() == nil
+}
+
+func writeZip(w io.Writer, version *local.Version) error {
+	archive := zip.NewWriter(w)
+	for _, file := range version.Files {
+		member, err := archive.CreateHeader(&zip.FileHeader{Name: version.ID.String() + "/" + file.Name})
+		if err != nil {
+			return err
+		}
+		content, err := version.Open(file.Name)
+		if err != nil {
+			return err
+		}
+		// A small file is checked whole at each read, so the buffer must hold it.
+		_, err = io.CopyBuffer(member, io.NewSectionReader(content, 0, file.Size), make([]byte, min(file.Size+1, 1<<20)))
+		if _ = content.Close(); err != nil {
+			return err
+		}
+	}
+	return archive.Close()
+}

@@ -1,0 +1,64 @@
+package cache
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// asJob restarts the cache as a job's that pins files. With nil it is an ordinary cache again.
+func (r *rig) asJob(files Files) {
+	r.options.Lock, r.options.Job = nil, nil
+	if files != nil {
+		r.options.Lock = verify.LockFile{ID(id): {Files: files.Described()}}
+		r.options.Job = &JobOptions{Got: func(atom.ID, *Entry, error) {}}
+	}
+	r.restart()
+}
+
+// withSavedCopy returns a cache that has no entry, and a copy of a draft that its source has moved on from.
+func withSavedCopy(t *testing.T) (r *rig, saved Files) {
+	r = newRig(t)
+	saved = r.publish(id, atom.Draft, "one")
+	r.asJob(saved)
+	r.Prefetch(t.Context())
+	r.origin.Publish(id, Simple(id, atom.Draft, "two"))
+	r.asJob(nil)
+	Must(r.Upkeep.Purge(t.Context(), ID(id)))
+	r.asJob(saved)
+	return r, saved
+}
+
+func TestASavedCopyDoesNotPassForWhatTheSourceHasNow(t *testing.T) {
+	r, saved := withSavedCopy(t)
+	r.want(id, saved)
+	r.asJob(nil)
+	r.want(id, Simple(id, atom.Draft, "two"))
+}
+
+func TestASavedCopyDoesNotHideARetirement(t *testing.T) {
+	r, _ := withSavedCopy(t)
+	r.origin.Publish(id, Simple(id, atom.Retired, "one"))
+	r.clock.Advance(time.Minute)
+	_, err := r.read(id, Request{Command: true})
+	Refused(t, err, atom.Withdrawn)
+	r.restart()
+	r.wantRefusal(id, atom.Withdrawn)
+}
+
+func TestADamagedCopyIsReplaced(t *testing.T) {
+	r, saved := withSavedCopy(t)
+	name := Must(filepath.Glob(r.root + "/.state/snapshots/pin-*"))[0]
+	whole := Must(os.ReadFile(name))
+	Check(t, os.Remove(name))
+	Check(t, os.WriteFile(name, bytes.Replace(whole, []byte("one"), []byte("eno"), 1), 0o644))
+	r.wantRefusal(id, atom.PinMismatch)
+	r.want(id, r.origin.Publish(id, saved))
+	Equal(t, "the new copy", Must(os.ReadFile(name)), whole)
+}
