@@ -110,16 +110,21 @@ func inNamespace(t *testing.T) bool {
 	t.Parallel()
 	needFUSE(t)
 	need(t, os.Geteuid() == 0, "root")
+	runAgain(t, namespaceVariable, &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS})
+	return false
+}
+
+// runAgain runs the test in a new process that has variable set, and takes on its outcome.
+func runAgain(t *testing.T, variable string, attributes *syscall.SysProcAttr) {
+	t.Helper()
 	cmd := exec.Command(Must(os.Executable()), "-test.run=^"+t.Name()+"$", "-test.v", "-test.timeout=9m")
-	cmd.Env = append(os.Environ(), namespaceVariable+"=1", binaryVariable+"="+binary)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	cmd.Env, cmd.SysProcAttr = append(os.Environ(), variable+"=1", binaryVariable+"="+binary), attributes
 	output, err := cmd.CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	} else if !containsLine(string(output), "--- PASS: "+t.Name()) {
 		t.Skipf("%s", output)
 	}
-	return false
 }
 
 func mountTmpfs(t *testing.T, dir, options string) {

@@ -43,6 +43,7 @@ func TestNewCommandsWorkWithTheFirstReleasesServer(t *testing.T) {
 	newer := w.publish(id, atom.Draft, "new")
 	Contains(t, w.expect(0, "cache", "lock", "--update", "atoms.lock").stdout, "updated")
 	Equal(t, "through the library", Must(readAtom(w.library(atomcache.Options{Lock: w.home + "/atoms.lock"}), id)), newer)
+	Equal(t, "a job", w.forJobs().job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock").wait(), result{stdout: "new"})
 	Contains(t, w.expect(4, "reload").stderr, "mount again")
 	w.configure(noRetries, sourceAt(w.origin.URL))
 	Contains(t, w.expect(0, "cache", "list").stderr, "differs from yours", "atoms reload")

@@ -19,12 +19,12 @@ import (
 )
 
 func main() {
-	syscall.Umask(0o022) // a root must be readable by all, whoever fills it
+	umask := syscall.Umask(0o022) // a root must be readable by all, whoever fills it
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
 		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
 	}
-	code := run(ctx, os.Args)
+	code := run(ctx, os.Args, umask)
 	stop()
 	os.Exit(code)
 }
@@ -34,12 +34,13 @@ type app struct {
 	flags                         config.Flags
 	offline, json, quiet, verbose bool
 
+	umask    int    // the one that the program was started with
 	command  string // such as "cache list"
 	exitCode int
 }
 
-func run(ctx context.Context, args []string) int {
-	a := &app{}
+func run(ctx context.Context, args []string, umask int) int {
+	a := &app{umask: umask}
 	root := a.rootCommand()
 	var err error
 	if filepath.Base(args[0]) == mountHelperName {
@@ -55,7 +56,9 @@ func run(ctx context.Context, args []string) int {
 			err = asUsageError(err, cmd)
 		}
 	}
-	if err != nil {
+	if err != nil && a.command == runCommandName {
+		a.failRun(err)
+	} else if err != nil {
 		if !root.PersistentFlags().Changed("json") && !a.json { // parsing may have stopped short of it
 			settings, _ := config.Load(a.flags)
 			a.json = settings.JSON || slices.Contains(args, "--json") || slices.Contains(args, "--json=true")
@@ -78,7 +81,7 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.flags.File, "config", "", "read the config from `FILE` (default $ATOMS_CONFIG, ~/.atoms/config.toml or /etc/atoms/config.toml)")
-	flags.StringVar(&a.flags.CacheDir, "cache-dir", "", "use `DIR` as the cache root (default ~/.atoms/cache)")
+	flags.StringVar(&a.flags.CacheDir, "cache-dir", "", "use `DIR` as the cache root (default $ATOMS_ROOT or ~/.atoms/cache)")
 	flags.BoolVar(&a.offline, "offline", false, "use no network")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object; a mount also logs in JSON")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print results and errors only")
@@ -93,6 +96,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.AddCommand(cache, a.statusCommand(), a.versionCommand())
 	root.AddCommand(signposts(cache)...)
 	root.AddCommand(a.mountCommands()...)
+	root.AddCommand(a.runCommands()...)
 	root.AddCommand(a.publishCommands()...)
 	root.AddCommand(buildCommands...)
 	addCompletionCommand(root)

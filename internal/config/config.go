@@ -21,6 +21,9 @@ const (
 	maxFileSize = 1 << 20
 )
 
+// RootVariable names the cache root unless a flag does. `atoms run` sets it for its command.
+const RootVariable = "ATOMS_ROOT"
+
 // Config is the outcome of Load.
 type Config struct {
 	cache.Settings
@@ -56,8 +59,8 @@ func Load(flags Flags) (Config, error) {
 }
 
 func (c *Config) load(flags Flags) (err error) {
-	if flags.CacheDir != "" {
-		if err := c.setRoot(flags.CacheDir, ""); err != nil {
+	if root := cmp.Or(flags.CacheDir, os.Getenv(RootVariable)); root != "" {
+		if err := c.setRoot(root, ""); err != nil {
 			return err
 		}
 	}

@@ -17,6 +17,7 @@ import (
 func load(t *testing.T, files Files) (Config, error) {
 	t.Setenv("HOME", t.TempDir())
 	t.Setenv("ATOMS_CONFIG", "")
+	t.Setenv(RootVariable, "")
 	files.Write(t, home(".atoms"))
 	return Load(Flags{})
 }

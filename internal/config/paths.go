@@ -8,7 +8,17 @@ import (
 	"strings"
 )
 
-const maxLinks = 40
+const (
+	defaultRoot = "~/.atoms/cache"
+	maxLinks    = 40
+)
+
+// DefaultRoot is the cache root of a user who names none.
+func DefaultRoot() (string, error) {
+	var c Config
+	err := c.setRoot(defaultRoot, "")
+	return c.Root, err
+}
 
 // Home returns the user's home folder, also where HOME is not set, as under mount(8).
 func Home() (string, error) {

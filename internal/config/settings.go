@@ -37,7 +37,7 @@ func (c *Config) readCache(table tomlfile.Table) string {
 		table.Fail("path", "is empty; name a folder, or leave the key out")
 	}
 	c.warnOfUnknownKeys(table)
-	return cmp.Or(root, "~/.atoms/cache")
+	return cmp.Or(root, defaultRoot)
 }
 
 func (c *Config) readNetwork(table tomlfile.Table) {

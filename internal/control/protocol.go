@@ -6,7 +6,9 @@
 package control
 
 import (
+	"crypto/rand"
 	"net"
+	"strings"
 
 	"github.com/atomcache/atomcache/internal/ops"
 )
@@ -19,3 +21,6 @@ type Message struct {
 
 // Address is that of the control socket of the mount called name.
 func Address(name string) *net.UnixAddr { return &net.UnixAddr{Net: "unix", Name: "@" + name} }
+
+// NewName returns a name for a mount, which nobody can guess.
+func NewName() string { return "atoms-" + strings.ToLower(rand.Text()[:16]) }

@@ -76,6 +76,9 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		err = atom.Errorf(atom.Denied, "permission denied: only the mount's owner (user %d) and root may "+
 			"purge, prune, repair, refresh, reload or unmount", os.Geteuid())
 	}
+	if err == nil && s.isPrivate() && (req.Op == ops.Reload || req.Op == ops.Unmount) {
+		err = errPrivateMount
+	}
 	if err != nil {
 		c.report(ops.Failure(err))
 		return
@@ -119,7 +122,7 @@ func (s *server) answer(ctx context.Context, req ops.Request, client ops.Client)
 
 // explainConfig spares a guest the warning unless it may explain a failure: a guest's config is rarely the mount's.
 func (s *server) explainConfig(req ops.Request, client ops.Client, report *ops.Report) {
-	if req.Config == s.spec.ConfigDigest || req.Op == ops.Unmount || req.Op == ops.Reload {
+	if req.Config == s.spec.ConfigDigest || req.Op == ops.Unmount || req.Op == ops.Reload || s.isPrivate() {
 		return
 	}
 	if !client.Guest || len(report.Errors) > 0 {

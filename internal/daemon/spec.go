@@ -57,7 +57,7 @@ type Spec struct {
 	Pins         ops.Pins `json:",omitzero"`
 	Log          LogOptions
 
-	// The rest is set within this package.
+	// The rest is set within this package, except for the Name that ServePrivate needs.
 	Program  string // where a reload looks for the binary
 	Version  handoverVersion
 	Name     string

@@ -2,14 +2,12 @@ package daemon
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"io"
 	"log/slog"
 	"os"
 	"os/exec"
 	"os/signal"
-	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -45,7 +43,7 @@ type supervisor struct {
 
 // supervise runs servers until one stops in good order or ctx ends. It calls first with the outcome of the first start.
 func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started)) error {
-	spec.Name, spec.Version = "atoms-"+strings.ToLower(rand.Text()[:16]), ownVersion
+	spec.Name, spec.Version = control.NewName(), ownVersion
 	s := &supervisor{spec: spec, log: log, logger: spec.Log.Logger(log)}
 	hangUps := notifyHangUps()
 	started := s.mount(ctx)

@@ -24,7 +24,7 @@ func checkMachine(options Options) error {
 	} else if err != nil {
 		return setupError("FUSE is missing: there is no usable /dev/fuse; run `modprobe fuse`, or give the container --device /dev/fuse")
 	}
-	if err := device.Close(); err != nil || os.Geteuid() == 0 {
+	if err := device.Close(); err != nil || mayMount() {
 		return err
 	}
 	if _, err := mounttable.Fusermount(); err != nil || !options.AllowOther {

@@ -8,3 +8,5 @@ import (
 func mount(string, Options) (*os.File, error) { return nil, errors.ErrUnsupported }
 
 func socketPair() (a, b *os.File, err error) { return nil, nil, errors.ErrUnsupported }
+
+func mayMount() bool { return false }

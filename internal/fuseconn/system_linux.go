@@ -30,7 +30,7 @@ func mount(dir string, options Options) (*os.File, error) {
 			return device, nil
 		}
 	}
-	if os.Geteuid() != 0 {
+	if !mayMount() {
 		return mountWithHelper(dir, options)
 	}
 	return withNewDevice(func(device *os.File) error {
@@ -40,6 +40,13 @@ func mount(dir string, options Options) (*os.File, error) {
 		}
 		return unix.Mount(options.Name, dir, mounttable.Type, flags, strings.Join(kernelSettings(device, options), ","))
 	})
+}
+
+// mayMount reports whether this process needs no helper: it is root's, or has the capability in a user namespace.
+func mayMount() bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return os.Geteuid() == 0 || (err == nil && sets[0].Effective&(1<<unix.CAP_SYS_ADMIN) != 0)
 }
 
 // withNewDevice does not use os.OpenFile, which would make the device non-blocking.

@@ -1,0 +1,118 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/job"
+	"github.com/atomcache/atomcache/internal/launcher"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+const (
+	runCommandName = "run"
+	// exitRunFailed is for every failure of `run` itself, since the other codes are its command's.
+	exitRunFailed = 125
+	// maxRefusalsShown keeps the command's own error on the screen.
+	maxRefusalsShown = 20
+)
+
+func (a *app) runCommands() []*cobra.Command {
+	var lockFile, writeLock string
+	run := &cobra.Command{
+		Use:   runCommandName + " [--lock FILE] [--write-lock FILE] -- COMMAND...",
+		Short: "Run a command with a mount of its own; needs no root and no set-up",
+		Long: "Run a command that sees the cache at its usual path, which $ATOMS_ROOT names, in a mount namespace of its own.\n" +
+			"The exit code is the command's, or 125 if run itself fails.",
+		Example: "  atoms run --write-lock atoms.lock -- make\n" +
+			"  atoms run --lock atoms.lock -- make",
+		DisableFlagsInUseLine: true,
+		RunE:                  func(cmd *cobra.Command, args []string) error { return a.runJob(cmd, args, lockFile, writeLock) },
+	}
+	run.Flags().SetInterspersed(false) // What follows the command's name is the command's.
+	run.Flags().StringVar(&lockFile, "lock", "", "serve exactly the atoms pinned in `FILE`")
+	run.Flags().StringVar(&writeLock, "write-lock", "", "if the command succeeds, pin the atoms that it used in `FILE`")
+
+	launch := &cobra.Command{
+		Use: launcher.Command, Hidden: true, DisableFlagParsing: true,
+		RunE: func(_ *cobra.Command, args []string) error { return launcher.Main(args) },
+	}
+	return []*cobra.Command{run, launch}
+}
+
+func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock string) (err error) {
+	if len(args) == 0 {
+		return atom.Errorf(atom.Usage, "name a command, as in `atoms run -- make`")
+	}
+	options := job.Options{
+		Args: args, Umask: a.umask, Offline: a.offline, PinUsed: cmd.Flags().Changed("write-lock"),
+		Warn: func(warning string) { a.warn([]string{warning}) },
+	}
+	if options.Config, err = a.loadConfig(cmd); err != nil {
+		return err
+	}
+	if options.Pins, err = readPins(cmd, lockFile); err != nil {
+		return err
+	} else if options.Pins != nil {
+		options.LockFile, _ = filepath.Abs(lockFile) // This fails only without a working directory, and so did reading it.
+	}
+	if options.PinUsed {
+		if err := checkWritable(writeLock); err != nil {
+			return err
+		}
+	}
+	if a.verbose {
+		options.Logger = a.logOptions().Logger(os.Stderr)
+	}
+
+	result, err := job.Run(cmd.Context(), options)
+	if a.exitCode = result.ExitCode; err != nil || a.exitCode != 0 {
+		printRefusals(result.Refused)
+	} else if options.PinUsed {
+		err = overwriteLockFile(writeLock, result.Used.Encode())
+	}
+	if err != nil {
+		return atom.AsError(err)
+	}
+	return nil
+}
+
+// checkWritable spares the user a long build whose lock file could not be saved.
+func checkWritable(lockFile string) error {
+	if info, err := os.Stat(lockFile); lockFile == "" || lockFile == "-" || (err == nil && !info.Mode().IsRegular()) {
+		return atom.Errorf(atom.Usage, "--write-lock needs the name of a regular file, and %q is none", lockFile)
+	}
+	if err := unix.Access(filepath.Dir(lockFile), unix.W_OK); err != nil {
+		return atom.Errorf(atom.Usage, "the lock file %q cannot be written: %w; choose another folder", lockFile, err)
+	}
+	return nil
+}
+
+func printRefusals(refused []ops.Problem) {
+	if len(refused) == 0 {
+		return
+	}
+	fmt.Fprintln(os.Stderr, "atoms: the job was refused these atoms:")
+	if earlier := len(refused) - maxRefusalsShown; earlier > 0 {
+		fmt.Fprintf(os.Stderr, "atoms: (%d earlier ones are left out; --verbose logs them all)\n", earlier)
+		refused = refused[earlier:]
+	}
+	for _, problem := range refused {
+		printProblem(problem)
+	}
+}
+
+// failRun is finish for `run`, whose standard output is its command's alone.
+func (a *app) failRun(err error) {
+	printProblem(ops.Failure(err).Errors[0])
+	if atom.KindOf(err) == atom.Interrupted {
+		a.exitCode = exitInterrupted
+	} else if a.exitCode == 0 { // It is 126 or 127 for a command that could not be started.
+		a.exitCode = exitRunFailed
+	}
+}

@@ -1,0 +1,133 @@
+//go:build linux
+
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+const credentials = `grep -E '^(Uid|Gid|Cap...):' /proc/self/status`
+
+func TestAJobNeedsNoPrivilegeAndGainsNone(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	openFUSEToAll(t, "")
+	w := jobWorld(t)
+	w.publish(id, atom.Published, "text")
+	w.touch("not-a-program")
+	bind(t, w.home+"/not-a-program", needProgram(t, "fusermount3"))
+	read := "cat " + w.path(id, "a.txt")
+	user := w.handTo(ownerUID)
+	Equal(t, "an ordinary user", user.job(read+"; "+credentials).wait(), result{stdout: "text" + user.sh(credentials)})
+
+	needProgram(t, "setpriv")
+	const asInAContainer = "setpriv --bounding-set -sys_admin "
+	Equal(t, "root without CAP_SYS_ADMIN", w.sh(asInAContainer+"atoms run "+credentials), w.sh(asInAContainer+credentials))
+	Equal(t, "and it can still use another user's files", w.sh(asInAContainer+"atoms run "+read+" | tee written"), "text")
+	Equal(t, "root's command as another user", w.sh("atoms run setpriv --reuid 65534 "+read), "text")
+}
+
+func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	openFUSEToAll(t, "")
+	host := newWorld(t)
+	w := worldOn(t, host.origin).forJobs()
+	w.configure("cache.path = '"+host.root+"'", sourceAt(host.origin.URL))
+	host.mount("--allow-other")
+	host.want(id, host.publish(id, atom.Draft, "host's "))
+	host.want(numbered(1), host.publish(numbered(1), atom.Published, "same "))
+	host.publish(id, atom.Draft, "job's ")
+	host.publish(numbered(2), atom.Published, "new")
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id, numbered(1), numbered(2))
+	before, asked := host.expect(0, "cache", "list").stdout, host.origin.Count(numbered(1))
+
+	guest := w.handTo(guestUID)
+	read := "cd " + host.root + "; cat {" + strings.Join([]string{id, numbered(1), numbered(2)}, ",") + "}/a.txt"
+	Equal(t, "the job", guest.job(read, "--lock", "atoms.lock").wait(), result{stdout: "job's same new"})
+	Equal(t, "requests for what the host has", host.origin.Count(numbered(1)), asked)
+	Equal(t, "the host's atoms", host.expect(0, "cache", "list").stdout, before)
+	Equal(t, "the host's draft", host.sh("cat "+host.path(id, "a.txt")), "host's ")
+	Equal(t, "the guest's own root", w.sh("cat "+w.path(numbered(2), "a.txt")), "new")
+
+	// A runner's jobs may have neither a home nor the catalog's credentials.
+	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
+	Equal(t, "with nothing of its own", guest.sh("HOME=/nonexistent atoms run --config bare.toml cat "+host.path(numbered(1), "a.txt")), "same ")
+	w.awaitNothingLeft()
+}
+
+// refusedVariable marks the run of a test in a user namespace that may have no others.
+const refusedVariable = "ATOMS_TEST_NO_NAMESPACES"
+
+// whereNamespacesAreRefused is inNamespace with /dev/fuse open to all, and with no namespaces for ordinary users.
+func whereNamespacesAreRefused(t *testing.T) bool {
+	if os.Getenv(refusedVariable) != "" {
+		Check(t, os.WriteFile("/proc/sys/user/max_user_namespaces", []byte("0"), 0)) // Each user namespace has its own.
+		return true
+	}
+	if inNamespace(t) {
+		openFUSEToAll(t, "")
+		all := []syscall.SysProcIDMap{{Size: 65536}}
+		runAgain(t, refusedVariable, &syscall.SysProcAttr{
+			Cloneflags: syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS, UidMappings: all, GidMappings: all, GidMappingsEnableSetgroups: true,
+		})
+	}
+	return false
+}
+
+func TestAJobWithoutNamespacesMountsOnATemporaryFolder(t *testing.T) {
+	if !whereNamespacesAreRefused(t) {
+		return
+	}
+	w := jobWorld(t, "network.timeout_seconds = 600")
+	w.publish(numbered(2), atom.Published, "text")
+	user := w.handTo(ownerUID)
+	r := user.check(0, user.job("echo $ATOMS_ROOT; cat $ATOMS_ROOT/"+numbered(2)+"/a.txt", "--write-lock", "atoms.lock"))
+	root, text, _ := strings.Cut(r.stdout, "\n")
+	Equal(t, "read", text, "text")
+	Contains(t, root, w.home+"/tmp/")
+	Contains(t, r.stderr, "no mount namespace", "$ATOMS_ROOT", root)
+	Equal(t, "pins", w.pinnedIn("atoms.lock"), []string{numbered(2)})
+	w.awaitNothingLeft()
+	user.killJobWhileItWaits()
+}
+
+func TestAJobWithoutFUSERunsOnPlainFiles(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := jobWorld(t)
+	mountTmpfs(t, w.home+"/dev", "")
+	Check(t, unix.Mknod(w.home+"/dev/none", unix.S_IFCHR|0o666, 0))
+	bind(t, w.home+"/dev/none", "/dev/fuse")
+	w.origin.Publish(id, Atom(id, atom.Draft, Files{"a.txt": "one", "bin/run": "#!/bin/sh\necho ran", "empty": ""}))
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
+	Contains(t, w.expect(125, "run", "true").stderr, "give --lock", "FUSE is missing")
+	Contains(t, w.expect(125, "run", "--lock", "atoms.lock", "--write-lock", "new.lock", "true").stderr, "needs a mount")
+
+	job := w.job("cat "+w.path(id, "a.txt")+"; echo > ~/ready; await go; cd $ATOMS_ROOT/"+id+"; cat a.txt empty; bin/run", "--lock", "atoms.lock")
+	w.awaitFile("ready")
+	w.publish(id, atom.Draft, "two")
+	w.expect(0, "cache", "fetch", "--refresh", id)
+	w.touch("go")
+	r := w.check(0, job)
+	Equal(t, "read", r.stdout, "oneoneran\n")
+	Contains(t, r.stderr, "plain files")
+
+	Contains(t, w.check(125, w.job("touch ran", "--lock", "atoms.lock", "--cache-dir", "fresh")).stderr, id+": not the pinned content")
+	Equal(t, "the command ran", len(Must(filepath.Glob(w.home+"/ran"))), 0)
+	Check(t, syscall.Unmount("/dev/fuse", 0))
+	Check(t, syscall.Unmount(w.home+"/dev", 0))
+	w.awaitNothingLeft()
+}

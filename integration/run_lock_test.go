@@ -1,0 +1,116 @@
+//go:build linux
+
+package integration
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/ops"
+)
+
+func (w *world) pinnedIn(lockFile string) (ids []string) {
+	for _, id := range Must(ops.ReadPins(filepath.Join(w.home, lockFile))).Lock().IDs() {
+		ids = append(ids, id.String())
+	}
+	return ids
+}
+
+func TestWriteLockPinsWhatTheCommandUsed(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		w.forJobs()
+		for i := range 4 {
+			w.publish(numbered(i), atom.Draft, "one")
+		}
+		w.expect(0, "cache", "fetch", numbered(0), numbered(1))
+		build := "cat " + w.path(numbered(1), "a.txt") + " " + w.path(numbered(2), "a.txt") +
+			"; readlink $ATOMS_ROOT/example-atoms/guide/hello@1; ls " + w.path(numbered(9)) + " 2>/dev/null || true"
+		Equal(t, "the job", w.job(build, "--write-lock", "atoms.lock").wait(), result{stdout: "oneonehello@1.0.0\n"})
+		used := []string{"example-atoms/guide/hello@1.0.0", numbered(1), numbered(2)}
+		Equal(t, "pins", w.pinnedIn("atoms.lock"), used)
+
+		w.check(3, w.job("cat "+w.path(numbered(3), "a.txt")+"; exit 3", "--write-lock", "atoms.lock"))
+		Equal(t, "pins after a failure", w.pinnedIn("atoms.lock"), used)
+		Contains(t, w.check(1, w.job("cat "+w.path(numbered(0), "a.txt"), "--lock", "atoms.lock")).stderr,
+			"Permission denied", numbered(0)+": not in the mount's lock file")
+
+		w.publish(numbered(1), atom.Draft, "two")
+		Contains(t, w.check(0, w.job(build, "--write-lock", "stale.lock")).stderr, numbered(1)+": pinned as it was read")
+		w.expect(0, "cache", "fetch", "--refresh", numbered(1))
+		Equal(t, "under the lock file", w.job(build, "--lock", "atoms.lock").wait(), result{stdout: "oneonehello@1.0.0\n"})
+
+		w.check(0, w.job("cat "+w.path(numbered(2), "a.txt"), "--lock", "atoms.lock", "--write-lock", "atoms.lock"))
+		Equal(t, "pins that were only fetched ahead are dropped", w.pinnedIn("atoms.lock"), []string{numbered(2)})
+	})
+}
+
+func TestTwoJobsEachReadTheirOwnVersionOfADraft(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		w.forJobs()
+		publish := func(text string) {
+			w.origin.Publish(id, Atom(id, atom.Draft, Files{"a.txt": text, "large": text + Filler("x", 1<<20)}))
+		}
+		script := func(name string) string {
+			return `cd ` + w.path(id) + `; cat a.txt; echo > ~/` + name + `; await go; head -c3 large; cat $PWD/a.txt`
+		}
+		publish("one")
+		w.expect(0, "cache", "lock", "-o", "one.lock", id)
+		first := w.job(script("first"), "--lock", "one.lock")
+		w.awaitFile("first")
+		w.awaitCopies(1)
+
+		publish("two")
+		w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "two.lock", id)
+		second := w.job(script("second"), "--lock", "two.lock")
+		w.awaitFile("second")
+		w.awaitCopies(2)
+		Equal(t, "the user's own view", w.sh("cat "+w.path(id, "a.txt")), "one")
+
+		publish("new")
+		w.expect(0, "cache", "fetch", "--refresh", id)
+		w.touch("go")
+		Equal(t, "the first job", first.wait(), result{stdout: "oneoneone"})
+		Equal(t, "the second job", second.wait(), result{stdout: "twotwotwo"})
+		Equal(t, "a later job", w.job(script("third"), "--lock", "one.lock", "--offline").wait(), result{stdout: "oneoneone"})
+		Equal(t, "the user's own view", w.sh("cat "+w.path(id, "a.txt")), "new")
+	})
+}
+
+// awaitCopies waits for jobs to have saved so many pinned drafts.
+func (w *world) awaitCopies(count int) {
+	w.t.Helper()
+	Eventually(w.t, "the pinned drafts are saved", func() bool {
+		root := os.DirFS(w.root)
+		if w.beneath != nil {
+			root = w.beneath.FS()
+		}
+		return len(Must(fs.Glob(root, ".state/snapshots/pin-*"))) == count
+	})
+}
+
+func TestPinsAreFetchedBeforeTheyAreNamed(t *testing.T) {
+	w := jobWorld(t)
+	var ids []string
+	for i := range 40 {
+		ids = append(ids, numbered(i))
+		w.publish(numbered(i), atom.Published, "x")
+	}
+	w.expect(0, append([]string{"cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock"}, ids...)...)
+	before := w.origin.Count("/kind/")
+	allArrived := func(times int) func() bool {
+		return func() bool { return w.origin.Count("/kind/") == before+times*2*len(ids) }
+	}
+	job := w.job("await go; cat $ATOMS_ROOT/"+catalog+"/kind/*/a.txt | wc -c", "--lock", "atoms.lock", "--cache-dir", "job")
+	Eventually(t, "the job's pins are asked for", allArrived(1))
+	w.touch("go")
+	Equal(t, "the job", job.wait(), result{stdout: "40\n"})
+
+	w.mount("--lock", "atoms.lock")
+	Eventually(t, "the mount's pins are asked for", allArrived(2))
+	Equal(t, "read", w.sh("cat "+w.path(catalog)+"/kind/*/a.txt | wc -c"), "40\n")
+	Equal(t, "no file was asked for twice, and none was guessed", allArrived(2)(), true)
+}

@@ -1,0 +1,191 @@
+//go:build linux
+
+package integration
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+// jobWorld is a world in which `atoms run` gets a mount namespace, and has a temporary folder of its own.
+func jobWorld(t *testing.T, settings ...string) *world { return newWorld(t, settings...).forJobs() }
+
+func (w *world) forJobs() *world {
+	needFUSE(w.t)
+	if os.Geteuid() != 0 {
+		need(w.t, exec.Command("unshare", "-Urm", "true").Run() == nil, "user namespaces")
+	}
+	Check(w.t, os.Mkdir(w.home+"/tmp", 0o755))
+	Check(w.t, os.Chmod(w.home+"/tmp", 0o777))
+	w.env = append(w.env, "TMPDIR="+w.home+"/tmp")
+	return w
+}
+
+// job starts a script under `atoms run`. In it, `await NAME` waits for that file to appear in the home folder.
+func (w *world) job(script string, flags ...string) *process {
+	const await = `await() { for _ in {1..6000}; do [ -e ~/$1 ] && return; sleep 0.01; done; exit 99; }; `
+	return w.start(binary, append(append([]string{"run"}, flags...), "--", "bash", "-euc", await+script)...)
+}
+
+func (w *world) touch(name string) { Files{name: ""}.Write(w.t, w.home) }
+
+// awaitFile returns the first line of a file in the home folder, once there is one.
+func (w *world) awaitFile(name string) (line string) {
+	w.t.Helper()
+	Eventually(w.t, name+" is written", func() (whole bool) {
+		text, _ := os.ReadFile(filepath.Join(w.home, name))
+		line, _, whole = strings.Cut(string(text), "\n")
+		return whole
+	})
+	return line
+}
+
+// awaitNothingLeft waits for the end of a job's processes, mounts and work files.
+func (w *world) awaitNothingLeft(pidFiles ...string) {
+	w.t.Helper()
+	for _, name := range pidFiles {
+		pid := Must(strconv.Atoi(w.awaitFile(name)))
+		Eventually(w.t, name+" ends", func() bool { return !alive(pid) })
+	}
+	for _, pattern := range []string{w.home + "/tmp/*", w.root + "/.state/work/*"} {
+		Eventually(w.t, pattern+" is gone", func() bool { return len(Must(filepath.Glob(pattern))) == 0 })
+	}
+	Equal(w.t, "a mount is left", strings.Contains(string(Must(os.ReadFile("/proc/self/mountinfo"))), w.home), false)
+}
+
+func TestAJobHasAMountOfItsOwn(t *testing.T) {
+	w := jobWorld(t)
+	w.publish(id, atom.Published, "text")
+	job := w.job(`echo $ATOMS_ROOT; cat ~/.atoms/cache/` + id + `/a.txt; echo $$ > ~/pid; await go`)
+	w.awaitFile("pid")
+	Equal(t, "mounts outside the job", w.mountCount(), 0)
+	w.touch("go")
+	Equal(t, "the job", job.wait(), result{stdout: w.root + "\ntext"})
+	w.awaitNothingLeft("pid")
+
+	w.origin.Stop()
+	Equal(t, "as a plain file", w.sh("cat "+w.path(id, "a.txt")), "text")
+	Equal(t, "from inside the root", w.sh("cd "+w.root+"; atoms run cat example-atoms/guide/hello@1/hello.md | head -1"), "# Hello from atoms\n")
+	Equal(t, "nested", w.sh("atoms run atoms run cat "+w.path(id, "a.txt")), "text")
+	Equal(t, "commands find the job's root", w.sh("atoms run --cache-dir other atoms cache fetch example-atoms/guide/hello@1"),
+		w.home+"/other/example-atoms/guide/hello@1.0.0\n")
+	for _, command := range []string{"unmount", "reload"} {
+		Contains(t, w.expect(4, "run", "atoms", command).stderr, "belongs to `atoms run`")
+	}
+}
+
+func TestAJobInheritsWhatAnyCommandWould(t *testing.T) {
+	w := jobWorld(t)
+	Files{"probe": `cat; echo err >&2; echo three >&3; umask; ls /proc/self/fd; printf '%q\n' "$@"
+		grep -E '^(Uid|Gid|Cap...|SigIgn|SigBlk):' /proc/self/status; ulimit -n`}.Write(t, w.home)
+	probe := func(prefix string) string {
+		return w.sh(`umask 027; trap '' HUP INT; ulimit -Sn 500; echo in | ` + prefix + ` bash probe --json '' $'\xff' 2>&1 3>&1`)
+	}
+	Equal(t, "under run", probe("atoms run"), probe(""))
+}
+
+func TestTheExitCodesOfAJob(t *testing.T) {
+	w := jobWorld(t)
+	w.sh(`mkdir bin; echo 'exit 9' > bin/bare; chmod +x bin/bare; touch bin/data; echo '[' > bad.toml`)
+	w.env = append(w.env, "PATH=bin:"+os.Getenv("PATH"))
+	for _, c := range []struct {
+		code    int
+		message string
+		args    []string
+	}{
+		{0, "", []string{"true"}},
+		{7, "", []string{"sh", "-c", "exit 7"}},
+		{137, "", []string{"sh", "-c", "kill -KILL $$"}},
+		{9, "", []string{"bare"}},
+		{126, "permission denied", []string{"data"}},
+		{126, "permission denied", []string{"./bin"}},
+		{127, "command not found", []string{"no-such-command"}},
+		{127, "command not found", []string{"./absent"}},
+		{125, "name a command", nil},
+		{125, "unknown flag", []string{"--json", "--mistyped", "true"}},
+		{125, "lock file cannot be read", []string{"--lock", "absent", "true"}},
+		{125, "bad.toml", []string{"--config", "bad.toml", "true"}},
+		{125, "is not an atom cache", []string{"--cache-dir", "bin", "true"}},
+		{125, "cannot be written", []string{"--write-lock", "absent/atoms.lock", "true"}},
+	} {
+		r := w.expect(c.code, append([]string{"run"}, c.args...)...)
+		Contains(t, r.stderr, c.message)
+		Equal(t, fmt.Sprint(c.args, " is silent"), []bool{r.stdout == "", r.stderr == ""}, []bool{true, c.message == ""})
+	}
+}
+
+func TestSignalsReachTheCommand(t *testing.T) {
+	w := jobWorld(t)
+	w.publish(id, atom.Published, "text")
+	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGQUIT, syscall.SIGUSR1} {
+		ready := fmt.Sprint("ready", int(signal))
+		job := w.job(fmt.Sprintf(`trap 'cat %s; exit 42' %d; echo > ~/%s; await never`, w.path(id, "a.txt"), signal, ready))
+		w.awaitFile(ready)
+		Check(t, job.Process.Signal(signal))
+		Equal(t, signal.String(), job.wait(), result{stdout: "text", code: 42})
+	}
+}
+
+func TestAJobHasTheTerminal(t *testing.T) {
+	w := jobWorld(t)
+	keyboard, terminal := openTerminal(t)
+	// USR1 goes through `run` after the Ctrl-C, so by then a second SIGINT would have arrived.
+	cmd := exec.CommandContext(t.Context(), binary, "run", "bash", "-c", `n=0; trap 'n=$((n+1)); echo caught' INT; trap 'exit $n' USR1
+		read -r line; echo "read $line"; for _ in {1..6000}; do sleep 0.01; done; exit 99`)
+	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = w.env, terminal, terminal, terminal
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: true}
+	Check(t, cmd.Start())
+	Must(io.WriteString(keyboard, "typed\n"))
+	awaitText(t, keyboard, "read typed")
+	Must(io.WriteString(keyboard, "\x03"))
+	awaitText(t, keyboard, "caught")
+	Check(t, cmd.Process.Signal(syscall.SIGUSR1))
+	_ = cmd.Wait() // The exit code tells.
+	Equal(t, "interrupts", cmd.ProcessState.ExitCode(), 1)
+}
+
+// strays start processes that leave the job's session, of which one ignores SIGTERM.
+const strays = `setsid bash -c 'trap "" TERM; sleep 600 & echo $! > ~/grandchild; echo $$ > ~/stray; wait' >/dev/null 2>&1 &
+	await stray; echo $$ > ~/pid; `
+
+func TestAJobLeavesNothing(t *testing.T) {
+	w := jobWorld(t)
+	w.check(0, w.job(strays))
+	w.awaitNothingLeft("stray", "grandchild")
+}
+
+func (w *world) killJobWhileItWaits() {
+	w.publish(numbered(1), atom.Draft, "x")
+	w.origin.Break(Only("slug@", Hang))
+	job := w.job(strays + `cat $ATOMS_ROOT/` + numbered(1) + `/a.txt; exec cat $ATOMS_ROOT/` + id + `/a.txt`)
+	Eventually(w.t, "the job waits for an atom", func() bool { return w.origin.Count(id) > 0 })
+	Check(w.t, job.Process.Kill())
+	job.wait()
+	w.awaitNothingLeft("pid", "stray", "grandchild")
+}
+
+func TestAKilledJobLeavesNothing(t *testing.T) {
+	jobWorld(t, "network.timeout_seconds = 600").killJobWhileItWaits()
+}
+
+func TestAFailedJobIsToldWhatItWasRefused(t *testing.T) {
+	w := jobWorld(t)
+	w.publish(id, atom.Published, "x")
+	w.publish(numbered(1), atom.Retired, "x")
+	w.origin.Publish(numbered(2), Simple(numbered(2), atom.Published, "x").With("a.txt", "altered"))
+	read := "cd $ATOMS_ROOT; ls -d " + id + " " + numbered(1) + " " + numbered(2) + " " + catalog + "/kind/absent@1 typo-atoms &>/dev/null"
+	failed := w.check(2, w.job(read)).stderr
+	Contains(t, failed, numbered(1)+": the atom is retired", numbered(2)+": ", "hash", "absent@1: ", `no catalog "typo-atoms"`)
+	Equal(t, "it names an atom that was served", strings.Contains(failed, id), false)
+	Equal(t, "a job that gets by", w.job(read+" || true").wait(), result{})
+}

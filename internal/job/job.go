@@ -1,0 +1,167 @@
+// Package job is `atoms run`: one command, with a view of the cache that is its own.
+//
+// This process is the server of the job's mount. Package launcher makes that mount, and runs the command.
+package job
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/launcher"
+	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// settleTimeout is how long the end of a job waits for atoms that are on their way to the disk.
+const settleTimeout = time.Minute
+
+// Options describe a job.
+type Options struct {
+	Config   config.Config
+	Args     []string
+	Umask    int
+	Offline  bool
+	LockFile string
+	Pins     ops.Pins
+	PinUsed  bool // Result.Used is wanted.
+	Logger   *slog.Logger
+	Warn     func(string)
+}
+
+// Result is how a job went.
+type Result struct {
+	ExitCode int             // It is as a shell's, or 0 if Run itself failed.
+	Used     verify.LockFile // It pins the atoms that a command which succeeded has used.
+	Refused  []ops.Problem
+}
+
+type job struct {
+	Options
+	storage  *storage
+	plan     launcher.Plan
+	launcher *launcher.Launcher
+	usage    *usage
+}
+
+// Run runs a job. The end of ctx can keep the command from starting. Once it has, signals are passed on to it.
+func Run(ctx context.Context, options Options) (result Result, err error) {
+	signals := launcher.CatchSignals()
+	j := &job{Options: options, usage: newUsage(options.PinUsed)}
+	if j.storage, err = openStorage(ctx, j.Config.Root); err != nil {
+		return result, err
+	}
+	if err := j.startLauncher(); err != nil {
+		_ = j.storage.disk.Close() // Nothing was written.
+		j.storage.removeTemporary()
+		return result, err
+	}
+	defer j.launcher.Close()
+	defer func() { _ = j.storage.disk.Close() }() // What it cannot remove is swept later.
+	defer j.storage.disk.Reserve(j.plan.MountName)()
+
+	source := daemon.NewSource(j.storage.disk, j.plan.MountName, j.cacheOptions())
+	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer closeCache(source.Cache)
+	defer stop()
+	if j.plan.Mode == launcher.NoMount {
+		err = copyPinned(ctx, source.Cache, j.plan.Dir)
+	} else {
+		err = j.serve(serving, source)
+	}
+	if ctx.Err() != nil {
+		return result, ops.ErrInterrupted
+	} else if err == nil {
+		result.ExitCode, err = j.launcher.Run(signals)
+	}
+	if result.Refused = j.usage.refused(); err == nil && result.ExitCode == 0 && j.PinUsed {
+		result.Used, err = j.usage.pin(ctx, j.Pins == nil, j.Warn)
+	}
+	return result, err
+}
+
+func (j *job) cacheOptions() cache.Options {
+	settings, shared := j.storage.withSharedRoot(j.Config.Settings)
+	return cache.Options{
+		Settings: settings, Offline: j.Offline, Lock: j.Pins.Lock(), Logger: j.Logger,
+		Job: &cache.JobOptions{Shared: shared, Got: j.usage.add},
+	}
+}
+
+func (j *job) serve(ctx context.Context, source *daemon.Source) error {
+	go source.Cache.Prefetch(ctx)
+	spec := daemon.Spec{
+		Root: j.plan.Dir, Name: j.plan.MountName, ConfigFile: j.Config.File,
+		Offline: j.Offline, LockFile: j.LockFile, Pins: j.Pins,
+	}
+	return daemon.ServePrivate(ctx, spec, j.launcher.Connection, source, watchedSource{source, j.usage})
+}
+
+// closeCache stores what has arrived, and calls off the downloads that nobody needs any more.
+func closeCache(c *cache.Cache) {
+	ctx, cancel := context.WithTimeout(context.Background(), settleTimeout)
+	c.Settle(ctx)
+	cancel()
+	c.Close(ctx)
+}
+
+// startLauncher takes the best way that the machine allows to show the command its atoms.
+func (j *job) startLauncher() error {
+	var noNamespace error
+	modes := []launcher.Mode{launcher.UserNamespace}
+	if os.Geteuid() == 0 {
+		modes = []launcher.Mode{launcher.MountNamespace, launcher.UserNamespace}
+	}
+	for _, mode := range modes {
+		if noNamespace = j.try(mode, j.Config.Root); noNamespace == nil {
+			return nil
+		}
+	}
+
+	dir, err := j.storage.temporaryFolder()
+	if err != nil {
+		return err
+	}
+	noMount := j.try(launcher.HostMount, dir)
+	switch {
+	case noMount == nil:
+		j.Warn(fmt.Sprintf("the job got no mount namespace (%s), so its atoms are at $%s, which is %s, and not at %s",
+			brief(noNamespace), config.RootVariable, dir, j.Config.Root))
+		return nil
+	case j.PinUsed:
+		return atom.Errorf(atom.Config, "--write-lock needs a mount, to see what the command reads; "+
+			"write the lock file on another machine, or with `atoms cache lock`. There is no mount because: %w", noMount)
+	case j.Pins == nil:
+		return atom.Errorf(atom.Config, "give --lock FILE, so that the atoms can be fetched before the command runs; "+
+			"`atoms cache lock` writes one. There is no mount because: %w", noMount)
+	}
+	j.Warn(fmt.Sprintf("the job runs on plain files at $%s, which is %s. There is no mount because: %s",
+		config.RootVariable, dir, noMount))
+	return j.try(launcher.NoMount, dir)
+}
+
+// brief leaves out the path of our own program, which an error in starting the launcher has.
+func brief(err error) error { return cmp.Or(errors.Unwrap(err), err) }
+
+func (j *job) try(mode launcher.Mode, dir string) error {
+	root, err := j.storage.disk.Self()
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	j.plan = launcher.Plan{
+		Mode: mode, Dir: dir, MountName: control.NewName(), Umask: j.Umask, Temporary: j.storage.temporary,
+		Args: j.Args, Env: append(os.Environ(), config.RootVariable+"="+dir), Store: root,
+	}
+	j.launcher, err = launcher.Start(j.plan)
+	return err
+}

@@ -1,0 +1,98 @@
+package job
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/mounttable"
+	"github.com/atomcache/atomcache/internal/store"
+)
+
+// storage is where a job keeps its atoms.
+type storage struct {
+	disk       *store.Store
+	sharedRoot string   // It is the configured root if the job may only read that, and else empty.
+	temporary  []string // These folders end with the job.
+}
+
+var errNotOurs = errors.New("this user cannot write to the root's store")
+
+// openStorage uses the configured root if it is the user's own, else the user's default root, else a temporary one.
+func openStorage(ctx context.Context, root string) (s *storage, err error) {
+	s = &storage{}
+	if s.disk, err = openOwnStore(ctx, root); !errors.Is(err, errNotOurs) {
+		return s, err
+	}
+	s.sharedRoot = root
+	if own, err := config.DefaultRoot(); err == nil && own != root {
+		if s.disk, err = openOwnStore(ctx, own); err == nil {
+			return s, nil
+		}
+	}
+	dir, err := s.temporaryFolder()
+	if err == nil {
+		s.disk, err = store.Open(dir)
+	}
+	return s, err
+}
+
+// openOwnStore opens the store of a root, beneath its mount if it has one.
+func openOwnStore(ctx context.Context, root string) (disk *store.Store, err error) {
+	for range 3 { // The root may be mounted or unmounted meanwhile.
+		mount := mounttable.Find(root)
+		switch {
+		case mount.Ours() && int(mount.Owner) != os.Geteuid():
+			return nil, errNotOurs
+		case mount.Ours():
+			if disk, err = openBeneath(ctx, root); err == nil {
+				return disk, nil
+			}
+			daemon.ClearDead(ctx, root)
+		case os.MkdirAll(root, 0o755) != nil || unix.Access(root, unix.W_OK) != nil:
+			return nil, errNotOurs
+		default:
+			if disk, err = control.OpenStore(root, true); !errors.Is(err, control.ErrMounted) {
+				return disk, err
+			}
+		}
+	}
+	return nil, errNotOurs // Its server is of the first release, or is out of reach, as from a container.
+}
+
+func openBeneath(ctx context.Context, root string) (*store.Store, error) {
+	folder, err := daemon.OpenBeneath(ctx, root)
+	if err != nil {
+		return nil, err
+	}
+	defer folder.Close()
+	return store.Open(fmt.Sprint("/proc/self/fd/", folder.Fd()))
+}
+
+func (s *storage) temporaryFolder() (string, error) {
+	dir, err := os.MkdirTemp("", "atoms-run-")
+	if err != nil {
+		return "", atom.Errorf(atom.Config, "there is no temporary folder for the job: %w; set TMPDIR", err)
+	}
+	// The mount table has the path without links.
+	if dir, err = filepath.Abs(dir); err == nil {
+		dir, err = filepath.EvalSymlinks(dir)
+	}
+	s.temporary = append(s.temporary, dir)
+	return dir, err
+}
+
+// removeTemporary is for when there is no launcher to do it.
+func (s *storage) removeTemporary() {
+	for _, dir := range s.temporary {
+		_ = os.RemoveAll(dir)
+	}
+}

@@ -1,0 +1,77 @@
+package launcher
+
+import (
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// What the command leaves running may be a `tee` that is still writing. So it is asked to end only after
+// a moment, and killed later. One that cannot be killed, such as another user's, is given up on.
+const (
+	terminateAfter = 250 * time.Millisecond
+	killAfter      = 2 * time.Second
+	giveUpAfter    = 7 * time.Second
+)
+
+// children are the command, and the orphans of its descendants.
+type children struct {
+	command      int
+	status       unix.WaitStatus // It is set before commandEnded is closed.
+	commandEnded chan struct{}
+	allEnded     chan struct{}
+}
+
+func watchChildren(command int) *children {
+	c := &children{command: command, commandEnded: make(chan struct{}), allEnded: make(chan struct{})}
+	go func() {
+		defer close(c.allEnded)
+		for awaited := command; ; {
+			var status unix.WaitStatus
+			pid, err := unix.Wait4(-1, &status, 0, nil)
+			if errors.Is(err, unix.ECHILD) {
+				return
+			} else if pid == awaited {
+				c.status, awaited = status, 0 // An orphan may get the same number later.
+				close(c.commandEnded)
+			}
+		}
+	}()
+	return c
+}
+
+func (c *children) signalCommand(signal unix.Signal) {
+	select {
+	case <-c.commandEnded:
+	default:
+		_ = unix.Kill(c.command, signal) // It may be ending just now.
+	}
+}
+
+func (c *children) awaitCommand() (exitCode int) {
+	if <-c.commandEnded; c.status.Signaled() {
+		return exitSignalled + int(c.status.Signal())
+	}
+	return c.status.ExitStatus()
+}
+
+// end returns when no child is left. Each one that dies may leave us more, hence the loop.
+func (c *children) end(gently bool) {
+	asked := map[int]bool{}
+	for started := time.Now(); time.Since(started) < giveUpAfter; {
+		select {
+		case <-c.allEnded:
+			return
+		case <-time.After(10 * time.Millisecond):
+		}
+		for _, pid := range listChildren() {
+			if waited := time.Since(started); !gently || waited > killAfter {
+				_ = unix.Kill(pid, unix.SIGKILL)
+			} else if waited > terminateAfter && !asked[pid] {
+				_ = unix.Kill(pid, unix.SIGTERM)
+				asked[pid] = true
+			}
+		}
+	}
+}

@@ -1,0 +1,110 @@
+package launcher
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
+)
+
+// prepareStart asks for the mode's namespaces, and returns the path of this program.
+func prepareStart(mode Mode, attributes *syscall.SysProcAttr) (program string, err error) {
+	switch mode {
+	case MountNamespace:
+		attributes.Cloneflags = unix.CLONE_NEWNS
+	case UserNamespace:
+		attributes.Cloneflags = unix.CLONE_NEWNS | unix.CLONE_NEWUSER
+		attributes.UidMappings = identityMap("/proc/self/uid_map", os.Geteuid())
+		attributes.GidMappings = identityMap("/proc/self/gid_map", os.Getegid())
+		setgroups, _ := os.ReadFile("/proc/self/setgroups")
+		attributes.GidMappingsEnableSetgroups = os.Geteuid() == 0 && bytes.HasPrefix(setgroups, []byte("allow"))
+		// A process that is not root loses its capabilities when it runs a program, except for the ambient ones.
+		attributes.AmbientCaps = []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_SETPCAP}
+	default:
+	}
+	return "/proc/self/exe", nil
+}
+
+// identityMap lets IDs stay what they are. An ordinary user may map only their own. Root maps all that it has,
+// or its command could not use the files of other users.
+func identityMap(currentMap string, own int) (ranges []syscall.SysProcIDMap) {
+	if os.Geteuid() != 0 {
+		return []syscall.SysProcIDMap{{ContainerID: own, HostID: own, Size: 1}}
+	}
+	text, _ := os.ReadFile(currentMap) // Without it, the launcher cannot be started either.
+	for line := range strings.Lines(string(text)) {
+		var first, outside, size int
+		if _, err := fmt.Sscan(line, &first, &outside, &size); err == nil {
+			ranges = append(ranges, syscall.SysProcIDMap{ContainerID: first, HostID: first, Size: size})
+		}
+	}
+	return ranges
+}
+
+// prepareProcess is the launcher's first step.
+func prepareProcess(mode Mode) error {
+	_ = os.WriteFile("/proc/self/comm", []byte("atoms"), 0) // Otherwise ps shows "exe".
+	_ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) // Every kernel since 3.4 has it.
+	if mode != MountNamespace && mode != UserNamespace {
+		return nil
+	}
+	// The host's mounts still reach the job, but the job's do not reach the host.
+	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
+		return atom.Errorf(atom.Config, "mounts cannot be changed in it: %w", err)
+	}
+	return nil
+}
+
+const maxCapability = 63
+
+func boundingSet() (set uint64) {
+	for capability := range uintptr(maxCapability + 1) {
+		if held, _ := unix.PrctlRetInt(unix.PR_CAPBSET_READ, capability, 0, 0, 0); held == 1 {
+			set |= 1 << capability
+		}
+	}
+	return set
+}
+
+// dropCapabilities keeps this thread's children from having any that the user namespace has added.
+func dropCapabilities(bounding uint64) error {
+	added := boundingSet() &^ bounding
+	for capability := range uintptr(maxCapability + 1) {
+		if added&(1<<capability) == 0 {
+			continue
+		}
+		if err := unix.Prctl(unix.PR_CAPBSET_DROP, capability, 0, 0, 0); err != nil {
+			return err
+		}
+	}
+	header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
+	if err := unix.Capget(&header, &sets[0]); err != nil {
+		return err
+	}
+	sets[0].Inheritable, sets[1].Inheritable = 0, 0 // This empties the ambient set too.
+	return unix.Capset(&header, &sets[0])
+}
+
+func dieWithParent(attributes *syscall.SysProcAttr) { attributes.Pdeathsig = unix.SIGKILL }
+
+func listChildren() (pids []int) {
+	stats, _ := filepath.Glob("/proc/[0-9]*/stat")
+	for _, name := range stats {
+		// The line is "pid (name) state parent …", and a name may hold brackets.
+		line, _ := os.ReadFile(name)
+		var pid, parent int
+		var state string
+		_, _ = fmt.Sscan(string(line), &pid)
+		_, _ = fmt.Sscan(string(line[bytes.LastIndexByte(line, ')')+1:]), &state, &parent)
+		if parent == os.Getpid() {
+			pids = append(pids, pid)
+		}
+	}
+	return pids
+}
