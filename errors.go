@@ -23,7 +23,7 @@ func (r refusal) Error() string { return r.cause.Error() }
 // Is goes by the kind of error. The causes beneath it would mislead: a source's folder that
 // is missing is an outage, and a cached file that is missing is damage.
 func (r refusal) Is(target error) bool {
-	switch target { //nolint:errorlint // errors.Is passes its target as it is.
+	switch target {
 	case fs.ErrNotExist:
 		return r.cause.Kind == atom.NotFound
 	case fs.ErrPermission:

@@ -98,7 +98,7 @@ func TestAJobWithoutNamespacesMountsOnATemporaryFolder(t *testing.T) {
 	Equal(t, "read", text, "text")
 	Contains(t, root, w.home+"/tmp/")
 	Contains(t, r.stderr, "no mount namespace", "$ATOMS_ROOT", root)
-	Equal(t, "pins", w.pinnedIn("atoms.lock"), []string{numbered(2)})
+	Equal(t, "pins", w.pinned(), []string{numbered(2)})
 	w.awaitNothingLeft()
 	user.killJobWhileItWaits()
 }

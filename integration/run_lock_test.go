@@ -5,7 +5,6 @@ package integration
 import (
 	"io/fs"
 	"os"
-	"path/filepath"
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
@@ -13,8 +12,9 @@ import (
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
-func (w *world) pinnedIn(lockFile string) (ids []string) {
-	for _, id := range Must(ops.ReadPins(filepath.Join(w.home, lockFile))).Lock().IDs() {
+// pinned lists the atoms in atoms.lock.
+func (w *world) pinned() (ids []string) {
+	for _, id := range Must(ops.ReadPins(w.home + "/atoms.lock")).Lock().IDs() {
 		ids = append(ids, id.String())
 	}
 	return ids
@@ -31,10 +31,10 @@ func TestWriteLockPinsWhatTheCommandUsed(t *testing.T) {
 			"; readlink $ATOMS_ROOT/example-atoms/guide/hello@1; ls " + w.path(numbered(9)) + " 2>/dev/null || true"
 		Equal(t, "the job", w.job(build, "--write-lock", "atoms.lock").wait(), result{stdout: "oneonehello@1.0.0\n"})
 		used := []string{"example-atoms/guide/hello@1.0.0", numbered(1), numbered(2)}
-		Equal(t, "pins", w.pinnedIn("atoms.lock"), used)
+		Equal(t, "pins", w.pinned(), used)
 
 		w.check(3, w.job("cat "+w.path(numbered(3), "a.txt")+"; exit 3", "--write-lock", "atoms.lock"))
-		Equal(t, "pins after a failure", w.pinnedIn("atoms.lock"), used)
+		Equal(t, "pins after a failure", w.pinned(), used)
 		Contains(t, w.check(1, w.job("cat "+w.path(numbered(0), "a.txt"), "--lock", "atoms.lock")).stderr,
 			"Permission denied", numbered(0)+": not in the mount's lock file")
 
@@ -44,7 +44,7 @@ func TestWriteLockPinsWhatTheCommandUsed(t *testing.T) {
 		Equal(t, "under the lock file", w.job(build, "--lock", "atoms.lock").wait(), result{stdout: "oneonehello@1.0.0\n"})
 
 		w.check(0, w.job("cat "+w.path(numbered(2), "a.txt"), "--lock", "atoms.lock", "--write-lock", "atoms.lock"))
-		Equal(t, "pins that were only fetched ahead are dropped", w.pinnedIn("atoms.lock"), []string{numbered(2)})
+		Equal(t, "pins that were only fetched ahead are dropped", w.pinned(), []string{numbered(2)})
 	})
 }
 
