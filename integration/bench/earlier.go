@@ -11,8 +11,6 @@ import (
 
 var earlierBinary = flag.String("earlier", "", "an earlier build of atoms, for the suite `earlier` to compare reads with")
 
-func init() { suites = append(suites, suite{"earlier", againstEarlier}) }
-
 // againstEarlier shows what a change costs readers.
 func againstEarlier(r *rig) {
 	if *earlierBinary == "" {

@@ -21,8 +21,8 @@ type suite struct {
 }
 
 var suites = []suite{
-	{"warm", warm}, {"remount", remount}, {"cold", cold}, {"latency", latency}, {"fetch", bulkFetch}, {"large", large},
-	{"stress", stress}, {"scale", scale},
+	{"warm", warm}, {"remount", remount}, {"cold", cold}, {"latency", latency}, {"pinned", pinned}, {"fetch", bulkFetch},
+	{"large", large}, {"snapshot", snapshot}, {"stress", stress}, {"scale", scale}, {"earlier", againstEarlier},
 }
 
 func main() {
@@ -31,7 +31,11 @@ func main() {
 		return
 	}
 	runs := flag.Int("runs", 5, "runs of each measurement; the median is reported")
-	only := flag.String("only", "", "comma-separated suites: warm, remount, cold, latency, fetch, large, stress, scale (default all)")
+	var names []string
+	for _, s := range suites {
+		names = append(names, s.name)
+	}
+	only := flag.String("only", strings.Join(names, ","), "the suites to run")
 	dir := flag.String("dir", os.TempDir(), "a folder on the disk to measure, with 6 GB free")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -42,7 +46,7 @@ func main() {
 	r.open(*dir)
 	fmt.Println("| work | measured | result | target | met |\n| --- | --- | --- | --- | --- |")
 	for _, s := range suites {
-		if *only == "" || slices.Contains(strings.Split(*only, ","), s.name) {
+		if slices.Contains(strings.Split(*only, ","), s.name) {
 			s.run(r)
 		}
 	}
@@ -92,4 +96,20 @@ func faster(work, unit string, ours float64, rival string, theirs, factor float6
 
 func under(work, unit string, value, limit float64) {
 	row(work, fmt.Sprintf("%.1f %s", value, unit), "", fmt.Sprintf("under %.0f", limit), value < limit)
+}
+
+// against is a row without a target.
+func against(work, unit string, ours float64, rival string, theirs float64) {
+	fmt.Printf("| %s | %.3g %s; %s %.3g | %.2f × its time | | |\n", work, ours, unit, rival, theirs, ours/theirs)
+}
+
+func atMost(work, unit string, ours float64, rival string, theirs, limit float64) {
+	row(work, fmt.Sprintf("%.3g %s; %s %.3g", ours, unit, rival, theirs),
+		fmt.Sprintf("%.2f × its time", ours/theirs), fmt.Sprintf("at most %g", limit), ours/theirs <= limit)
+}
+
+func roundTrips(work string, secondsPerAtom, limit float64) {
+	trips := secondsPerAtom / addedDelay.Seconds()
+	row(work, fmt.Sprintf("%.1f ms an atom", 1e3*secondsPerAtom),
+		fmt.Sprintf("%.3g round trips", trips), fmt.Sprintf("at most %g", limit), trips <= limit)
 }

@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,7 +27,12 @@ type job struct {
 
 // read returns the seconds that a job takes below base.
 func (r *rig) read(base string, j job) float64 {
-	cmd := r.command(must(os.Executable()), readerCommand, base,
+	return r.readUnder(func(reader ...string) *exec.Cmd { return r.command(reader[0], reader[1:]...) }, base, j)
+}
+
+// readUnder is read, with a say in how the reader is started.
+func (r *rig) readUnder(command func(reader ...string) *exec.Cmd, base string, j job) float64 {
+	cmd := command(must(os.Executable()), readerCommand, base,
 		strconv.FormatBool(j.stat), strconv.Itoa(max(j.passes, 1)), strconv.Itoa(max(j.readers, 1)))
 	cmd.Stdin = strings.NewReader(strings.Join(j.files, "\n"))
 	var seconds float64

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"fmt"
 	"strings"
 )
 
@@ -35,7 +34,11 @@ func warm(r *rig) {
 		repeated.passes = 100
 		m := r.medians(warmed(o.at, r.perFile(repeated)), warmed(r.plain, r.perFile(repeated)), warmed(rclone.at, r.perFile(once)))
 		within(work, "µs a file", m[0], m[1], 1.15)
-		faster(work, "µs a file", m[0], "rclone", m[2], 50)
+		if once.stat { // the kernel answers a stat for rclone too
+			against(work, "µs a file", m[0], "rclone", m[2])
+		} else {
+			faster(work, "µs a file", m[0], "rclone", m[2], 50)
+		}
 	}
 	list := func(base string) float64 { return 1e3 * timed(r.command("ls", "-lR", base+"/"+catalog+"/small")) }
 	m := r.medians(warmed(o.at, list), warmed(r.plain, list))
@@ -70,17 +73,5 @@ func latency(r *rig) {
 	seconds := r.medians(func() float64 {
 		return r.newOurs(r.delayed).with(func(base string) float64 { return r.read(base, r.firstSmall(atoms)) })
 	})[0]
-	trips := seconds / atoms / addedDelay.Seconds()
-	row("cold, 20 ms added", fmt.Sprintf("%.1f ms an atom", 1e3*seconds/atoms), fmt.Sprintf("%.2f round trips", trips), "at most 2.3", trips <= 2.3)
-}
-
-func bulkFetch(r *rig) {
-	m := r.medians(
-		func() float64 { return timed(r.newOurs(r.delayed).atoms("cache", "fetch", catalog+"/small")) },
-		func() float64 {
-			curl := r.command("curl", "--silent", "--show-error", "--fail-early", "--fail", "--config", "-")
-			curl.Stdin = strings.NewReader("url = " + r.delayed + "/" + strings.Join(r.small.files, "\nurl = "+r.delayed+"/"))
-			return timed(curl)
-		})
-	faster("`cache fetch`, 20 ms added", "s", m[0], "curl", m[1], 15)
+	roundTrips("cold, 20 ms added", seconds/atoms, 2.3)
 }
