@@ -25,14 +25,16 @@ var (
 
 var (
 	commitPattern = regexp.MustCompile(`^(?:[0-9a-fA-F]{40}|[0-9a-fA-F]{64})$`)
-	refPattern    = regexp.MustCompile(`^\w[\w./+@-]{0,199}$`)
+	refPattern    = regexp.MustCompile(`^\w[\w./+@-]*$`)
 )
 
 // IsCommit reports whether text is the full name of a commit.
 func IsCommit(text string) bool { return commitPattern.MatchString(text) }
 
 // ValidRef reports whether text can name a branch, tag or commit, and is safe in a command and in a URL.
-func ValidRef(text string) bool { return refPattern.MatchString(text) && !strings.Contains(text, "..") }
+func ValidRef(text string) bool {
+	return len(text) <= 200 && refPattern.MatchString(text) && !strings.Contains(text, "..")
+}
 
 // Remote is a repository, and how to reach it.
 type Remote struct {
