@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/maypok86/otter/v2"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
@@ -54,6 +55,7 @@ type Options struct {
 const (
 	fetchesPerUser     = 32
 	sharedFetches      = 96
+	commitsWithoutSlot = 64
 	maxRemembered      = 4096
 	parallelBackground = 8    // for each user
 	maxBackground      = 1024 // for each user
@@ -73,10 +75,11 @@ type Cache struct {
 	notFound *otter.Cache[atom.ID, policy.NotFound]
 	failures *otter.Cache[atom.ID, policy.Failures]
 
-	tasks      *schedule.Tasks
-	lookups    *schedule.Group[lookupKey, outcome]
-	slots      *schedule.Quota
-	background *schedule.Background[atom.ID]
+	tasks       *schedule.Tasks
+	lookups     *schedule.Group[lookupKey, outcome]
+	slots       *schedule.Quota
+	commitSlots *semaphore.Weighted
+	background  *schedule.Background[atom.ID]
 
 	counters *counters
 	refusals *refusals
@@ -102,6 +105,7 @@ func New(disk *store.Store, options Options) *Cache {
 
 	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
 	c.slots = schedule.NewQuota(fetchesPerUser, sharedFetches)
+	c.commitSlots = semaphore.NewWeighted(commitsWithoutSlot)
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
 
 	c.counters = &counters{timed: o.Timed}

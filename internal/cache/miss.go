@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -47,38 +48,37 @@ func (c *Cache) resolve(job *job, id atom.ID, req Request) {
 	}
 	unlock()
 
-	unlock, err = c.lockForWriting(job, id)
+	releaseSlot, unlock, err := c.lockForWriting(job, id)
 	if err != nil {
 		answer(outcome{err: errClosed})
 		return
 	}
+	defer releaseSlot()
 	defer unlock()
 	result := c.fetch(id, req, found.Err != nil)
 	defer result.version.Release()
 	if req.Command {
-		answer(c.commit(result))
+		answer(c.commit(result, releaseSlot))
 		return
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
 	if !c.leavesEntryInPlace(id, req) {
-		c.commit(result)
+		c.commit(result, releaseSlot)
 	}
 }
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
-func (c *Cache) lockForWriting(job *job, id atom.ID) (unlock func(), err error) {
-	releaseSlot, err := job.WaitForSlot(c.slots)
-	if err != nil {
-		return nil, err
+func (c *Cache) lockForWriting(job *job, id atom.ID) (releaseSlot, unlock func(), err error) {
+	if releaseSlot, err = job.WaitForSlot(c.slots); err != nil {
+		return nil, nil, err
 	}
-	unlockAtom, err := job.Wait(c.local.Lock(id))
-	if err != nil {
+	if unlock, err = job.Wait(c.local.Lock(id)); err != nil {
 		releaseSlot()
-		return nil, err
+		return nil, nil, err
 	}
-	return func() { unlockAtom(); releaseSlot() }, nil
+	return sync.OnceFunc(releaseSlot), unlock, nil
 }
 
 // needsWriting reports whether the store has to be put right, whatever the rules say of the atom.
@@ -158,9 +158,14 @@ func (c *Cache) discardCorrupt(id atom.ID, damage error) {
 }
 
 // commit puts the version of an outcome on disk, if it is not there, and makes room for it.
-func (c *Cache) commit(result outcome) outcome {
+// Unless too many commits are under way, it frees the fetch slot first, so that the network need not wait for the disk.
+func (c *Cache) commit(result outcome, releaseSlot func()) outcome {
 	if result.version == nil || !result.version.Unstored() {
 		return result
+	}
+	if c.commitSlots.TryAcquire(1) {
+		defer c.commitSlots.Release(1)
+		releaseSlot()
 	}
 	if result.err = c.local.Commit(result.version); result.err != nil {
 		result.version = nil

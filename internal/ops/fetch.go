@@ -9,7 +9,8 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-const parallelFetches = 32
+// parallelFetches is more than a user has fetch slots, since an atom that waits for the disk needs none.
+const parallelFetches = 96
 
 func (r *run) fetch(ctx context.Context) error {
 	lock := r.Pins.Lock()

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"os"
+	"syscall"
 	"time"
 )
 
@@ -23,7 +24,7 @@ func (s *Store) claimArea(dir string, prepare func() error) (*area, error) {
 		return nil, err
 	}
 	if err = prepare(); err == nil {
-		a.folderLock, err = s.tryLock(dir, os.O_RDONLY, lockFolder)
+		a.folderLock, err = s.tryLock(dir, os.O_RDONLY|syscall.O_NONBLOCK, lockFolder)
 	}
 	if err != nil {
 		_ = a.byteLock.Close()

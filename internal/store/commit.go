@@ -1,9 +1,10 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
-	"os"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -61,47 +62,42 @@ func (f *Folder) flush() ([]stamp, error) {
 	f.mu.RLock()
 	files := slices.Clone(f.files)
 	f.mu.RUnlock()
-	err = f.store.inFolder(dir, func() error { return f.store.root.Mkdir(dir, folderMode) })
+	err = f.store.inFolder(dir, func() error { return f.store.mkdir(dir) })
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
-	folders := map[string]bool{".": true}
+	unsynced := map[string]bool{dir: true}
 	stamps := make([]stamp, len(files))
 	for i, file := range files {
+		name := dir + "/" + file.Name
 		if stamps[i] = file.stamp; file.data != nil {
-			stamps[i], err = f.store.writeDurably(dir+"/"+file.Name, file.data)
+			stamps[i], err = f.store.write(name, file.data)
+			unsynced[name] = true
 		} else {
-			err = f.store.sync(dir + "/" + file.Name)
+			err = f.store.sync(name) // It may be large, and would hold up a batch.
 		}
 		if err != nil {
 			return nil, err
 		}
-		for folder := path.Dir(file.Name); folder != "."; folder = path.Dir(folder) {
-			folders[folder] = true
+		for folder := path.Dir(name); folder != dir; folder = path.Dir(folder) {
+			unsynced[folder] = true
 		}
 	}
-	for folder := range folders {
-		if err := f.store.sync(path.Join(dir, folder)); err != nil {
-			return nil, err
-		}
-	}
-	return stamps, nil
+	return stamps, f.store.syncs.sync(slices.Collect(maps.Keys(unsynced)), f.store.sync)
 }
 
-func (s *Store) writeDurably(name string, data []byte) (stamp, error) {
+// write makes a file, and has the disk start on it.
+func (s *Store) write(name string, data []byte) (stamp, error) {
 	file, err := s.create(name)
 	if err != nil {
 		return stamp{}, err
 	}
-	defer file.Close()
-	if _, err := file.Write(data); err != nil {
-		return stamp{}, err
+	if _, err = file.Write(data); err != nil {
+		return stamp{}, cmp.Or(err, file.Close())
 	}
+	startWriteback(file)
 	info, err := fstat(file)
-	if err != nil {
-		return stamp{}, err
-	}
-	return stampOf(info), file.Sync()
+	return stampOf(info), cmp.Or(err, file.Close())
 }
 
 // unflush gives a full disk its room back.
@@ -126,7 +122,7 @@ func (s *Store) place(id atom.ID, folder *Folder, stamps []stamp, old *Folder, r
 	defer folder.mu.Unlock()
 	staging, entry := folder.dir, id.String()
 	if replacing {
-		err := s.setAside(old, staging, func() error { return s.exchange(staging, entry) })
+		err := s.setAside(old, staging, func() error { return s.withParents(staging, entry, exchangeAt) })
 		replacing = err == nil
 		if errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EACCES) {
 			err = s.Remove(id, old) // NFS cannot exchange; there the entry is absent for a moment
@@ -136,7 +132,7 @@ func (s *Store) place(id atom.ID, folder *Folder, stamps []stamp, old *Folder, r
 		}
 	}
 	if !replacing {
-		if err := s.inFolder(entry, func() error { return s.root.Rename(staging, entry) }); err != nil {
+		if err := s.inFolder(entry, func() error { return s.rename(staging, entry) }); err != nil {
 			return err
 		}
 	}
@@ -145,19 +141,6 @@ func (s *Store) place(id atom.ID, folder *Folder, stamps []stamp, old *Folder, r
 		folder.files[i].data, folder.files[i].stamp = nil, stamps[i]
 	}
 	return nil
-}
-
-func (s *Store) exchange(a, b string) error {
-	var parents [2]*os.File
-	for i, name := range []string{a, b} {
-		parent, err := s.open(path.Dir(name))
-		if err != nil {
-			return err
-		}
-		defer parent.Close()
-		parents[i] = parent
-	}
-	return exchangeAt(int(parents[0].Fd()), path.Base(a), int(parents[1].Fd()), path.Base(b))
 }
 
 // setAside runs move, which takes an entry to aside. It points old there, or else deletes the files.
@@ -188,7 +171,7 @@ func (s *Store) Remove(id atom.ID, old *Folder) error {
 	aside, err := s.workPath()
 	if err == nil {
 		err = s.setAside(old, aside, func() error {
-			return s.inFolder(aside, func() error { return s.root.Rename(entry, aside) })
+			return s.inFolder(aside, func() error { return s.rename(entry, aside) })
 		})
 	}
 	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, fs.ErrPermission) {

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path"
+
+	"golang.org/x/sys/unix"
 )
 
 // maxStateFileSize is well above the record of an atom with the most files and the longest names.
@@ -23,7 +25,7 @@ func (s *Store) readFile(name string) ([]byte, error) {
 
 // readDir returns nothing for a folder that is not there.
 func (s *Store) readDir(name string) ([]fs.DirEntry, error) {
-	dir, err := s.open(name)
+	dir, err := s.openFolder(name)
 	if err == nil {
 		defer dir.Close()
 		var entries []fs.DirEntry
@@ -61,7 +63,7 @@ func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 	}
 	_, err = io.Copy(file, content)
 	if err = errors.Join(err, file.Close()); err == nil {
-		err = s.inFolder(name, func() error { return s.root.Rename(temporary, name) })
+		err = s.inFolder(name, func() error { return s.rename(temporary, name) })
 	}
 	if err != nil {
 		_ = s.root.Remove(temporary)
@@ -69,13 +71,33 @@ func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 	return err
 }
 
-func (s *Store) sync(name string) error {
-	file, err := s.open(name)
+// rename and mkdir are those of os.Root, which takes two system calls for each folder on the way.
+func (s *Store) rename(from, to string) error { return s.withParents(from, to, unix.Renameat) }
+
+func (s *Store) mkdir(name string) error {
+	parent, err := s.openFolder(path.Dir(name))
 	if err != nil {
 		return err
 	}
-	defer file.Close()
-	return file.Sync()
+	defer parent.Close()
+	return unix.Mkdirat(int(parent.Fd()), path.Base(name), folderMode)
+}
+
+// withParents calls do with each path as an open folder and a name in it.
+func (s *Store) withParents(a, b string, do func(dirA int, a string, dirB int, b string) error) error {
+	var parents [2]*os.File
+	for i, name := range []string{a, b} {
+		parent, err := s.openFolder(path.Dir(name))
+		if err != nil {
+			return err
+		}
+		defer parent.Close()
+		parents[i] = parent
+	}
+	if err := do(int(parents[0].Fd()), path.Base(a), int(parents[1].Fd()), path.Base(b)); err != nil {
+		return &os.LinkError{Op: "rename", Old: a, New: b, Err: err}
+	}
+	return nil
 }
 
 // removeAll also removes folders without write permission, such as a `cp -r` from the mount leaves.

@@ -6,6 +6,8 @@ import (
 	"path"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/policy"
 )
@@ -79,7 +81,8 @@ func (s *Store) DeleteRecord(id atom.ID) error {
 // Touch notes a use of the atom as its record's modification time, if the disk allows.
 func (s *Store) Touch(id atom.ID, now time.Time) {
 	if s.root != nil {
-		_ = s.root.Chtimes(recordPath(id), now, now)
+		at := unix.NsecToTimespec(now.UnixNano())
+		_ = unix.UtimesNanoAt(s.selfFD, recordPath(id), []unix.Timespec{at, at}, unix.AT_SYMLINK_NOFOLLOW) // as in lstat
 	}
 }
 

@@ -52,6 +52,7 @@ type Store struct {
 	spilled atomic.Int64 // bytes being staged in memory because the disk would not take them
 	locked  atomic.Bool  // the lock file may have been made
 	emptied atomic.Bool
+	syncs   syncBatcher
 
 	mu     sync.Mutex // guards the work area
 	closed bool
@@ -127,19 +128,23 @@ func (s *Store) checkFormat() (marked bool, err error) {
 	return true, nil
 }
 
-// O_NONBLOCK keeps a stray FIFO from blocking us, and saves the os package four fcntl calls.
+// O_NONBLOCK keeps a stray FIFO from blocking us.
 func (s *Store) open(name string) (*os.File, error) {
-	return s.openFile(name, os.O_RDONLY, 0)
+	return s.openFile(name, os.O_RDONLY|unix.O_NONBLOCK, 0)
+}
+
+func (s *Store) openFolder(name string) (*os.File, error) {
+	return s.openFile(name, os.O_RDONLY|unix.O_DIRECTORY, 0)
 }
 
 func (s *Store) openFile(name string, flags int, mode fs.FileMode) (*os.File, error) {
 	if s.root == nil {
 		return nil, fs.ErrNotExist
 	}
-	if file, err := openBeneath(s.self, name, flags|unix.O_NONBLOCK, mode); file != nil || err != nil {
+	if file, err := openBeneath(s.self, name, flags, mode); file != nil || err != nil {
 		return file, err
 	}
-	return s.root.OpenFile(name, flags|unix.O_NONBLOCK, mode)
+	return s.root.OpenFile(name, flags, mode)
 }
 
 // lstat needs no confining: it reads no content, and every name that it is given is a checked one.

@@ -15,3 +15,5 @@ func exchangeAt(dirA int, a string, dirB int, b string) error {
 
 // openBeneath leaves every path to os.Root.
 func openBeneath(*os.File, string, int, fs.FileMode) (*os.File, error) { return nil, nil }
+
+func startWriteback(*os.File) {}

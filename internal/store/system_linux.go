@@ -33,3 +33,8 @@ func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (file *
 	})
 	return file, err
 }
+
+// startWriteback only saves time. The fsync that follows reports any error.
+func startWriteback(file *os.File) {
+	_ = unix.SyncFileRange(int(file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
+}

@@ -1,0 +1,71 @@
+package store
+
+import (
+	"cmp"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// parallelSyncs is enough for the disk to merge their cache flushes.
+const parallelSyncs = 8
+
+func (s *Store) sync(name string) error {
+	file, err := s.open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return file.Sync()
+}
+
+// syncBatcher is a group commit: the files that are ready while one batch is being synced make up the next.
+// Files that were made together share blocks of the filesystem's own, and its journal, which a batch writes once.
+// Each file still gets its fsync. One syncfs would be quicker, but would flush other programs' data too.
+type syncBatcher struct {
+	syncing sync.Mutex // It is held while a batch is being synced.
+
+	mu   sync.Mutex
+	next *syncBatch // It is nil until a caller comes.
+}
+
+type syncBatch struct {
+	names    []string
+	failures []error // They are set, by position, before done is closed.
+	done     chan struct{}
+}
+
+// sync returns when each of names has been passed to syncOne, with the first error among those.
+func (b *syncBatcher) sync(names []string, syncOne func(name string) error) error {
+	b.mu.Lock()
+	leads := b.next == nil
+	if leads {
+		b.next = &syncBatch{done: make(chan struct{})}
+	}
+	batch, first := b.next, len(b.next.names)
+	batch.names = append(batch.names, names...)
+	b.mu.Unlock()
+
+	if leads {
+		b.run(batch, syncOne)
+	}
+	<-batch.done
+	return cmp.Or(batch.failures[first : first+len(names)]...)
+}
+
+func (b *syncBatcher) run(batch *syncBatch, syncOne func(name string) error) {
+	b.syncing.Lock()
+	defer b.syncing.Unlock()
+	b.mu.Lock()
+	b.next = nil
+	b.mu.Unlock()
+
+	batch.failures = make([]error, len(batch.names))
+	var group errgroup.Group
+	group.SetLimit(parallelSyncs)
+	for i, name := range batch.names {
+		group.Go(func() error { batch.failures[i] = syncOne(name); return nil })
+	}
+	_ = group.Wait() // The failures are kept by position.
+	close(batch.done)
+}
