@@ -3,11 +3,19 @@ package cache
 import (
 	"context"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/mirror"
+)
+
+// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
+const (
+	maxHeldAhead = 1000
+	heldAheadFor = time.Minute
 )
 
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
@@ -15,13 +23,20 @@ import (
 func (c *Cache) Prefetch(ctx context.Context) {
 	var group errgroup.Group
 	group.SetLimit(fetchesPerUser)
-	for _, id := range c.Lock.IDs() {
+	for i, id := range c.Lock.IDs() {
 		if ctx.Err() != nil {
 			break
+		} else if !c.worthPrefetching(id) {
+			continue
 		}
-		if c.worthPrefetching(id) {
-			group.Go(func() error { c.prefetch(ctx, id); return nil })
-		}
+		group.Go(func() error {
+			if version := c.prefetch(ctx, id); i < maxHeldAhead {
+				time.AfterFunc(heldAheadFor, version.Release)
+			} else {
+				version.Release()
+			}
+			return nil
+		})
 	}
 	_ = group.Wait() // Each failure is logged.
 }
@@ -40,11 +55,11 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 	return !c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline})
 }
 
-// prefetch does not count a failure as a refusal, since nobody may ever ask for the atom.
-func (c *Cache) prefetch(ctx context.Context, id atom.ID) {
+// prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.
+func (c *Cache) prefetch(ctx context.Context, id atom.ID) *local.Version {
 	version, err := c.lookup(ctx, id, Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id]})
-	version.Release()
 	if err != nil && ctx.Err() == nil {
 		c.Logger.Warn("a pinned atom could not be fetched ahead", "id", id.String(), "cause", err)
 	}
+	return version
 }
