@@ -3,9 +3,11 @@
 package integration
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -21,19 +23,37 @@ var (
 // A block that opens with ```toml title="PATH" is saved as that file.
 func TestTheExamplesInTheDocs(t *testing.T) {
 	pages := 0
-	for _, page := range append(Must(filepath.Glob("../docs/*.md")), "../README.md") {
+	for _, page := range manualPages() {
 		text := string(Must(os.ReadFile(page)))
 		if !strings.Contains(text, "```console") {
 			continue
 		}
 		pages++
 		t.Run(filepath.Base(page), func(t *testing.T) {
-			w := newWorld(t)
-			needFUSE(t)
-			w.follow(text)
+			t.Parallel()
+			need(t, os.Geteuid() == 0 || !strings.Contains(text, "$ setpriv"), "root")
+			gitHub := newGitHub(t)
+			gitHub.serve("brand-atoms", brandArchive())
+			gitHub.freshWorld(t).forJobs().follow(text)
 		})
 	}
 	Equal(t, "some pages have examples", pages > 0, true)
+}
+
+func manualPages() []string {
+	return append(Must(filepath.Glob("../docs/*.md")), Must(filepath.Glob("../*.md"))...)
+}
+
+// brandArchive is the public catalog if the tests were given it, and else has the two atoms that the manual reads.
+func brandArchive() string {
+	if dir := os.Getenv("ATOMS_PUBLIC_CATALOGS"); dir != "" {
+		return string(Must(os.ReadFile(dir + "/brand-atoms.tar.gz")))
+	}
+	return Files{
+		"ATOMS.yml":                     "atom_types: [palette, font]\n",
+		"palettes/nord/1.0.0/atom.yaml": "kind: palette\nid: nord\nversion: 1.0.0\n",
+		"fonts/inter/1.0.0/atom.yaml":   "kind: font\nid: inter\nversion: 1.0.0\n",
+	}.In("brand-atoms-HEAD").TarGz(strings.Repeat("a", 40))
 }
 
 // follow runs each command in a shell of its own, after the page's exports and changes of folder so far.
@@ -69,6 +89,38 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 		for line := range strings.Lines(listed) {
 			if name := strings.Fields(line)[0]; name != "help" {
 				Contains(t, w.sh("atoms "+group+" "+name+" --help"), "Examples:")
+			}
+		}
+	}
+}
+
+func TestTheGoInTheDocsIsFromExamplesThatRun(t *testing.T) {
+	examples, blocks := squeeze(string(Must(os.ReadFile("../example_test.go")))), 0
+	for _, page := range manualPages() {
+		for _, block := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(string(Must(os.ReadFile(page))), -1) {
+			blocks++
+			for line := range strings.Lines(block[1]) {
+				Equal(t, page+" has a line of the examples: "+line, strings.Contains(examples, squeeze(line)), true)
+			}
+		}
+	}
+	Equal(t, "some pages have Go", blocks > 0, true)
+}
+
+func TestTheLinksInTheDocsLeadSomewhere(t *testing.T) {
+	link, notInAnchor := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`), regexp.MustCompile(`[^\w -]`)
+	for _, page := range manualPages() {
+		prose := regexp.MustCompile("(?s)```.*?```").ReplaceAllString(string(Must(os.ReadFile(page))), "")
+		for _, found := range link.FindAllStringSubmatch(prose, -1) {
+			target, err := os.ReadFile(filepath.Join(filepath.Dir(page), cmp.Or(found[1], filepath.Base(page))))
+			anchors := []string{""}
+			for line := range strings.Lines(string(target)) {
+				if _, heading, ok := strings.Cut(line, "# "); ok && line[0] == '#' {
+					anchors = append(anchors, strings.ReplaceAll(notInAnchor.ReplaceAllString(strings.ToLower(heading), ""), " ", "-"))
+				}
+			}
+			if err != nil || !slices.Contains(anchors, found[2]) {
+				t.Errorf("%s: %s leads nowhere", page, found[0])
 			}
 		}
 	}

@@ -61,7 +61,7 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (c
 		if !r.client.Guest {
 			entry.PinForReaders()
 		} else if r.cache.Lock == nil && !entry.Info().ExpiresAt.IsZero() {
-			r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use a --cache-dir of your own")
+			r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use `atoms run --lock`")
 		}
 	}
 	return entry.Info(), nil
