@@ -24,7 +24,7 @@ mkdir -p "$files"/{completions,man,examples}
 cp -r LICENSE README.md docs packaging/systemd packaging/config.toml "$files"
 cp packaging/nginx.conf packaging/daemonset.yaml "$files/examples"
 cp -r packaging/debian "$work"
-go build -tags manpages -o "$work/generate" ./cmd/atoms
+go build -trimpath -tags manpages -o "$work/generate" ./cmd/atoms
 "$work/generate" manpages "$files/man"
 gzip -9n "$files"/man/*
 for shell in bash zsh fish; do
