@@ -152,7 +152,8 @@ func openFile(ctx context.Context, entry *cache.Entry, f atom.File) (fs.File, er
 	if _, err := entry.ReadAt(ctx, f, data, 0); err != nil {
 		return nil, err
 	}
-	return &file{SectionReader: io.NewSectionReader(bytes.NewReader(data), 0, f.Size), info: fileInfo(entry, f), release: func() {}}, nil
+	content := io.NewSectionReader(bytes.NewReader(data), 0, f.Size)
+	return &file{SectionReader: content, info: fileInfo(entry, f), release: func() {}}, nil
 }
 
 // entryReader is the io.ReaderAt beneath a SectionReader, which never reads past the file's end.

@@ -84,7 +84,8 @@ func (m *Manifest) CheckComplete(files []File) error {
 	}
 	for _, name := range m.Declared {
 		if _, ok := FindFile(files, name); !ok {
-			return Errorf(Invalid, "the atom is incomplete: %s declares %q, which is missing; its publisher must add it", ManifestName, name)
+			return Errorf(Invalid, "the atom is incomplete: %s declares %q, which is missing; its publisher must add it",
+				ManifestName, name)
 		}
 	}
 	return nil

@@ -92,7 +92,8 @@ func dying(pid uint32) bool {
 
 // survivable signals do not end a process that leaves them to their default action.
 var survivable = []syscall.Signal{
-	syscall.SIGCHLD, syscall.SIGCONT, syscall.SIGURG, syscall.SIGWINCH, syscall.SIGSTOP, syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU,
+	syscall.SIGCHLD, syscall.SIGCONT, syscall.SIGURG, syscall.SIGWINCH,
+	syscall.SIGSTOP, syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU,
 }
 
 func fatalSignalPending(status string) bool {

@@ -80,7 +80,8 @@ func (a *app) rootCommand() *cobra.Command {
 		PersistentPreRun: func(cmd *cobra.Command, _ []string) { a.command = commandName(cmd) },
 	}
 	flags := root.PersistentFlags()
-	flags.StringVar(&a.flags.File, "config", "", "read the config from `FILE` (default $ATOMS_CONFIG, ~/.atoms/config.toml or /etc/atoms/config.toml)")
+	flags.StringVar(&a.flags.File, "config", "",
+		"read the config from `FILE` (default $ATOMS_CONFIG, ~/.atoms/config.toml or /etc/atoms/config.toml)")
 	flags.StringVar(&a.flags.CacheDir, "cache-dir", "", "use `DIR` as the cache root (default $ATOMS_ROOT or ~/.atoms/cache)")
 	flags.BoolVar(&a.offline, "offline", false, "use no network")
 	flags.BoolVar(&a.json, "json", false, "print one JSON object; a mount also logs in JSON")

@@ -97,7 +97,8 @@ func (a *app) announce(spec daemon.Spec, started daemon.Started) {
 	mount := started.Mount
 	report := ops.Report{Mount: &mount, Warnings: started.Warnings}
 	if lacksAFlag(mount, spec) {
-		report.Warnings = append(report.Warnings, "the mount keeps the flags that it was started with; to change them, run `atoms unmount` first")
+		report.Warnings = append(report.Warnings,
+			"the mount keeps the flags that it was started with; to change them, run `atoms unmount` first")
 	}
 	a.finish(report, func(ops.Report) {
 		if started.Already {

@@ -67,10 +67,16 @@ func (a *app) finish(report ops.Report, show func(ops.Report)) {
 }
 
 // print writes the result, as JSON or through show, and the errors, and sets the exit code.
-func (a *app) print(out output, show func()) { a.printAs(&out, &out, show) }
+func (a *app) print(out output, show func()) { a.printAs(&out, show) }
 
-// printAs is print for a command with JSON fields of its own: object points to a struct that embeds *out.
-func (a *app) printAs(object any, out *output, show func()) {
+// extendedOutput is a struct that embeds an output, and may add JSON fields to it.
+type extendedOutput interface{ common() *output }
+
+func (o *output) common() *output { return o }
+
+// printAs is print for a command with JSON fields of its own.
+func (a *app) printAs(object extendedOutput, show func()) {
+	out := object.common()
 	a.warn(out.Report.Warnings)
 	if a.json {
 		out.OK, out.Command, out.Errors = len(out.Errors) == 0, a.command, append([]ops.Problem{}, out.Errors...)

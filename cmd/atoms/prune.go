@@ -17,7 +17,8 @@ func (a *app) pruneCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return a.send(cmd, nil, ops.Request{Op: ops.Prune}, func(report ops.Report) {
 				if p := report.Pruned; p != nil {
-					a.say(fmt.Sprintf("debris removed: %d, orphaned records removed: %d, atoms evicted: %d", p.Debris, p.Records, p.Evicted))
+					a.say(fmt.Sprintf("debris removed: %d, orphaned records removed: %d, atoms evicted: %d",
+						p.Debris, p.Records, p.Evicted))
 					if p.Snapshots > 0 {
 						a.say(fmt.Sprintf("unused snapshots removed: %d", p.Snapshots))
 					}

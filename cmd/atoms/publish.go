@@ -48,7 +48,7 @@ func (a *app) validateCommand() *cobra.Command {
 				out.addProblems(found.Problems)
 				out.Checked = append(out.Checked, found.Atoms...)
 			}
-			a.printAs(&out, &out.output, func() {
+			a.printAs(&out, func() {
 				if len(out.Errors) == 0 {
 					a.say(atomCount(len(out.Checked)) + " checked, no problems")
 				}
@@ -74,7 +74,7 @@ func (a *app) indexCommand() *cobra.Command {
 			if out.note(err, nil, args[0]); err == nil {
 				out.Indexed = &indexed
 			}
-			a.printAs(&out, &out.output, func() {
+			a.printAs(&out, func() {
 				if err == nil {
 					a.say(indexed.Path + " lists " + atomCount(indexed.Count))
 				}
@@ -129,7 +129,7 @@ func (a *app) canonicalizeAll(dirs []string, force bool) {
 			rows.row(outcome.ContentHash, dir)
 		}
 	}
-	a.printAs(&out, &out.output, func() { a.printTable(rows) })
+	a.printAs(&out, func() { a.printTable(rows) })
 }
 
 // printOutcome prints what a command did to the atom in dir. It calls show only if that succeeded.

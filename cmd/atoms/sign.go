@@ -36,7 +36,7 @@ func (a *app) keygenCommand() *cobra.Command {
 				publish.Generated
 			}
 			out.Generated, out.Report.Warnings = made, made.Warnings
-			a.printAs(&out, &out.output, func() { a.write([]byte(made.TrustedKey)) })
+			a.printAs(&out, func() { a.write([]byte(made.TrustedKey)) })
 			return nil
 		},
 	}

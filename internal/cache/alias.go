@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -38,7 +39,8 @@ func (c *Cache) Resolve(ctx context.Context, alias atom.Alias, req Request) (ato
 	if err != nil || req.refresh() {
 		return atom.ID{}, 0, failure
 	}
-	warning := alias.Slug + "@" + alias.Query + " is taken from what is cached, and a newer version may exist: " + atom.AsError(failure).Message
+	warning := fmt.Sprintf("%s@%s is taken from what is cached, and a newer version may exist: %s",
+		alias.Slug, alias.Query, atom.AsError(failure).Message)
 	req.warn(id, warning)
 	c.warnings.log(id, warning)
 	return id, time.Second, nil

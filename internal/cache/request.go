@@ -55,7 +55,8 @@ type lookupKey struct {
 
 func (r Request) key(id atom.ID) lookupKey {
 	key := lookupKey{
-		id: id, refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly, command: r.Command, background: r.background,
+		id: id, refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly,
+		command: r.Command, background: r.background,
 	}
 	if r.Pin != nil {
 		key.pin = r.Pin.Files.Digest()

@@ -24,7 +24,9 @@ const (
 
 // Run carries out a request on the configured root: in the mount's server if there is one, else here.
 // logger hears only what is done here.
-func Run(ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress ops.ProgressFunc) ops.Report {
+func Run(
+	ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress ops.ProgressFunc,
+) ops.Report {
 	req.Root, req.Config = settings.Root, settings.Digest
 	for range maxTries {
 		if report, mounted := Ask(ctx, req, progress); mounted {

@@ -81,7 +81,8 @@ func isRetired(ctx context.Context, req ops.Request, id atom.ID) bool {
 	if req.Op != ops.Fetch && req.Op != ops.Lock {
 		return false
 	}
-	report, _ := Ask(ctx, ops.Request{Op: ops.Fetch, Root: req.Root, Offline: req.Offline, Names: []string{id.String()}, Pins: req.Pins}, nil)
+	fetch := ops.Request{Op: ops.Fetch, Root: req.Root, Offline: req.Offline, Names: []string{id.String()}, Pins: req.Pins}
+	report, _ := Ask(ctx, fetch, nil)
 	return len(report.Errors) > 0 && report.Errors[0].Code == atom.Withdrawn
 }
 

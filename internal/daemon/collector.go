@@ -33,11 +33,13 @@ func (c *collector) Describe(chan<- *prometheus.Desc) {}
 type samples chan<- prometheus.Metric
 
 func (out samples) counter(name, help string, value int64, labels prometheus.Labels) {
-	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("atoms_"+name+"_total", help, nil, labels), prometheus.CounterValue, float64(value))
+	desc := prometheus.NewDesc("atoms_"+name+"_total", help, nil, labels)
+	out <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(value))
 }
 
 func (out samples) gauge(name, help string, value int64, labels prometheus.Labels) {
-	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("atoms_"+name, help, nil, labels), prometheus.GaugeValue, float64(value))
+	desc := prometheus.NewDesc("atoms_"+name, help, nil, labels)
+	out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value))
 }
 
 func (c *collector) Collect(channel chan<- prometheus.Metric) {

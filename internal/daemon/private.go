@@ -16,7 +16,9 @@ var errPrivateMount = atom.Errorf(atom.Usage,
 
 // ServePrivate serves a job's mount in this process, with no supervisor, until the process exits.
 // The kernel's requests go to keeper, which is source or wraps it. Commands are answered until ctx ends.
-func ServePrivate(ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, keeper fusefs.Keeper) (err error) {
+func ServePrivate(
+	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, keeper fusefs.Keeper,
+) (err error) {
 	if os.Getenv("GOGC") == "" {
 		tuneGC(0)
 	}

@@ -20,9 +20,11 @@ func checkMachine(options Options) error {
 	}
 	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
 	if errors.Is(err, fs.ErrPermission) {
-		return setupError("/dev/fuse may not be opened by this user; have root run `chmod 666 /dev/fuse`, or give the container --device /dev/fuse")
+		return setupError("/dev/fuse may not be opened by this user; " +
+			"have root run `chmod 666 /dev/fuse`, or give the container --device /dev/fuse")
 	} else if err != nil {
-		return setupError("FUSE is missing: there is no usable /dev/fuse; run `modprobe fuse`, or give the container --device /dev/fuse")
+		return setupError("FUSE is missing: there is no usable /dev/fuse; " +
+			"run `modprobe fuse`, or give the container --device /dev/fuse")
 	}
 	if err := device.Close(); err != nil || mayMount() {
 		return err

@@ -58,6 +58,7 @@ func (l *listedAtoms) lists(class, name string) bool {
 		entries, _ = fs.ReadDir(l.root, class) // They come sorted.
 		l.classes[class] = entries
 	}
-	_, found := slices.BinarySearchFunc(entries, name, func(e fs.DirEntry, name string) int { return strings.Compare(e.Name(), name) })
+	byName := func(e fs.DirEntry, name string) int { return strings.Compare(e.Name(), name) }
+	_, found := slices.BinarySearchFunc(entries, name, byName)
 	return found
 }

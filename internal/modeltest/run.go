@@ -146,7 +146,8 @@ func (r *run) publish(step Step) {
 		r.texts++
 		source.text = r.texts
 	}
-	source.lifecycle = cmp.Or(map[Action]atom.Lifecycle{Edit: atom.Draft, Deprecate: atom.Deprecated, Retire: atom.Retired}[step.Action], atom.Published)
+	lifecycleAfter := map[Action]atom.Lifecycle{Edit: atom.Draft, Deprecate: atom.Deprecated, Retire: atom.Retired}
+	source.lifecycle = cmp.Or(lifecycleAfter[step.Action], atom.Published)
 	r.origin.Publish(idOf(step.Atom), filesOf(step.Atom, *source))
 }
 

@@ -109,7 +109,8 @@ func (r *run) published(ctx context.Context, group string) ([]cache.Listed, erro
 		})
 	}
 	listed, err := r.indexes[catalog]()
-	return slices.DeleteFunc(slices.Clone(listed), func(entry cache.Listed) bool { return class != "" && entry.ID.Class != class }), err
+	inOtherClass := func(entry cache.Listed) bool { return class != "" && entry.ID.Class != class }
+	return slices.DeleteFunc(slices.Clone(listed), inOtherClass), err
 }
 
 func inGroup(ids []atom.ID, group string) []atom.ID {

@@ -56,7 +56,8 @@ type Request struct {
 
 // OwnerOnly reports whether the request could take something from the cache's other users.
 func (r Request) OwnerOnly() bool {
-	return r.Refresh || r.Repair || !slices.Contains([]Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe}, r.Op)
+	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe}
+	return r.Refresh || r.Repair || !slices.Contains(openToGuests, r.Op)
 }
 
 // ErrInterrupted is the end of a command whose context ended.

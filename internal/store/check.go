@@ -23,13 +23,13 @@ func stray(name string) bool {
 }
 
 // Check refuses a root with a newer format, or one that holds things which are no cache.
-// It looks into classes only if it is to be thorough, or the root is not yet marked as ours.
-func (s *Store) Check(thorough bool) error {
+// It looks into classes only if the check is deep, or the root is not yet marked as ours.
+func (s *Store) Check(deep bool) error {
 	marked, err := s.checkFormat()
 	if err != nil {
 		return err
 	}
-	foreign, err := s.findForeign(".", 0, thorough || !marked, marked)
+	foreign, err := s.findForeign(".", 0, deep || !marked, marked)
 	if err != nil {
 		return atom.Errorf(atom.Config, "the cache root %s cannot be read: %w", s.root.Name(), err)
 	} else if foreign != "" {
@@ -81,7 +81,8 @@ func (s *Store) looksLikeEntry(name string, marked bool) bool {
 		return true
 	}
 	files, err := s.readDir(name)
-	return err == nil && (len(files) == 0 || slices.ContainsFunc(files, func(f fs.DirEntry) bool { return f.Name() == atom.ManifestName }))
+	isManifest := func(f fs.DirEntry) bool { return f.Name() == atom.ManifestName }
+	return err == nil && (len(files) == 0 || slices.ContainsFunc(files, isManifest))
 }
 
 func (s *Store) findForeignState() (string, error) {

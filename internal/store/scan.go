@@ -48,7 +48,8 @@ func (s *Store) walk(entry, dir string, names []string) ([]string, error) {
 		name := path.Join(dir, child.Name())
 		switch {
 		case len(names) > 2*atom.MaxFiles || strings.Count(name, "/") > atom.MaxFolderDepth:
-			return nil, atom.Errorf(atom.Corrupt, "it is over the limit of %d files, or of %d folders deep", atom.MaxFiles, atom.MaxFolderDepth)
+			return nil, atom.Errorf(atom.Corrupt, "it is over the limit of %d files, or of %d folders deep",
+				atom.MaxFiles, atom.MaxFolderDepth)
 		case child.IsDir():
 			if names, err = s.walk(entry, name, names); err != nil {
 				return nil, err
