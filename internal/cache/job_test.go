@@ -46,8 +46,7 @@ func TestASavedCopyDoesNotHideARetirement(t *testing.T) {
 	r, _ := withSavedCopy(t)
 	r.origin.Publish(id, Simple(id, atom.Retired, "one"))
 	r.clock.Advance(time.Minute)
-	_, err := r.read(id, Request{Command: true})
-	Refused(t, err, atom.Withdrawn)
+	r.wantRefusal(id, atom.Withdrawn)
 	r.restart()
 	r.wantRefusal(id, atom.Withdrawn)
 }
@@ -61,4 +60,20 @@ func TestADamagedCopyIsReplaced(t *testing.T) {
 	r.wantRefusal(id, atom.PinMismatch)
 	r.want(id, r.origin.Publish(id, saved))
 	Equal(t, "the new copy", Must(os.ReadFile(name)), whole)
+}
+
+func TestAJobWaitsForALifecycleCheckThatIsDue(t *testing.T) {
+	r := newRig(t)
+	files := r.publish(id, atom.Published, "x")
+	r.origin.Publish(id, Simple(id, atom.Retired, "x"))
+	r.clock.Advance(25 * time.Hour)
+	r.options.Offline = true
+	r.asJob(files)
+	offline := Must(r.get(id, Request{}))
+	Equal(t, "offline, the kernel may keep the atom", offline.ValidFor() > 0, true)
+	offline.Release()
+
+	r.options.Offline = false
+	r.asJob(files)
+	r.wantRefusal(id, atom.Withdrawn)
 }

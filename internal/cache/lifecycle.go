@@ -15,7 +15,8 @@ import (
 var self = Caller{UID: math.MaxUint32, PID: uint32(os.Getpid())}
 
 // checkLifecycleIfDue takes over the caller's hold on version, and returns the version to serve.
-// A command waits for the check. A reader is served at once, and the check runs in the background.
+// A command waits for the check, and so does a job, which may end before any background work would.
+// A reader of a lasting mount is served at once, and the check runs in the background.
 func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req Request) (*local.Version, error) {
 	id, now := version.ID, c.Now()
 	if req.refresh() || !c.Rules.CheckDue(version.State(), req.terms(), now) {
@@ -27,7 +28,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 			c.refresh(id, req)
 		}
 	}
-	if !req.Command {
+	if !req.Command && c.Job == nil {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
 		c.background.Start(id, req.Caller.UID, func() {
 			if c.checkLifecycle(c.tasks.Context(), id, req) == nil {
@@ -39,6 +40,9 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	if err := c.checkLifecycle(ctx, id, req); err != nil {
 		version.Release()
 		return nil, err
+	}
+	if !req.Command { // If no source could be asked, this keeps each of the job's reads from coming here again.
+		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
 	}
 	c.background.Start(id, req.Caller.UID, refreshIfIncomplete)
 	return version, nil

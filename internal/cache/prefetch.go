@@ -9,6 +9,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/mirror"
 )
 
@@ -44,20 +45,25 @@ func (c *Cache) Prefetch(ctx context.Context) {
 // worthPrefetching goes by the record. The files are hashed when a reader first asks for them.
 func (c *Cache) worthPrefetching(id atom.ID) bool {
 	record, _ := c.local.Record(id)
-	pinned := c.Lock[id].Files
-	stored := c.Listing.Has(id) && slices.Equal(record.Files, pinned)
-	switch {
-	case c.Job != nil && !record.Permanent:
-		return !c.hasCopy(pinned) // Until there is one, another process could take the draft away.
-	case stored:
+	pin := c.Lock[id]
+	if c.Job != nil && !record.Permanent && !c.hasCopy(pin.Files) {
+		return true // Until there is a copy, another process could take the draft away.
+	}
+	if c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}) {
 		return false
 	}
-	return !c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline})
+	stored := c.Listing.Has(id) && slices.Equal(record.Files, pin.Files)
+	state := policy.State{Record: record, Copy: &policy.Copy{}}
+	return !stored || c.Rules.CheckDue(state, policy.Request{Pin: pin}, c.Now())
 }
 
 // prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.
 func (c *Cache) prefetch(ctx context.Context, id atom.ID) *local.Version {
-	version, err := c.lookup(ctx, id, Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id]})
+	req := Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id]}
+	version, err := c.lookup(ctx, id, req)
+	if err == nil {
+		version, err = c.checkLifecycleIfDue(ctx, version, req)
+	}
 	if err != nil && ctx.Err() == nil {
 		c.Logger.Warn("a pinned atom could not be fetched ahead", "id", id.String(), "cause", err)
 	}

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
@@ -51,4 +52,16 @@ func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
 	open()
 	prefetching.Wait()
 	Equal(t, "downloads of the reader's atom", r.origin.Count(last+"/a.txt"), 1)
+}
+
+func TestPrefetchMakesTheLifecycleChecksThatAreDue(t *testing.T) {
+	r := newRig(t)
+	r.pinMany(3)
+	r.Prefetch(t.Context())
+	r.origin.Publish(pinnedID(1), Simple(pinnedID(1), atom.Retired, "text"))
+	r.clock.Advance(25 * time.Hour)
+	r.restart()
+	r.Prefetch(t.Context())
+	r.tasks.Wait()
+	Equal(t, "cached", Must(r.Listing.Cached()), []atom.ID{ID(pinnedID(0)), ID(pinnedID(2))})
 }
