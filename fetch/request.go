@@ -72,6 +72,8 @@ type Result struct {
 	ValidatedAt time.Time
 	// Commit is the commit of that snapshot, if it names one.
 	Commit string
+	// Outdated says that the files are from Request.Commit, because the head does not have them.
+	Outdated bool
 }
 
 // Fetch stages an atom's files and checks its content hash. After a mismatch it asks once

@@ -86,7 +86,7 @@ func (s *Source) fetchFromCommit(
 	result, _, err := v.read(ctx, s.snapshots.at(commit), snapshot.Need{MaxAge: anyAge}, req, share)
 	switch kind := atom.KindOf(err); {
 	case err == nil:
-		if result.Commit = commit; head.Snapshot != nil {
+		if result.Commit, result.Outdated = commit, true; head.Snapshot != nil {
 			result.ValidatedAt = head.ValidatedAt // Only the head can tell of a retirement.
 		}
 		return result, nil

@@ -114,3 +114,18 @@ func TestPinsAreFetchedBeforeTheyAreNamed(t *testing.T) {
 	Equal(t, "read", w.sh("cat "+w.path(catalog)+"/kind/*/a.txt | wc -c"), "40\n")
 	Equal(t, "no file was asked for twice, and none was guessed", allArrived(2)(), true)
 }
+
+func TestAnOldPinStaysWithItsJob(t *testing.T) {
+	w := jobWorld(t)
+	repository := NewRepository(t)
+	w.configure("[[source]]\ncatalog = '" + catalog + "'\nurl = 'git+file://" + repository.Dir + "'")
+	repository.Commit(Simple(id, atom.Draft, "old").In(id))
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
+	repository.Commit(Simple(id, atom.Draft, "new").In(id))
+	read := "cat " + w.path(id, "a.txt")
+	for range 2 { // The second time, the job reads its saved copy.
+		Equal(t, "pinned", w.job(read, "--lock", "atoms.lock", "--write-lock", "again.lock").wait(), result{stdout: "old"})
+		Equal(t, "the pin, with its commit", w.sh("cat again.lock"), w.sh("cat atoms.lock"))
+		Equal(t, "not pinned", w.job(read).wait(), result{stdout: "new"})
+	}
+}

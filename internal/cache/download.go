@@ -111,7 +111,7 @@ func (c *Cache) fetchOffer(
 	offer := policy.Offer{
 		Source: source.Name(), Canonical: source.Canonical, SavedCopy: source.Name() == savedCopyName,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
-		ValidatedAt: result.ValidatedAt, LFSPointers: result.LFSPointers,
+		ValidatedAt: result.ValidatedAt, LFSPointers: result.LFSPointers, Outdated: result.Outdated,
 	}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.

@@ -84,7 +84,7 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 		result.ExitCode, err = j.launcher.Run(signals)
 	}
 	if result.Refused = j.usage.refused(); err == nil && result.ExitCode == 0 && j.PinUsed {
-		result.Used, err = j.usage.pin(ctx, j.Pins == nil, j.Warn)
+		result.Used, err = j.usage.pin(ctx, j.Pins.Lock(), j.Warn)
 	}
 	return result, err
 }

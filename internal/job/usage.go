@@ -1,6 +1,7 @@
 package job
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -87,9 +88,9 @@ func (u *usage) refused() []ops.Problem {
 	return report.Errors
 }
 
-// pin returns the lock file of the atoms that were used. If it is to compare, it asks whether
-// the sources still have each draft, which may have come from the cache.
-func (u *usage) pin(ctx context.Context, compare bool, warn func(string)) (verify.LockFile, error) {
+// pin returns the lock file of the atoms that were used. The pins of the job's own lock file stay as they are.
+// Without one, it asks whether the sources still have each draft, which may have come from the cache.
+func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string)) (verify.LockFile, error) {
 	u.mu.Lock()
 	used := maps.Clone(u.used)
 	u.mu.Unlock()
@@ -98,7 +99,7 @@ func (u *usage) pin(ctx context.Context, compare bool, warn func(string)) (verif
 		if use.err != nil {
 			return nil, atom.Errorf(atom.KindOf(use.err), "%s cannot be pinned: %w", id, use.err)
 		}
-		lock[id] = use.pinned
+		lock[id] = cmp.Or(given[id], use.pinned)
 	}
 
 	ids := lock.IDs()
@@ -106,11 +107,10 @@ func (u *usage) pin(ctx context.Context, compare bool, warn func(string)) (verif
 	var group errgroup.Group
 	group.SetLimit(parallelAtoms)
 	for i, id := range ids {
-		if entry := used[id].entry; !entry.Permanent() {
+		if entry := used[id].entry; given == nil && !entry.Permanent() {
 			group.Go(func() error {
-				if entry.SaveCopy(); compare {
-					unconfirmed[i] = entry.CompareWithSource(ctx, thisProcess(), false)
-				}
+				entry.SaveCopy()
+				unconfirmed[i] = entry.CompareWithSource(ctx, thisProcess(), false)
 				return nil
 			})
 		}

@@ -18,6 +18,7 @@ type Offer struct {
 	Source      string
 	Canonical   bool
 	SavedCopy   bool // This machine saved it for a pin, at some earlier time.
+	Outdated    bool // It is from a pin's commit, and the source has moved on.
 	Validators  json.RawMessage
 	Commit      string
 	ValidatedAt time.Time // If the offer comes from a snapshot, this is when that was last confirmed.
@@ -60,8 +61,12 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		record = fromMirror(record, s.Record)
 	}
 	record = confirmed(record, offer, now)
-	if offer.SavedCopy { // No source has spoken, so the draft counts as expired and no lifecycle check is put off.
-		record.ValidatedAt, record.CheckedAt = time.Unix(0, 0).UTC(), s.Record.CheckedAt
+	// What was taken only because a pin asked for it must not pass with others for what the source has now.
+	if req.Pin != nil && (offer.Outdated || offer.SavedCopy || !offer.Canonical) {
+		record.ValidatedAt = now.Add(-max(r.DraftTTL, 0))
+	}
+	if offer.SavedCopy { // No source has spoken, so no lifecycle check is put off.
+		record.CheckedAt = s.Record.CheckedAt
 	}
 	return Decision{Action: Replace, Record: record}
 }
