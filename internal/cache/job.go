@@ -46,26 +46,22 @@ func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.
 		return version
 	}
 	if shared, ok := c.Job.Shared[state.ID.Catalog]; ok {
-		version, _ := c.askSource(shared, state, req, nil) // If no source has the atom, this one is heard again.
+		version, _ := c.askSource(shared, state, req, nil) // It is also the last mirror, so its error is not lost.
 		return version
 	}
 	return nil
 }
 
 // loadCopy verifies a saved copy like any download.
-func (c *Cache) loadCopy(state policy.State, req Request) (version *local.Version) {
+func (c *Cache) loadCopy(state policy.State, req Request) *local.Version {
 	key := copyKey(req.Pin.Files)
-	file, err := c.disk.OpenSnapshot(key)
-	if err != nil {
+	archive, file := c.openCopy(key)
+	if archive == nil {
 		return nil
 	}
 	defer file.Close()
-	size, _ := file.Seek(0, io.SeekEnd) // If this fails, so does the next line.
-	archive, err := zip.NewReader(file, size)
-	if err == nil {
-		source := mirror.Source{Source: fetch.FromFS(state.ID.Catalog, savedCopyName, archive), Canonical: true}
-		version, err = c.askSource(source, state, req, nil)
-	}
+	source := mirror.Source{Source: fetch.FromFS(state.ID.Catalog, savedCopyName, archive), Canonical: true}
+	version, err := c.askSource(source, state, req, nil)
 	if kind := atom.KindOf(err); err != nil && kind != atom.BadSignature && kind != atom.Storage {
 		_ = c.disk.RemoveSnapshot(key) // It is damaged, and would keep a good one from being saved.
 	}
@@ -95,8 +91,23 @@ func (c *Cache) saveCopy(version *local.Version, pinned verify.Pin) {
 }
 
 func (c *Cache) hasCopy(pinned verify.Pin) bool {
-	file, err := c.disk.OpenSnapshot(copyKey(pinned))
-	return err == nil && file.Close() == nil
+	archive, file := c.openCopy(copyKey(pinned))
+	return archive != nil && file.Close() == nil
+}
+
+// openCopy returns nil if there is none, or a power cut has left only part of it.
+func (c *Cache) openCopy(key string) (*zip.Reader, io.Closer) {
+	file, err := c.disk.OpenSnapshot(key)
+	if err != nil {
+		return nil, nil
+	}
+	size, _ := file.Seek(0, io.SeekEnd) // If this fails, so does the next line.
+	archive, err := zip.NewReader(file, size)
+	if err != nil {
+		_ = file.Close()
+		return nil, nil
+	}
+	return archive, file
 }
 
 func writeZip(w io.Writer, version *local.Version) error {

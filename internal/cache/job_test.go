@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -76,4 +77,17 @@ func TestAJobWaitsForALifecycleCheckThatIsDue(t *testing.T) {
 	r.options.Offline = false
 	r.asJob(files)
 	r.wantRefusal(id, atom.Withdrawn)
+}
+
+func TestACopyThatWasCutOffIsSavedAgain(t *testing.T) {
+	r := newRig(t)
+	r.asJob(r.publish(id, atom.Draft, "one"))
+	r.Prefetch(t.Context())
+	r.restart()
+	name := Must(filepath.Glob(r.root + "/.state/snapshots/pin-*"))[0]
+	whole := Must(os.ReadFile(name))
+	Check(t, errors.Join(os.Remove(name), os.WriteFile(name, nil, 0o644)))
+	r.Prefetch(t.Context())
+	r.tasks.Wait()
+	Equal(t, "the copy", Must(os.ReadFile(name)), whole)
 }
