@@ -116,7 +116,8 @@ func TestAJobWithoutFUSERunsOnPlainFiles(t *testing.T) {
 	Contains(t, w.expect(125, "run", "true").stderr, "give --lock", "FUSE is missing")
 	Contains(t, w.expect(125, "run", "--lock", "atoms.lock", "--write-lock", "new.lock", "true").stderr, "needs a mount")
 
-	job := w.job("cat "+w.path(id, "a.txt")+"; echo > ~/ready; await go; cd $ATOMS_ROOT/"+id+"; cat a.txt empty; bin/run", "--lock", "atoms.lock")
+	job := w.job("cat "+w.path(id, "a.txt")+"; echo > ~/ready; await go; cd $ATOMS_ROOT/"+catalog+"/kind; "+
+		"cat slug@1/a.txt slug@1.0/empty; slug@latest/bin/run; atoms cache verify >/dev/null", "--lock", "atoms.lock")
 	w.awaitFile("ready")
 	w.publish(id, atom.Draft, "two")
 	w.expect(0, "cache", "fetch", "--refresh", id)

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -39,7 +40,31 @@ func copyPinned(ctx context.Context, c *cache.Cache, dir string) error {
 			return nil
 		})
 	}
-	return group.Wait()
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return linkAliases(c, dir)
+}
+
+// linkAliases makes the symbolic links that a mount would give under the lock file.
+func linkAliases(c *cache.Cache, dir string) error {
+	bySlug := map[atom.Alias][]atom.ID{}
+	for id := range c.Lock {
+		slug := atom.Alias{Catalog: id.Catalog, Class: id.Class, Slug: id.Slug}
+		bySlug[slug] = append(bySlug[slug], id)
+	}
+	for alias, versions := range bySlug {
+		for _, id := range versions {
+			numbers := strings.Split(id.Version, ".")
+			for _, alias.Query = range []string{"latest", numbers[0], numbers[0] + "." + numbers[1]} {
+				err := os.Symlink(alias.Matches(versions)[0].Name(), filepath.Join(dir, alias.String()))
+				if err != nil && !errors.Is(err, fs.ErrExist) {
+					return err
+				}
+			}
+		}
+	}
+	return nil
 }
 
 func copyFile(ctx context.Context, entry *cache.Entry, file atom.File, path string) error {

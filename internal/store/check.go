@@ -48,8 +48,10 @@ func (s *Store) findForeign(dir string, depth int, deep, marked bool) (string, e
 	slices.SortFunc(entries, func(a, b fs.DirEntry) int { return strings.Compare(a.Name(), b.Name()) })
 	for _, entry := range entries {
 		name, foreign := path.Join(dir, entry.Name()), ""
+		_, isAlias := atom.ParseAlias(name)
 		switch {
 		case stray(entry.Name()):
+		case isAlias && entry.Type() == fs.ModeSymlink: // `atoms run` makes these where there is no FUSE.
 		case !entry.IsDir():
 			foreign = name
 		case name == stateDir:
