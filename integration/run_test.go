@@ -76,7 +76,9 @@ func TestAJobHasAMountOfItsOwn(t *testing.T) {
 	w.origin.Stop()
 	Equal(t, "as a plain file", w.sh("cat "+w.path(id, "a.txt")), "text")
 	Equal(t, "from inside the root", w.sh("cd "+w.root+"; atoms run cat example-atoms/guide/hello@1/hello.md | head -1"), "# Hello from atoms\n")
-	Equal(t, "nested", w.sh("atoms run atoms run cat "+w.path(id, "a.txt")), "text")
+	Equal(t, "nested", w.sh("atoms run atoms run --write-lock inner.lock cat "+w.path(id, "a.txt")), "text")
+	w.sh("atoms run --write-lock atoms.lock atoms run cat " + w.path(id, "a.txt"))
+	Equal(t, "an inner job without flags stays in the outer", w.pinned(), []string{id})
 	Equal(t, "commands find the job's root", w.sh("atoms run --cache-dir other atoms cache fetch example-atoms/guide/hello@1"),
 		w.home+"/other/example-atoms/guide/hello@1.0.0\n")
 	for _, command := range []string{"unmount", "reload"} {
@@ -136,18 +138,33 @@ func TestSignalsReachTheCommand(t *testing.T) {
 	}
 }
 
-func TestAJobHasTheTerminal(t *testing.T) {
-	w := jobWorld(t)
-	keyboard, terminal := openTerminal(t)
-	// USR1 goes through `run` after the Ctrl-C, so by then a second SIGINT would have arrived.
-	cmd := exec.CommandContext(t.Context(), binary, "run", "bash", "-c", `n=0; trap 'n=$((n+1)); echo caught' INT; trap 'exit $n' USR1
-		read -r line; echo "read $line"; for _ in {1..6000}; do sleep 0.01; done; exit 99`)
+func (w *world) onTerminal(program string, args ...string) (cmd *exec.Cmd, keyboard *os.File) {
+	keyboard, terminal := openTerminal(w.t)
+	cmd = exec.CommandContext(w.t.Context(), program, args...)
 	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = w.env, terminal, terminal, terminal
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: true}
-	Check(t, cmd.Start())
+	Check(w.t, cmd.Start())
+	return cmd, keyboard
+}
+
+func TestCtrlCEndsAScriptThatRunsJobs(t *testing.T) {
+	w := jobWorld(t)
+	for _, wrapper := range []string{"", "timeout 60"} { // timeout leaves the terminal's process group.
+		script, keyboard := w.onTerminal("bash", "-c", "atoms run "+wrapper+" sh -c 'echo ready; exec sleep 60'; exit 7")
+		awaitText(t, keyboard, "ready")
+		Must(io.WriteString(keyboard, "\x03"))
+		Equal(t, "the script's end", fmt.Sprint(script.Wait()), "signal: interrupt")
+	}
+}
+
+func TestAJobHasTheTerminal(t *testing.T) {
+	w := jobWorld(t)
+	// USR1 goes through `run` after the Ctrl-C, so by then a second SIGINT would have arrived.
+	cmd, keyboard := w.onTerminal(binary, "run", "bash", "-c", `n=0; trap 'n=$((n+1)); echo caught' INT; trap 'exit $n' USR1
+		read -r line; echo "read $line"; for _ in {1..6000}; do sleep 0.01; done; exit 99`)
 	Must(io.WriteString(keyboard, "typed\n"))
 	awaitText(t, keyboard, "read typed")
-	Must(io.WriteString(keyboard, "\x03"))
+	Must(io.WriteString(keyboard, "\x1a\x03")) // With no shell to resume the job, Ctrl-Z must do nothing.
 	awaitText(t, keyboard, "caught")
 	Check(t, cmd.Process.Signal(syscall.SIGUSR1))
 	_ = cmd.Wait() // The exit code tells.
@@ -176,6 +193,25 @@ func (w *world) killJobWhileItWaits() {
 
 func TestAKilledJobLeavesNothing(t *testing.T) {
 	jobWorld(t, "network.timeout_seconds = 600").killJobWhileItWaits()
+}
+
+func TestAJobWhoseLauncherIsKilledLeavesNothing(t *testing.T) {
+	w := jobWorld(t)
+	w.check(125, w.job(strays+"kill -KILL $PPID; await never"))
+	w.awaitNothingLeft("pid", "stray", "grandchild")
+}
+
+func TestAJobCanBeEndedWhileItsProgramIsFetched(t *testing.T) {
+	w := jobWorld(t, "network.timeout_seconds = 600")
+	w.origin.Break(Hang)
+	for i, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+		job := w.start(binary, "run", w.path(numbered(i), "program"))
+		Eventually(t, "the program is asked for", func() bool { return w.origin.Count(numbered(i)) > 0 })
+		w.sh(fmt.Sprintf("cat /proc/%d/task/*/children | xargs > launcher", job.Process.Pid))
+		Check(t, job.Process.Signal(signal))
+		Equal(t, "the exit code", job.wait().code, []int{143, -1}[i])
+		w.awaitNothingLeft("launcher")
+	}
 }
 
 func TestAFailedJobIsToldWhatItWasRefused(t *testing.T) {

@@ -71,8 +71,9 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 	}
 
 	result, err := job.Run(cmd.Context(), options)
-	if a.exitCode = result.ExitCode; err != nil || a.exitCode != 0 {
+	if a.exitCode = result.Exit.Code; err != nil || a.exitCode != 0 {
 		printRefusals(result.Refused)
+		result.Exit.ShareInterrupt()
 	} else if options.PinUsed {
 		err = overwriteLockFile(writeLock, result.Used.Encode())
 	}

@@ -186,6 +186,6 @@ func (s *server) describe() *ops.Mount {
 		PID: os.Getpid(), SupervisorPID: os.Getppid(), Since: s.since, Restarts: s.spec.Restarts, Reloads: s.spec.Reloads,
 		AllowOther: s.spec.AllowOther, NoExec: s.spec.NoExec, Browse: s.spec.Browse, Offline: s.spec.Offline,
 		LockFile: s.spec.LockFile, LockDigest: s.spec.Pins.Digest(), Metrics: s.metrics.address(),
-		Requests: requests, Nodes: nodes,
+		Requests: requests, Nodes: nodes, Job: s.isPrivate(),
 	}
 }

@@ -40,9 +40,9 @@ type Options struct {
 
 // Result is how a job went.
 type Result struct {
-	ExitCode int             // It is as a shell's, or 0 if Run itself failed.
-	Used     verify.LockFile // It pins the atoms that a command which succeeded has used.
-	Refused  []ops.Problem
+	Exit    launcher.Exit   // It is zero if Run itself failed.
+	Used    verify.LockFile // It pins the atoms that a command which succeeded has used.
+	Refused []ops.Problem
 }
 
 type job struct {
@@ -60,7 +60,7 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 	if j.storage, err = openStorage(ctx, j.Config.Root); err != nil {
 		return result, err
 	}
-	if err := j.startLauncher(); err != nil {
+	if err := j.startLauncher(ctx); err != nil {
 		_ = j.storage.disk.Close() // Nothing was written.
 		j.storage.removeTemporary()
 		return result, err
@@ -81,9 +81,9 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 	if ctx.Err() != nil {
 		return result, ops.ErrInterrupted
 	} else if err == nil {
-		result.ExitCode, err = j.launcher.Run(signals)
+		result.Exit, err = j.launcher.Run(signals)
 	}
-	if result.Refused = j.usage.refused(); err == nil && result.ExitCode == 0 && j.PinUsed {
+	if result.Refused = j.usage.refused(); err == nil && result.Exit.Code == 0 && j.PinUsed {
 		result.Used, err = j.usage.pin(ctx, j.Pins.Lock(), j.Warn)
 	}
 	return result, err
@@ -115,16 +115,20 @@ func closeCache(c *cache.Cache) {
 }
 
 // startLauncher takes the best way that the machine allows to show the command its atoms.
-func (j *job) startLauncher() error {
-	var noNamespace error
-	modes := []launcher.Mode{launcher.UserNamespace}
-	if os.Geteuid() == 0 {
-		modes = []launcher.Mode{launcher.MountNamespace, launcher.UserNamespace}
+func (j *job) startLauncher(ctx context.Context) error {
+	if j.Pins == nil && !j.PinUsed && isJobMount(ctx, j.Config.Root) {
+		return j.try(launcher.NoMount, j.Config.Root) // A Makefile that calls us stays under the outer job's pins.
 	}
-	for _, mode := range modes {
-		if noNamespace = j.try(mode, j.Config.Root); noNamespace == nil {
-			return nil
+	isRoot := os.Geteuid() == 0
+	if isRoot && j.try(launcher.MountNamespace, j.Config.Root) == nil {
+		return nil
+	}
+	noNamespace := j.try(launcher.UserNamespace, j.Config.Root)
+	if noNamespace == nil {
+		if isRoot {
+			j.Warn("root lacks CAP_SYS_ADMIN, so the job is in a user namespace, where it cannot make devices or bind low ports")
 		}
+		return nil
 	}
 
 	dir, err := j.storage.temporaryFolder()
@@ -147,6 +151,11 @@ func (j *job) startLauncher() error {
 	j.Warn(fmt.Sprintf("the job runs on plain files at $%s, which is %s. There is no mount because: %s",
 		config.RootVariable, dir, noMount))
 	return j.try(launcher.NoMount, dir)
+}
+
+func isJobMount(ctx context.Context, root string) bool {
+	report, _ := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: root}, nil)
+	return report.Mount != nil && report.Job
 }
 
 // brief leaves out the path of our own program, which an error in starting the launcher has.

@@ -23,6 +23,7 @@ type children struct {
 	allEnded     chan struct{}
 }
 
+// watchChildren reaps all children of this process. command may be 0.
 func watchChildren(command int) *children {
 	c := &children{command: command, commandEnded: make(chan struct{}), allEnded: make(chan struct{})}
 	go func() {
@@ -49,11 +50,15 @@ func (c *children) signalCommand(signal unix.Signal) {
 	}
 }
 
-func (c *children) awaitCommand() (exitCode int) {
+func (c *children) awaitCommand() reply {
 	if <-c.commandEnded; c.status.Signaled() {
-		return exitSignalled + int(c.status.Signal())
+		return killedBy(c.status.Signal())
 	}
-	return c.status.ExitStatus()
+	return reply{Exit: Exit{Code: c.status.ExitStatus()}}
+}
+
+func killedBy(signal unix.Signal) reply {
+	return reply{Exit: Exit{Code: exitSignalled + int(signal), Signal: signal}}
 }
 
 // end returns when no child is left. Each one that dies may leave us more, hence the loop.

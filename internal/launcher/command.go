@@ -42,15 +42,18 @@ func (l *launcher) startCommand() (pid int, failure *reply) {
 	case err == nil:
 		return pid, nil
 	case errors.Is(err, syscall.ENOENT):
-		return 0, &reply{exitNotFound, atom.Errorf(atom.Usage, "%q: command not found; check its name, and PATH", l.Args[0])}
+		return 0, &reply{Exit{Code: exitNotFound}, atom.Errorf(atom.Usage, "%q: command not found; check its name, and PATH", l.Args[0])}
 	}
-	return 0, &reply{exitNotExecutable, atom.Errorf(atom.Usage, "%q cannot be run: %w", l.Args[0], err)}
+	return 0, &reply{Exit{Code: exitNotExecutable}, atom.Errorf(atom.Usage, "%q cannot be run: %w", l.Args[0], err)}
 }
 
 // searchAndStart follows the rules of execvp. Package exec refuses a relative folder in PATH,
 // and calls a file that may not be run "not found".
 func searchAndStart(args []string, attributes *syscall.ProcAttr) (pid int, err error) {
 	if strings.Contains(args[0], "/") {
+		if _, err := os.Stat(args[0]); err != nil { // A wait for the mount is safer here than halfway through a fork.
+			return 0, errors.Unwrap(err)
+		}
 		return startFile(args[0], args, attributes)
 	}
 	err = syscall.ENOENT

@@ -17,6 +17,7 @@ type Launcher struct {
 	// Connection is nil for NoMount. It must be served before Run.
 	Connection *fusefs.Connection
 
+	plan    Plan
 	process *exec.Cmd
 	socket  socket
 }
@@ -29,6 +30,7 @@ func Start(plan Plan) (*Launcher, error) {
 	if err != nil {
 		return nil, err
 	}
+	adoptOrphans() // in case the launcher is killed
 	l := &Launcher{}
 	if l.socket, err = newSocket(pair[0]); err != nil {
 		_ = unix.Close(pair[1])
@@ -50,6 +52,7 @@ func Start(plan Plan) (*Launcher, error) {
 		l.Close()
 		return nil, err
 	}
+	l.plan = plan
 	if len(files) == fusefs.ConnectionFiles {
 		l.Connection = fusefs.Inherit([fusefs.ConnectionFiles]*os.File(files))
 	}
@@ -72,40 +75,43 @@ func (l *Launcher) startProcess(first setup, socketFD int) error {
 	return l.process.Start()
 }
 
-func (l *Launcher) awaitReply() (exitCode int, err error) {
+func (l *Launcher) awaitReply() (Exit, error) {
 	answer, err := receive[reply](l.socket)
 	if err != nil {
-		return 0, atom.Errorf(atom.Storage, "the process that watches over the command has died")
+		return Exit{}, atom.Errorf(atom.Storage, "the process that watches over the command has died")
 	} else if answer.Failure != nil {
-		return answer.ExitCode, answer.Failure
+		return answer.Exit, answer.Failure
 	}
-	return answer.ExitCode, nil
+	return answer.Exit, nil
 }
 
 // Run runs the command, passes on what arrives on signals, and returns once all its processes have ended.
-// The exit code is as a shell's. With an error it is 126 or 127 if the command could not be started, and else 0.
-func (l *Launcher) Run(signals <-chan os.Signal) (exitCode int, err error) {
+// With an error, the exit code is 126 or 127 if the command could not be started, and else 0.
+func (l *Launcher) Run(signals <-chan os.Signal) (exit Exit, err error) {
 	send(l.socket, order{Start: true})
 	ended := make(chan struct{})
 	go func() {
-		exitCode, err = l.awaitReply()
+		exit, err = l.awaitReply()
 		close(ended)
 	}()
 	for {
 		select {
 		case <-ended:
-			return exitCode, err
+			return exit, err
 		case received := <-signals:
-			if number, _ := received.(unix.Signal); !sentByTerminal(number) {
-				send(l.socket, order{Signal: number})
-			}
+			number, _ := received.(unix.Signal)
+			send(l.socket, order{Signal: number, FromTerminal: sentByTerminal(number)})
 		}
 	}
 }
 
 // Close has the launcher unmount and remove the temporary folders, and waits for that.
+// If the launcher has been killed, Close does its work, and ends every child of this process.
 func (l *Launcher) Close() {
 	send(l.socket, order{Finish: true})
-	_ = l.process.Wait() // It has said all that it has to say.
+	if l.process.Wait() != nil {
+		watchChildren(0).end(false)
+		_ = l.plan.removeAll() // Our caller has an error to report already.
+	}
 	_ = l.socket.conn.Close()
 }

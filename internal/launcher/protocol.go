@@ -44,6 +44,12 @@ type Plan struct {
 	Store *os.File `json:"-"` // the cache root, which is swept if the parent dies
 }
 
+// Exit is how the command ended.
+type Exit struct {
+	Code   int         // It is as a shell's.
+	Signal unix.Signal // It is 0 unless a signal killed the command.
+}
+
 // setup is the parent's first message. The launcher answers with one byte that carries the connection's
 // descriptors, if it has mounted, and with a reply.
 type setup struct {
@@ -55,15 +61,16 @@ type setup struct {
 
 // order is each later message of the parent. The end of its messages without Finish means that it has died.
 type order struct {
-	Start  bool
-	Signal unix.Signal
-	Finish bool
+	Start        bool
+	Signal       unix.Signal
+	FromTerminal bool // The signal is likely to have gone to the parent's whole process group.
+	Finish       bool
 }
 
 // reply answers the setup, and then Start.
 type reply struct {
-	ExitCode int
-	Failure  *atom.Error
+	Exit
+	Failure *atom.Error
 }
 
 // socket carries the messages, as lines of JSON.

@@ -4,15 +4,17 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 var passedOn = []os.Signal{
-	unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGWINCH,
+	unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGABRT, unix.SIGTERM,
+	unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGWINCH,
 }
 
-// ignoredAtStart are those that nohup, or a script's "&", has switched off. They are noted before main can catch them.
+// ignoredAtStart are noted before main can catch them. Go tells this only of SIGHUP, which nohup ignores, and SIGINT.
 var ignoredAtStart = slices.DeleteFunc(slices.Clone(passedOn), func(s os.Signal) bool { return !signal.Ignored(s) })
 
 // keepIgnoredSignals lets a child inherit them as ignored, which it would not if they were caught.
@@ -30,8 +32,17 @@ func CatchSignals() <-chan os.Signal {
 	return caught
 }
 
-// sentByTerminal reports whether a signal is likely to have gone to the whole process group, and so to the
-// command too. Many programs take a second Ctrl-C as the order to quit without cleaning up.
+// ShareInterrupt ends this process with SIGINT if a Ctrl-C has killed the command.
+// A shell goes on with its loop or script unless its child has died so.
+func (e Exit) ShareInterrupt() {
+	if e.Signal == unix.SIGINT && sentByTerminal(e.Signal) {
+		signal.Reset(e.Signal)
+		_ = unix.Kill(os.Getpid(), e.Signal)
+		time.Sleep(time.Second) // Another thread may get the signal.
+	}
+}
+
+// sentByTerminal reports whether a signal is one that a terminal sends, and this process is in its foreground.
 func sentByTerminal(number unix.Signal) bool {
 	if number != unix.SIGINT && number != unix.SIGQUIT && number != unix.SIGWINCH {
 		return false

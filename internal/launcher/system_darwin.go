@@ -24,3 +24,5 @@ func dropCapabilities(uint64) error { return nil }
 func dieWithParent(*syscall.SysProcAttr) {}
 
 func listChildren() []int { return nil }
+
+func adoptOrphans() {}

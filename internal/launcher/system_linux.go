@@ -50,7 +50,6 @@ func identityMap(currentMap string, own int) (ranges []syscall.SysProcIDMap) {
 // prepareProcess is the launcher's first step.
 func prepareProcess(mode Mode) error {
 	_ = os.WriteFile("/proc/self/comm", []byte("atoms"), 0) // Otherwise ps shows "exe".
-	_ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) // Every kernel since 3.4 has it.
 	if mode != MountNamespace && mode != UserNamespace {
 		return nil
 	}
@@ -60,6 +59,8 @@ func prepareProcess(mode Mode) error {
 	}
 	return nil
 }
+
+func adoptOrphans() { _ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) } // Every kernel since 3.4 has it.
 
 const maxCapability = 63
 

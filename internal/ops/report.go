@@ -54,6 +54,7 @@ type Mount struct {
 	Since         time.Time `json:"since,omitzero"`
 	Restarts      int       `json:"restarts,omitempty"`
 	Reloads       int       `json:"reloads,omitempty"`
+	Job           bool      `json:"job,omitempty"` // It belongs to `atoms run`.
 	NoExec        bool      `json:"noexec,omitempty"`
 	AllowOther    bool      `json:"allow_other,omitempty"`
 	Browse        bool      `json:"browse,omitempty"`
