@@ -118,7 +118,7 @@ func fetchCommit(ctx context.Context, remote git.Remote, req archiveRequest) (st
 	} else if commit == req.validator {
 		return "", snapshot.ErrUnchanged
 	}
-	return commit, remote.Archive(ctx, req.ref, req.consume)
+	return commit, remote.Archive(ctx, req.ref, commit, req.consume)
 }
 
 func (r repository) classify(err error) error {

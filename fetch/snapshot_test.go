@@ -120,6 +120,24 @@ func TestARepositoryGivesItsCommittedBytesAtAnyRef(t *testing.T) {
 	Equal(t, "requests to learn that nothing changed", origin.Count("")-before, 2)
 }
 
+func TestGitWorksWithEitherHashAndARelativeTMPDIR(t *testing.T) {
+	t.Chdir(isolateGit(t))
+	for format, usersDefault := range map[string]string{"sha1": "sha256", "sha256": "sha1"} {
+		repo := NewRepository(t)
+		Check(t, os.RemoveAll(repo.Dir+"/.git"))
+		repo.Git("init", "--quiet", "--object-format="+format)
+		commit := repo.Commit(draft.In(id))
+		Check(t, os.Mkdir(format, 0o755))
+		t.Run(format, func(t *testing.T) {
+			t.Setenv("GIT_DEFAULT_HASH", usersDefault)
+			t.Setenv("TMPDIR", format)
+			_, got, err := get(t, source(Options{URL: "git+file://" + repo.Dir}), Request{})
+			Check(t, err)
+			Equal(t, "the commit", got.Commit, commit)
+		})
+	}
+}
+
 func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	repo, origin := NewRepository(t), NewOrigin(t)
 	home := isolateGit(t)

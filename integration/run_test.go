@@ -195,6 +195,21 @@ func TestAKilledJobLeavesNothing(t *testing.T) {
 	jobWorld(t, "network.timeout_seconds = 600").killJobWhileItWaits()
 }
 
+func TestGitEndsWithAKilledJob(t *testing.T) {
+	w := jobWorld(t)
+	repository := NewRepository(t)
+	repository.Commit(Simple(id, atom.Draft, "x").In(id))
+	w.configure("network.timeout_seconds = 600", "[[source]]\ncatalog = '"+catalog+"'\nurl = 'git@host.invalid:"+repository.Dir+"'")
+	// This stands in for ssh. It lists the refs, and stalls when it is asked for the commit.
+	Files{"ssh": `mkdir ~/listed || { echo $$ > ~/stalled; exec sleep 600; }; for last; do :; done; exec sh -c "$last"`}.Write(t, w.home)
+	w.env = append(w.env, "GIT_SSH_VARIANT=simple", "GIT_SSH_COMMAND=sh "+w.home+"/ssh")
+	job := w.job("ls " + w.path(id))
+	w.awaitFile("stalled")
+	Check(t, job.Process.Kill())
+	w.awaitNothingLeft("stalled")
+	job.wait()
+}
+
 func TestAJobWhoseLauncherIsKilledLeavesNothing(t *testing.T) {
 	w := jobWorld(t)
 	w.check(125, w.job(strays+"kill -KILL $PPID; await never"))

@@ -4,6 +4,7 @@ package git
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -78,14 +79,19 @@ func (r Remote) Resolve(ctx context.Context, ref string) (string, error) {
 const rawAttributes = "* -text -eol -ident -filter -working-tree-encoding -export-ignore -export-subst\n"
 
 // Archive fetches the commit that a ref names, without its history, and hands consume a zip of it.
-// The zip has one top folder, and the commit as its comment.
-func (r Remote) Archive(ctx context.Context, ref string, consume func(io.Reader) error) error {
-	dir, err := os.MkdirTemp("", "atoms-git-")
+// The zip has one top folder, and the commit as its comment. resolved is what Resolve gave for the ref.
+func (r Remote) Archive(ctx context.Context, ref, resolved string, consume func(io.Reader) error) error {
+	temporary, _ := filepath.Abs(os.TempDir()) // Git runs in another folder.
+	dir, err := os.MkdirTemp(temporary, "atoms-git-")
 	if err != nil {
 		return fmt.Errorf("git needs a temporary folder; set TMPDIR: %w", errors.Unwrap(err))
 	}
 	defer os.RemoveAll(dir)
-	if err := r.run(ctx, dir, nil, "init", "--quiet", "--bare", "--template="); err != nil {
+	format := "sha1" // It must be the remote's, whatever the user's default is.
+	if len(resolved) == 2*sha256.Size {
+		format = "sha256"
+	}
+	if err := r.run(ctx, dir, nil, "init", "--quiet", "--bare", "--template=", "--object-format="+format); err != nil {
 		return err
 	}
 	if err := os.Mkdir(filepath.Join(dir, "info"), 0o700); err != nil {

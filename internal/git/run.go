@@ -45,6 +45,7 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 	} else if err != nil {
 		return err
 	}
+	defer guard(cmd.Process.Pid, dir)()
 	defer context.AfterFunc(ctx, func() { _ = out.Close() })()
 	go r.watch(ctx, cancel, dir, &messages.written)
 	if consume != nil {
