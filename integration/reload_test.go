@@ -64,6 +64,7 @@ func TestAReloadReadsTheLockFileAndTokensAndARestartDoesNot(t *testing.T) {
 	w.wantErrno(numbered(1), syscall.EACCES)
 
 	w.sh("ACME_TOKEN=second atoms reload")
+	Contains(t, w.sh("touch other.toml; env -u ACME_TOKEN atoms reload --config other.toml 2>&1"), "its own config again")
 	w.wantErrno(numbered(0), syscall.EACCES)
 	w.sh("rm atoms.lock")
 	Contains(t, w.expect(4, "reload").stderr, "atoms.lock")

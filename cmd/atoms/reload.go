@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/internal/daemon"
@@ -21,7 +23,12 @@ func (a *app) reloadCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			a.finish(daemon.Reload(cmd.Context(), settings.Root), func(report ops.Report) {
+			report := daemon.Reload(cmd.Context(), settings.Root)
+			if report.Mount != nil && cmd.Flags().Changed("config") && report.Config != settings.File {
+				report.Warnings = append(report.Warnings, "the mount has read its own config again ("+cmp.Or(report.Config, "none")+
+					"); to give it another file, unmount and mount again")
+			}
+			a.finish(report, func(report ops.Report) {
 				if len(report.Errors) == 0 {
 					a.say("reloaded " + settings.Root)
 				}
