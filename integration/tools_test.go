@@ -175,3 +175,18 @@ func awaitText(t *testing.T, screen *os.File, want string) {
 		t.Fatalf("the terminal did not show %q", want)
 	}
 }
+
+func TestInspectExplainsAnAliasThatFailed(t *testing.T) {
+	w := newWorld(t, noRetries)
+	w.mount()
+	w.origin.Put("exports/catalog.json", `[{"class": "kind", "slug": "slug@1.0.0"}]`)
+	w.origin.Publish(id, Simple(id, atom.Published, "x").With("a.txt", "altered"))
+	for alias, cause := range map[string]string{"slug@1": "hash", "mistyped@latest": "no such version"} {
+		path := w.path(catalog, "kind", alias, "a.txt")
+		_, err := os.Stat(path)
+		Equal(t, "the read failed", err != nil, true)
+		Contains(t, w.expect(1, "cache", "inspect", path).stdout, "last refused", cause)
+		Contains(t, w.expect(0, "status").stdout, alias)
+	}
+	Contains(t, w.expect(0, "cache", "list", "--remote", catalog+"/kinds").stderr, "no such class")
+}

@@ -20,7 +20,9 @@ func (a *app) lockCommand() *cobra.Command {
 			"  atoms cache lock --update atoms.lock",
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("update") {
+			if cmd.Flags().Changed("update") && cmd.Flags().Changed("output") {
+				return atom.Errorf(atom.Usage, "--update writes to the file that it reads; leave out --output")
+			} else if cmd.Flags().Changed("update") {
 				return a.updateLockFile(cmd, update, args)
 			}
 			if !cmd.Flags().Changed("output") || output == "-" {
@@ -42,7 +44,6 @@ func (a *app) lockCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to `FILE`, whole or not at all, and not to standard output")
 	cmd.Flags().StringVar(&update, "update", "", "move the pins in `FILE`, or those named, to what their sources have now")
-	cmd.MarkFlagsMutuallyExclusive("output", "update")
 	return cmd
 }
 

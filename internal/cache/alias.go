@@ -21,6 +21,14 @@ const maxCandidates = 20
 // Resolve returns the atom that an alias stands for, and how long a reader may rely on that.
 // The versions come from the lock file if there is one, else from the index, and failing that from what is cached.
 func (c *Cache) Resolve(ctx context.Context, alias atom.Alias, req Request) (atom.ID, time.Duration, error) {
+	id, validFor, err := c.resolveAlias(ctx, alias, req)
+	if err != nil && ctx.Err() == nil {
+		c.refusals.addAlias(alias, req, err)
+	}
+	return id, validFor, err
+}
+
+func (c *Cache) resolveAlias(ctx context.Context, alias atom.Alias, req Request) (atom.ID, time.Duration, error) {
 	if err := c.catalogs.check(alias.Catalog); err != nil {
 		return atom.ID{}, 0, err
 	}
@@ -74,6 +82,9 @@ func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Reques
 			return atom.ID{}, 0, err
 		default:
 			// The alias does stand for this version. Whoever follows it hears why it is refused.
+			if ctx.Err() == nil {
+				c.refusals.addAlias(alias, req, atom.Errorf(atom.KindOf(err), "it stands for %s: %w", version.ID.Name(), err))
+			}
 			return version.ID, 0, ctx.Err()
 		}
 	}

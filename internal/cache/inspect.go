@@ -88,13 +88,26 @@ func (u *Upkeep) Inspect(id atom.ID) (Info, error) {
 		refusal.Message = "the cached draft has expired, and its source's was refused: " + refusal.Message
 		return info, &refusal
 	case atom.KindOf(err) == atom.NotCached:
-		refusal.Message = "not in the cache; it was refused: " + refusal.Message
-		if wasOutage {
-			refusal.Kind = atom.NotCached // This command itself met no outage, so it must not exit as if it had.
-		}
-		return info, &refusal
+		return info, notCachedBecause(refusal)
 	}
 	return info, err
+}
+
+// InspectAlias is Inspect for an alias that stands for nothing in the cache. Its error tells the last refusal.
+func (u *Upkeep) InspectAlias(alias atom.Alias) (Info, error) {
+	info := Info{ID: alias.String(), Refusal: u.cache.refusals.saved(aliasAsID(alias))}
+	if info.Refusal == nil {
+		return info, errNotCached
+	}
+	return info, notCachedBecause(*info.Refusal.Cause)
+}
+
+func notCachedBecause(refusal atom.Error) error {
+	refusal.Message = "not in the cache; it was refused: " + refusal.Message
+	if refusal.Kind == atom.Unreachable {
+		refusal.Kind = atom.NotCached // This command itself met no outage, so it must not exit as if it had.
+	}
+	return &refusal
 }
 
 // Verify is Audit, but it notes a success in the record, if the disk allows.

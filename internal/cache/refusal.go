@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -50,6 +51,15 @@ func (r *refusals) add(id atom.ID, req Request, err error) error {
 	r.recent = slices.DeleteFunc(r.recent, func(earlier store.Refusal) bool { return earlier.ID == refusal.ID })
 	r.recent = append(r.recent[max(len(r.recent)-latestRefusals+1, 0):], refusal)
 	return err
+}
+
+// addAlias is add and save for an alias, which is filed as an ID with its query for a version.
+func (r *refusals) addAlias(alias atom.Alias, req Request, err error) {
+	r.save(aliasAsID(alias), req, r.add(aliasAsID(alias), req, err))
+}
+
+func aliasAsID(alias atom.Alias) atom.ID {
+	return atom.ID{Catalog: alias.Catalog, Class: alias.Class, Slug: alias.Slug, Version: alias.Query}
 }
 
 // save keeps the sources' answers, so that a later process can tell them too.
@@ -102,9 +112,9 @@ func (r *refusals) countByKind() map[atom.Kind]int64 {
 }
 
 func (r *refusals) forDisplay(refusal store.Refusal) store.Refusal {
-	id, _ := atom.ParseID(refusal.ID)
+	catalog, _, _ := strings.Cut(refusal.ID, "/")
 	refusal.At = toSecond(refusal.At)
-	return renameSources(refusal, func(name string) string { return r.catalogs.sourceName(id.Catalog, name) })
+	return renameSources(refusal, func(name string) string { return r.catalogs.sourceName(catalog, name) })
 }
 
 func renameSources(refusal store.Refusal, rename func(string) string) store.Refusal {

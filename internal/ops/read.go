@@ -3,7 +3,9 @@ package ops
 import (
 	"cmp"
 	"context"
+	"path/filepath"
 	"runtime"
+	"strings"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -33,6 +35,9 @@ func (r *run) listRemote(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if catalog, _, hasClass := strings.Cut(r.Names[0], "/"); hasClass && len(listed) == 0 {
+		r.warn("the catalog has no such class; see `atoms cache list --remote " + catalog + "`")
+	}
 	ids, told := make([]atom.ID, len(listed)), map[atom.ID]atom.Lifecycle{}
 	for i, entry := range listed {
 		ids[i], told[entry.ID] = entry.ID, entry.Lifecycle
@@ -51,11 +56,29 @@ func (r *run) listRemote(ctx context.Context) error {
 }
 
 func (r *run) inspect(ctx context.Context) error {
+	if len(r.Names) == 1 && r.inspectUncachedAlias(r.Names[0]) {
+		return nil
+	}
 	ids, err := r.namedOrCached()
 	if err != nil {
 		return err
 	}
 	return r.each(ctx, ids, 1, r.cache.Upkeep.Inspect)
+}
+
+// inspectUncachedAlias reports false if name is no alias, or stands for a cached atom.
+func (r *run) inspectUncachedAlias(name string) bool {
+	alias, isAlias := AliasOf(name)
+	if !isAlias {
+		return false
+	} else if _, err := r.cache.Listing.ResolveCached(alias); atom.KindOf(err) != atom.NotCached {
+		return false
+	}
+	info, err := r.cache.Upkeep.InspectAlias(alias)
+	info.Path = filepath.Join(r.Root, info.ID)
+	r.report.Atoms = append(r.report.Atoms, info)
+	r.report.Fail(err, info.ID, info.Path)
+	return true
 }
 
 func (r *run) status(ctx context.Context) error {
