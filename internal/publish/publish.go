@@ -2,9 +2,14 @@ package publish
 
 import (
 	"bytes"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -31,6 +36,7 @@ func Publish(dir string, key *Key) (Outcome, error) {
 	if problems := slices.Concat(f.check(), others); len(problems) > 0 {
 		return Outcome{}, problems
 	}
+	maps.DeleteFunc(listed, func(id atom.ID, _ atom.Lifecycle) bool { return indexed.isNextVersion(id) && c.awaitsRelease(id) })
 	listed[f.manifest.ID] = f.manifest.Lifecycle
 	index, err := c.indexOf(listed)
 	if err != nil {
@@ -46,7 +52,7 @@ func Publish(dir string, key *Key) (Outcome, error) {
 	outcome := f.outcome()
 	outcome.Lifecycle, outcome.SignedBy, outcome.Index = string(f.manifest.Lifecycle), signedBy, index.path
 	outcome.Changed = outcome.Changed || !bytes.Equal(index.before, index.after)
-	outcome.Warnings = f.lostSigners()
+	outcome.Warnings = append(f.lostSigners(), f.doubtfulSigners(indexed[f.manifest.ID], signedBy)...)
 	return outcome, save(f.change(), index)
 }
 
@@ -56,6 +62,18 @@ func (l listing) isNextVersion(id atom.ID) bool {
 	return !known && slices.ContainsFunc(l.ids(), func(other atom.ID) bool {
 		return other.Class == id.Class && other.Slug == id.Slug && other.Compare(id) < 0
 	})
+}
+
+// awaitsRelease recognises such a copy whose files have been edited, and which is yet to get its own hash.
+// In the index it would fail its readers, and could no longer be published.
+func (c catalog) awaitsRelease(id atom.ID) bool {
+	for name, found := range fetch.Folders(os.DirFS(c.top), c.name) {
+		if found == id {
+			f, err := open(filepath.Join(c.top, name))
+			return err == nil && f.frozen() && !f.hashMatches()
+		}
+	}
+	return false
 }
 
 // prepare edits the manifest for release. Only a fresh atom, which nobody can have read as published, may have new files.
@@ -148,4 +166,20 @@ func (f *folder) lostSigners() (warnings []string) {
 		}
 	}
 	return slices.Compact(warnings)
+}
+
+// doubtfulSigners warns of signatures over the whole atom that may be from before its lifecycle was edited.
+// Without their public keys there is no telling.
+func (f *folder) doubtfulSigners(indexed atom.Lifecycle, justSigned string) (warnings []string) {
+	now := f.manifest.Lifecycle
+	if indexed == "" || indexed == now || now == atom.Retired {
+		return nil
+	}
+	for _, signer := range wholeSigners(f.manifest) {
+		if signer != justSigned {
+			warnings = append(warnings, fmt.Sprintf("if %s signed before the atom became %s, readers will refuse that signature; "+
+				"renew it with `atoms sign --force`", signer, now))
+		}
+	}
+	return warnings
 }

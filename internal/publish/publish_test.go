@@ -108,3 +108,26 @@ func TestPublishRefusesAddedFilesThatTheHashDoesNotNotice(t *testing.T) {
 		Equal(t, name, Must(Read(os.DirFS(dir))), files)
 	}
 }
+
+func TestTwoReleasesCanBePreparedAtOnce(t *testing.T) {
+	top := t.TempDir()
+	Files{atom.ManifestName: draft, "a.txt": "first"}.Write(t, top+"/note/hi@1.0.0")
+	Must(publish.Publish(top+"/note/hi@1.0.0", nil))
+	released := manifestIn(top + "/note/hi@1.0.0")
+	versions := []string{"1.1.0", "2.0.0"}
+	for _, version := range versions {
+		Files{atom.ManifestName: strings.Replace(released, "1.0.0", version, 1), "a.txt": version}.Write(t, top+"/note/hi@"+version)
+	}
+	for i, version := range versions {
+		Must(publish.Publish(top+"/note/hi@"+version, nil))
+		Equal(t, "atoms in the index", strings.Count(string(Must(os.ReadFile(top+"/exports/catalog.json"))), "slug"), i+2)
+	}
+}
+
+func TestPublishWarnsOfASignatureFromBeforeADeprecation(t *testing.T) {
+	dir := t.TempDir() + "/note/hi@1.0.0"
+	Files{atom.ManifestName: draft, "a.txt": "text"}.Write(t, dir)
+	Equal(t, "warnings at first", len(Must(publish.Publish(dir, new(vectorKey()))).Warnings), 0)
+	Files{atom.ManifestName: strings.Replace(manifestIn(dir), "published", "deprecated", 1)}.Write(t, dir)
+	Contains(t, strings.Join(Must(publish.Publish(dir, nil)).Warnings, "\n"), "if ours signed before", "sign --force")
+}
