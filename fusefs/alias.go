@@ -118,11 +118,11 @@ func (fs *filesystem) awaitTarget(r request, link *node) (string, fuse.Status) {
 }
 
 func (fs *filesystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
-	n := fs.pin(in.NodeId)
+	n := fs.ref(in.NodeId)
 	if n == nil {
 		return nil, statusStale
 	}
-	defer fs.unpin(n)
+	defer fs.unref(n)
 	target, status := fs.awaitTarget(request{cancel, in}, n)
 	return []byte(target), status
 }

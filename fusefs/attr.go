@@ -57,11 +57,11 @@ func (fs *filesystem) isPlaceholder(n *node) bool {
 }
 
 func (fs *filesystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := fs.pin(in.NodeId)
+	n := fs.ref(in.NodeId)
 	if n == nil {
 		return statusStale
 	}
-	defer fs.unpin(n)
+	defer fs.unref(n)
 	fs.mu.Lock()
 	placeholder := fs.isPlaceholder(n)
 	fs.mu.Unlock()
@@ -89,11 +89,11 @@ func (fs *filesystem) fillPlaceholder(r request, n *node) fuse.Status {
 
 // attributes takes fs.mu itself.
 func (fs *filesystem) attributes(cancel <-chan struct{}, in *fuse.InHeader) (map[string]string, fuse.Status) {
-	n := fs.pin(in.NodeId)
+	n := fs.ref(in.NodeId)
 	if n == nil {
 		return nil, fuse.OK
 	}
-	defer fs.unpin(n)
+	defer fs.unref(n)
 	if n.Kind != atomKind {
 		return nil, fuse.OK
 	}

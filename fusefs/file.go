@@ -45,11 +45,11 @@ func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 		return nil, statusStale
 	}
 	folder, index := fs.atomFolder(n), n.Position()
-	fs.nodes.Pin(folder)
+	fs.nodes.Ref(folder)
 	v := fs.version(folder)
 	file, opened := v.Files[index], v.opened.use()
 	fs.mu.Unlock()
-	defer fs.unpin(folder)
+	defer fs.unref(folder)
 	defer fs.endLease(opened)
 
 	ctx := newWaitContext(cancel, in.Pid, 0)

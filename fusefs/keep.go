@@ -90,7 +90,7 @@ func (fs *filesystem) keepIfMutable(folder *node, v *version, backup []byte) {
 		fs.nodes.SetBackup(folder, backup)
 	}
 	folder.Set(keptFlag, true)
-	fs.nodes.Pin(folder)
+	fs.nodes.Ref(folder)
 	kept, held := v.Version, v.opened.use()
 	go func() {
 		stored.AwaitStored(context.Background())
@@ -99,7 +99,7 @@ func (fs *filesystem) keepIfMutable(folder *node, v *version, backup []byte) {
 		defer fs.mu.Unlock()
 		fs.nodes.SetBackup(folder, nil)
 		held.end()
-		fs.nodes.Unpin(folder)
+		fs.nodes.Unref(folder)
 	}()
 }
 
@@ -114,13 +114,13 @@ func (s *Server) Removing(id atom.ID) {
 	folders := fs.nodes.FindAll(keyOf(id.String()))
 	versions := make([]Version, len(folders))
 	for i, folder := range folders {
-		fs.nodes.Pin(folder)
+		fs.nodes.Ref(folder)
 		folder.Set(keptFlag, true)
 		versions[i] = fs.peekVersion(folder).Version
 	}
 	fs.mu.Unlock()
 	for i, folder := range folders {
 		fs.keeper.Keep(versions[i], nil)
-		fs.unpin(folder)
+		fs.unref(folder)
 	}
 }

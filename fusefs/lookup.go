@@ -22,11 +22,11 @@ const (
 )
 
 func (fs *filesystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	parent := fs.pin(in.NodeId)
+	parent := fs.ref(in.NodeId)
 	if parent == nil {
 		return statusStale
 	}
-	defer fs.unpin(parent)
+	defer fs.unref(parent)
 	r := request{cancel, in}
 	switch parent.Kind {
 	case atomKind, subfolderKind:

@@ -92,23 +92,23 @@ func subfolderKey(atomNode uint64, path string) key {
 // inodeOf is the same on every mount, and fits a JavaScript number.
 func inodeOf(k key) uint64 { return binary.BigEndian.Uint64(k[:])>>12 | 1<<52 }
 
-// pin returns the node that a request names, or nil. The caller must unpin it. It takes fs.mu itself.
-func (fs *filesystem) pin(id uint64) *node {
+// ref returns the node that a request names, or nil. The caller must unref it. It takes fs.mu itself.
+func (fs *filesystem) ref(id uint64) *node {
 	fs.requests.Add(1)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	n := fs.nodes.Get(id)
 	if n != nil {
-		fs.nodes.Pin(n)
+		fs.nodes.Ref(n)
 	}
 	return n
 }
 
-// unpin takes fs.mu itself.
-func (fs *filesystem) unpin(n *node) {
+// unref takes fs.mu itself.
+func (fs *filesystem) unref(n *node) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	fs.nodes.Unpin(n)
+	fs.nodes.Unref(n)
 }
 
 // pathOf returns the path of a folder or an alias, from the root.

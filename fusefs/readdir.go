@@ -23,11 +23,11 @@ type listing struct {
 // ReadDir has no handle to keep a position in. Entries are in order of inode, which is
 // also their offset, so a reader neither skips nor repeats one when others come and go.
 func (fs *filesystem) ReadDir(cancel <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	n := fs.pin(in.NodeId)
+	n := fs.ref(in.NodeId)
 	if n == nil {
 		return statusStale
 	}
-	defer fs.unpin(n)
+	defer fs.unref(n)
 	list := fs.listAboveAtoms
 	if n.Kind == atomKind || n.Kind == subfolderKind {
 		list = fs.listInAtom

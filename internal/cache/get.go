@@ -52,7 +52,7 @@ func (c *Cache) admit(id atom.ID, req Request) (Request, error) {
 }
 
 // lookup serves a version that is in use without taking a lock. Everything else is left to resolve,
-// in a job that concurrent callers share.
+// in a call that concurrent callers share.
 func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Version, error) {
 	started := time.Now()
 	held := c.local.Hold(id)
@@ -64,7 +64,7 @@ func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Ver
 		}
 	}
 
-	result, err := c.lookups.Do(ctx, req.key(id), req.Caller, func(job *job) { c.resolve(job, id, req) })
+	result, err := c.lookups.Do(ctx, req.key(id), req.Caller, func(call *call) { c.resolve(call, id, req) })
 	if errors.Is(err, schedule.ErrClosed) {
 		return nil, errClosed
 	} else if err != nil {

@@ -65,7 +65,7 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 	if age := x.options.Now().Sub(kept.askedAt); ok && age >= 0 && age < maxAge {
 		return kept, nil
 	}
-	return x.loading.Do(ctx, catalog, self, func(job *schedule.Job[index]) {
+	return x.loading.Do(ctx, catalog, self, func(call *schedule.Call[index]) {
 		loaded := index{askedAt: x.options.Now()}
 		if loaded.listed, loaded.err = x.ask(x.tasks.Context(), catalog, scope); loaded.err != nil {
 			x.options.Logger.Warn("the catalog's index cannot be had", "catalog", catalog, "cause", loaded.err)
@@ -74,7 +74,7 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 		x.mu.Lock()
 		x.byCatalog[catalog] = loaded
 		x.mu.Unlock()
-		job.Answer(func(int) index { return loaded })
+		call.Answer(func(int) index { return loaded })
 	})
 }
 

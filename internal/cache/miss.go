@@ -10,8 +10,8 @@ import (
 	"github.com/atomcache/atomcache/internal/schedule"
 )
 
-// job is one lookup that concurrent callers share.
-type job = schedule.Job[outcome]
+// call is one lookup that concurrent callers share.
+type call = schedule.Call[outcome]
 
 // outcome is how a lookup ended: with a version, which comes with a hold, or with an error.
 type outcome struct {
@@ -22,16 +22,16 @@ type outcome struct {
 }
 
 // resolve looks for an atom on disk, and else fetches it. It answers under the atom's lock, so that
-// nobody who comes after a purge or a refresh can join the job and get what was there before.
-func (c *Cache) resolve(job *job, id atom.ID, req Request) {
+// nobody who comes after a purge or a refresh can join the call and get what was there before.
+func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	started := time.Now()
 	answer := func(result outcome) {
-		c.answer(job, id, req, result, started)
+		c.answer(call, id, req, result, started)
 		c.saveCopyIfPinned(result.version, req)
 	}
 
 	// Most lookups change nothing, and so need neither a fetch slot nor the lock that other processes see.
-	unlock, err := job.Wait(c.local.LockInProcess(id))
+	unlock, err := call.Wait(c.local.LockInProcess(id))
 	if err != nil {
 		answer(outcome{err: errClosed})
 		return
@@ -48,7 +48,7 @@ func (c *Cache) resolve(job *job, id atom.ID, req Request) {
 	}
 	unlock()
 
-	releaseSlot, unlock, err := c.lockForWriting(job, id)
+	releaseSlot, unlock, err := c.lockForWriting(call, id)
 	if err != nil {
 		answer(outcome{err: errClosed})
 		return
@@ -70,11 +70,11 @@ func (c *Cache) resolve(job *job, id atom.ID, req Request) {
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
-func (c *Cache) lockForWriting(job *job, id atom.ID) (releaseSlot, unlock func(), err error) {
-	if releaseSlot, err = job.WaitForSlot(c.slots); err != nil {
+func (c *Cache) lockForWriting(call *call, id atom.ID) (releaseSlot, unlock func(), err error) {
+	if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
 		return nil, nil, err
 	}
-	if unlock, err = job.Wait(c.local.Lock(id)); err != nil {
+	if unlock, err = call.Wait(c.local.Lock(id)); err != nil {
 		releaseSlot()
 		return nil, nil, err
 	}
@@ -175,15 +175,15 @@ func (c *Cache) commit(result outcome, releaseSlot func()) outcome {
 	return result
 }
 
-// answer hands the outcome to the job's callers, each of whom gets a hold of their own.
-func (c *Cache) answer(job *job, id atom.ID, req Request, result outcome, started time.Time) {
+// answer hands the outcome to the call's callers, each of whom gets a hold of their own.
+func (c *Cache) answer(call *call, id atom.ID, req Request, result outcome, started time.Time) {
 	if result.err != nil && result.asked && c.tasks.Context().Err() == nil {
 		c.refusals.save(id, req, result.err)
 	}
 	if result.err == nil || result.asked {
 		c.counters.addLookup(req, !result.asked, started)
 	}
-	job.Answer(func(callers int) outcome {
+	call.Answer(func(callers int) outcome {
 		if result.version != nil {
 			result.version.Hold(callers)
 		}

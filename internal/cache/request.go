@@ -45,7 +45,7 @@ func (r Request) warn(id atom.ID, message string) {
 	}
 }
 
-// lookupKey holds all that can make two lookups end differently. Those with the same key share one job.
+// lookupKey holds all that can make two lookups end differently. Those with the same key share one call.
 type lookupKey struct {
 	id                                                atom.ID
 	pin                                               atom.Digest

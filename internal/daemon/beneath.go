@@ -28,7 +28,7 @@ func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	if peer, err := control.PeerOf(conn); err == nil && mount.Ours() && peer.UID == mount.Owner {
-		_ = json.NewEncoder(conn).Encode(ops.Request{Op: opOpenRoot, Root: root}) // then no descriptor comes
+		_ = json.NewEncoder(conn).Encode(ops.Request{Op: opOpenRoot, Root: root}) // If this fails, so does the read.
 		rights := make([]byte, unix.CmsgSpace(4))
 		_, size, _, _, _ := conn.ReadMsgUnix(make([]byte, 1), rights)
 		if messages, _ := unix.ParseSocketControlMessage(rights[:max(size, 0)]); len(messages) == 1 {

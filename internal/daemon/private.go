@@ -15,9 +15,9 @@ var errPrivateMount = atom.Errorf(atom.Usage,
 	"this mount belongs to `atoms run`, and ends with its command; it cannot be reloaded or unmounted")
 
 // ServePrivate serves a job's mount in this process, with no supervisor, until the process exits.
-// The kernel's requests go to keeper, which is source or wraps it. Commands are answered until ctx ends.
+// The kernel's requests go to files, which is source or a wrapper of it. Commands are answered until ctx ends.
 func ServePrivate(
-	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, keeper fusefs.Keeper,
+	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, files fusefs.Keeper,
 ) (err error) {
 	if os.Getenv("GOGC") == "" {
 		tuneGC(0)
@@ -29,7 +29,7 @@ func ServePrivate(
 	if s.listener, err = net.ListenUnix("unix", control.Address(spec.Name)); err != nil {
 		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w", err)
 	}
-	if s.fs, err = connection.Serve(keeper, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger}); err != nil {
+	if s.fs, err = connection.Serve(files, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger}); err != nil {
 		_ = s.listener.Close()
 		return err
 	}

@@ -9,7 +9,7 @@ type Key [16]byte
 type Flags uint16
 
 // Node is a file, folder or link that the kernel holds. It lives in shared memory, so a change to its layout needs a
-// new version of the handover. A pointer to one is good until the node is freed; see Table.Pin.
+// new version of the handover. A pointer to one is good until the node is freed; see Table.Ref.
 type Node struct {
 	Key      Key
 	Lookups  uint64 // the kernel's count of references, which FORGET takes down

@@ -22,7 +22,7 @@ type Table struct {
 	nodes      allocator[Node]
 	cells      cells
 	count      int
-	references []int32          // by index: the node's children and pins
+	references []int32          // by index: the node's children, and each Ref
 	current    map[Key]uint32   // the newest node of each key
 	superseded map[Key][]uint32 // the others
 	freeing    func(*Node)
@@ -144,10 +144,10 @@ func (t *Table) Parent(n *Node) *Node {
 // Move gives n another parent and position.
 func (t *Table) Move(n, parent *Node, position int) {
 	old := t.Parent(n)
-	t.Pin(parent)
+	t.Ref(parent)
 	atomic.StoreUint64(&n.place, uint64(parent.index)<<32|uint64(uint32(position)))
 	if old != nil {
-		t.Unpin(old)
+		t.Unref(old)
 	}
 }
 
@@ -163,16 +163,16 @@ func (t *Table) Backup(n *Node) []byte { return t.cells.read(n.backup) }
 // SetBackup replaces the node's second set of bytes.
 func (t *Table) SetBackup(n *Node, data []byte) { t.cells.replace(&n.backup, data) }
 
-// Pin keeps a node from being freed until Unpin.
-func (t *Table) Pin(n *Node) { t.references[n.index]++ }
+// Ref keeps a node from being freed until Unref.
+func (t *Table) Ref(n *Node) { t.references[n.index]++ }
 
-// Unpin undoes one Pin.
-func (t *Table) Unpin(n *Node) {
+// Unref undoes one Ref.
+func (t *Table) Unref(n *Node) {
 	t.references[n.index]--
 	t.freeIfUnused(n)
 }
 
-// Forget takes down the kernel's count. A node is freed once it has no lookup, child or pin.
+// Forget takes down the kernel's count. A node is freed once it has no lookup, child or Ref.
 func (t *Table) Forget(n *Node, lookups uint64) {
 	n.Lookups -= min(lookups, n.Lookups)
 	t.freeIfUnused(n)
@@ -196,7 +196,7 @@ func (t *Table) freeIfUnused(n *Node) {
 	}
 	t.recycle(n)
 	if parent := t.Parent(n); parent != nil {
-		t.Unpin(parent)
+		t.Unref(parent)
 	}
 }
 

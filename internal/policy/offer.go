@@ -34,19 +34,19 @@ type Offer struct {
 	Uncovered []string // The files that the content hash says nothing about.
 }
 
-// Accept decides whether to Keep the cached copy or to Replace it. After Refuse, the next source is asked.
+// Accept decides whether to Keep the cached copy, to Replace it, or to Reject the offer and ask the next source.
 func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision {
 	if offer.Unchanged {
 		if err := r.CheckSignatures(s.ID, *s.Copy, offer.Canonical, now); err != nil {
-			return refuse(err)
+			return reject(err)
 		}
 		return Decision{Action: Keep, Record: confirmed(s.Record, offer, now)}
 	}
 	if err := checkPermanent(s, offer); err != nil {
-		return refuse(err)
+		return reject(err)
 	}
 	if err := r.CheckSignatures(s.ID, offer.Copy, offer.Canonical, now); err != nil {
-		return refuse(err)
+		return reject(err)
 	}
 	record := NewRecord(offer.Manifest, offer.Files, s.Record, now)
 	record.LFSPointers = offer.LFSPointers
@@ -55,7 +55,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 	}
 	if !offer.Canonical {
 		if err := r.checkMirror(s, req, offer, now); err != nil {
-			return refuse(err)
+			return reject(err)
 		}
 		record.Missed = offer.Missed
 		record = fromMirror(record, s.Record)
@@ -70,6 +70,8 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 	}
 	return Decision{Action: Replace, Record: record}
 }
+
+func reject(err error) Decision { return Decision{Action: Reject, Err: err} }
 
 // checkMirror holds the rules that apply to mirrors alone.
 func (r Rules) checkMirror(s State, req Request, offer Offer, now time.Time) error {

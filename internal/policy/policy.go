@@ -23,7 +23,7 @@ type StaleMode string
 
 // The values of stale_drafts.
 const (
-	StaleIfUnreachable   StaleMode = "if-unreachable"
+	StaleIfUnreachable   StaleMode = "if-unreachable" // This covers any failure to get a good copy, a wrong hash too.
 	StaleNever           StaleMode = "never"
 	StaleWhileRefreshing StaleMode = "while-refreshing"
 )
@@ -99,6 +99,7 @@ const (
 
 	Keep    Action = "keep"    // The cached copy is confirmed.
 	Replace Action = "replace" // The source's copy takes its place.
+	Reject  Action = "reject"  // The source's copy will not do, so the next source is asked.
 	Remove  Action = "remove"  // Refuse, delete any cached copy, and remember "not found" for a while.
 	Retire  Action = "retire"  // Refuse, delete any cached copy, and save the record for good.
 )
@@ -106,7 +107,7 @@ const (
 // Decision is the outcome of a rule.
 type Decision struct {
 	Action Action
-	Err    error  // Refuse, Remove and Retire come with the refusal to give.
+	Err    error  // Refuse, Reject, Remove and Retire come with the refusal to give.
 	Record Record // Keep, Replace and Retire come with the record to save.
 }
 

@@ -132,10 +132,10 @@ func TestAccept(t *testing.T) {
 		"a draft that is unchanged":   {usual, expired, Offer{Unchanged: true}, "keep", false},
 		"a draft that is published":   {usual, expired, offerOf(atom.Published, "x", canonical), "replace", true},
 		"the same, says a mirror":     {usual, expired, offerOf(atom.Published, "x", mirror), "replace", false},
-		"published, then a draft":     {usual, published, offerOf(atom.Draft, "cached", canonical), "refuse: hash_mismatch", false},
+		"published, then a draft":     {usual, published, offerOf(atom.Draft, "cached", canonical), "reject: hash_mismatch", false},
 		"unsigned, from the origin":   {signed, absent, offerOf(atom.Draft, "x", canonical), "replace", false},
-		"unsigned, from a mirror":     {signed, absent, offerOf(atom.Draft, "x", mirror), "refuse: signature", false},
-		"unsigned, mirror's the same": {signed, expired, Offer{Unchanged: true}, "refuse: signature", false},
+		"unsigned, from a mirror":     {signed, absent, offerOf(atom.Draft, "x", mirror), "reject: signature", false},
+		"unsigned, mirror's the same": {signed, expired, Offer{Unchanged: true}, "reject: signature", false},
 	} {
 		d := c.rules.Accept(c.state, Request{}, c.offer, now)
 		Equal(t, name, summary(d), c.want)
@@ -247,10 +247,10 @@ func TestAMirrorNeverTakesADraftBack(t *testing.T) {
 		req   Request
 		want  Action
 	}{
-		"dated earlier":             {dated("other", false, 3*day), Request{}, Refuse},
+		"dated earlier":             {dated("other", false, 3*day), Request{}, Reject},
 		"dated later":               {dated("other", false, day), Request{}, Replace},
 		"not dated":                 {dated("other", false, 0), Request{}, Replace},
-		"the version before":        {dated("cached", false, day), Request{}, Refuse},
+		"the version before":        {dated("cached", false, day), Request{}, Reject},
 		"the same, but pinned":      {dated("cached", false, 3*day), pinned("cached"), Replace},
 		"the same, from the origin": {dated("cached", true, 3*day), Request{}, Replace},
 	} {
@@ -263,4 +263,22 @@ func TestAnLFSPointerComesWithAWarning(t *testing.T) {
 	offer.LFSPointers = []string{"logo.png"}
 	state := fresh.with(func(s *State) { s.Record = usual.Accept(absent, Request{}, offer, now).Record })
 	Contains(t, strings.Join(usual.Warnings(state, Request{}, now), ""), `"logo.png" is only a Git LFS pointer`)
+}
+
+func TestADraftThatOnlyAPinAskedForIsExpiredForOthers(t *testing.T) {
+	rules, now := Rules{DraftTTL: time.Hour}, time.Unix(1e9, 0)
+	manifest := &atom.Manifest{Lifecycle: atom.Draft}
+	for name, c := range map[string]struct {
+		offer   Offer
+		expired bool
+	}{
+		"from the source's head": {Offer{Canonical: true}, false},
+		"from an old commit":     {Offer{Canonical: true, Outdated: true}, true},
+		"from a saved copy":      {Offer{Canonical: true, SavedCopy: true}, true},
+		"from a mirror":          {Offer{}, true},
+	} {
+		c.offer.Manifest = manifest
+		record := rules.Accept(State{}, Request{Pin: &verify.Pinned{}}, c.offer, now).Record
+		Equal(t, name, rules.Expired(record, Request{}, now), c.expired)
+	}
 }

@@ -15,22 +15,22 @@ type Caller struct{ UID, PID uint32 }
 
 func (c Caller) String() string { return fmt.Sprintf("uid %d, pid %d", c.UID, c.PID) }
 
-// Group lets callers with the same key share one job, as package singleflight does. Unlike there,
-// a job may answer before it ends, it goes on when its callers leave, and it is called off if
+// Group lets callers with the same key share one call, as package singleflight does. Unlike there,
+// a call may answer before it ends, it goes on when its callers leave, and it is called off if
 // they leave while it is still waiting for its turn.
 type Group[K comparable, V any] struct {
 	tasks *Tasks
 
-	mu     sync.Mutex    // It guards the rest, and the marked fields of every Job.
-	jobs   map[K]*Job[V] // Those that a new caller can join.
+	mu     sync.Mutex     // It guards the rest, and the marked fields of every Call.
+	calls  map[K]*Call[V] // Those that a new caller can join.
 	shared int64
 }
 
-// Job is one run of a Group's work.
-type Job[V any] struct {
+// Call is one run of a Group's work.
+type Call[V any] struct {
 	mu     *sync.Mutex
 	user   uint32          // The user of the caller that started it.
-	wanted context.Context // It ends when the job is called off.
+	wanted context.Context // It ends when the call is called off.
 	cancel context.CancelFunc
 	unlist func() // It keeps new callers from joining, and is called with mu held.
 	done   chan struct{}
@@ -45,83 +45,83 @@ type Job[V any] struct {
 	answered     bool
 }
 
-// NewGroup returns a group whose jobs run as tasks.
+// NewGroup returns a group whose calls run as tasks.
 func NewGroup[K comparable, V any](tasks *Tasks) *Group[K, V] {
-	return &Group[K, V]{tasks: tasks, jobs: map[K]*Job[V]{}}
+	return &Group[K, V]{tasks: tasks, calls: map[K]*Call[V]{}}
 }
 
-// Do joins the job for key, or starts work as a new one, and waits for its answer until ctx ends.
+// Do joins the call for key, or starts work as a new one, and waits for its answer until ctx ends.
 // work must call Answer once.
-func (g *Group[K, V]) Do(ctx context.Context, key K, caller Caller, work func(*Job[V])) (answer V, err error) {
+func (g *Group[K, V]) Do(ctx context.Context, key K, caller Caller, work func(*Call[V])) (answer V, err error) {
 	for {
-		job, overQuota := g.join(key, caller, work)
-		if job == nil {
+		call, overQuota := g.join(key, caller, work)
+		if call == nil {
 			return answer, ErrClosed
 		}
 		select {
-		case <-job.done:
+		case <-call.done:
 		case <-overQuota:
 		case <-ctx.Done():
 		}
-		if !job.leave() {
-			return job.answer, nil
+		if !call.leave() {
+			return call.answer, nil
 		} else if ctx.Err() != nil {
 			return answer, ctx.Err()
 		}
 	}
 }
 
-// join never has one user wait for another's quota. If the job is another user's and comes to wait for
-// a slot, overQuota is closed: the caller should then leave, and start a job under their own quota.
-func (g *Group[K, V]) join(key K, caller Caller, work func(*Job[V])) (job *Job[V], overQuota <-chan struct{}) {
+// join never has one user wait for another's quota. If the call is another user's and comes to wait for
+// a slot, overQuota is closed: the caller should then leave, and start a call under their own quota.
+func (g *Group[K, V]) join(key K, caller Caller, work func(*Call[V])) (call *Call[V], overQuota <-chan struct{}) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	job = g.jobs[key]
-	if job == nil || (job.waitsForSlot && job.user != caller.UID) {
-		if job = g.start(key, caller.UID, work); job == nil {
+	call = g.calls[key]
+	if call == nil || (call.waitsForSlot && call.user != caller.UID) {
+		if call = g.start(key, caller.UID, work); call == nil {
 			return nil, nil
 		}
-	} else if !job.callers[caller] {
+	} else if !call.callers[caller] {
 		g.shared++
 	}
-	job.callers[caller] = true
-	job.waiters++
-	if job.user == caller.UID {
-		return job, nil
+	call.callers[caller] = true
+	call.waiters++
+	if call.user == caller.UID {
+		return call, nil
 	}
-	return job, job.overQuota
+	return call, call.overQuota
 }
 
-func (g *Group[K, V]) start(key K, user uint32, work func(*Job[V])) *Job[V] {
-	job := &Job[V]{mu: &g.mu, user: user, done: make(chan struct{}), callers: map[Caller]bool{}}
-	job.overQuota = make(chan struct{})
-	job.wanted, job.cancel = context.WithCancel(g.tasks.Context())
-	job.unlist = func() {
-		if g.jobs[key] == job {
-			delete(g.jobs, key)
+func (g *Group[K, V]) start(key K, user uint32, work func(*Call[V])) *Call[V] {
+	call := &Call[V]{mu: &g.mu, user: user, done: make(chan struct{}), callers: map[Caller]bool{}}
+	call.overQuota = make(chan struct{})
+	call.wanted, call.cancel = context.WithCancel(g.tasks.Context())
+	call.unlist = func() {
+		if g.calls[key] == call {
+			delete(g.calls, key)
 		}
 	}
 	started := g.tasks.Go(func() {
-		defer job.cancel()
-		work(job)
+		defer call.cancel()
+		work(call)
 	})
 	if !started {
-		job.cancel()
+		call.cancel()
 		return nil
 	}
-	g.jobs[key] = job
-	return job
+	g.calls[key] = call
+	return call
 }
 
-// Counts returns the number of jobs that can be joined, and of callers so far that joined another's job.
-func (g *Group[K, V]) Counts() (jobs int, shared int64) {
+// Counts returns the number of calls that can be joined, and of callers so far that joined another's call.
+func (g *Group[K, V]) Counts() (calls int, shared int64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return len(g.jobs), g.shared
+	return len(g.calls), g.shared
 }
 
-// Answer ends the wait of the job's callers. answer hears how many they are, and must not block.
-func (j *Job[V]) Answer(answer func(callers int) V) {
+// Answer ends the wait of the call's callers. answer hears how many they are, and must not block.
+func (j *Call[V]) Answer(answer func(callers int) V) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.answer, j.answered = answer(j.waiters), true
@@ -129,15 +129,15 @@ func (j *Job[V]) Answer(answer func(callers int) V) {
 	close(j.done)
 }
 
-// Wait takes a lock. If the job has to wait for it and all its callers leave, it returns ErrClosed.
-func (j *Job[V]) Wait(lock Acquirer) (release func(), err error) { return j.wait(lock, false) }
+// Wait takes a lock. If the call has to wait for it and all its callers leave, it returns ErrClosed.
+func (j *Call[V]) Wait(lock Acquirer) (release func(), err error) { return j.wait(lock, false) }
 
-// WaitForSlot is Wait for a slot in the quota of the user who started the job.
-func (j *Job[V]) WaitForSlot(quota *Quota) (release func(), err error) {
+// WaitForSlot is Wait for a slot in the quota of the user who started the call.
+func (j *Call[V]) WaitForSlot(quota *Quota) (release func(), err error) {
 	return j.wait(quota.For(j.user), true)
 }
 
-func (j *Job[V]) wait(acquire Acquirer, forSlot bool) (release func(), err error) {
+func (j *Call[V]) wait(acquire Acquirer, forSlot bool) (release func(), err error) {
 	if release, err = acquire(NoWait); err == nil {
 		return release, nil
 	}
@@ -149,7 +149,7 @@ func (j *Job[V]) wait(acquire Acquirer, forSlot bool) (release func(), err error
 	return release, nil
 }
 
-func (j *Job[V]) setQueued(queued, forSlot bool) {
+func (j *Call[V]) setQueued(queued, forSlot bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.queued, j.waitsForSlot = queued, forSlot
@@ -161,7 +161,7 @@ func (j *Job[V]) setQueued(queued, forSlot bool) {
 }
 
 // leave reports false if the answer came first. The caller was then counted, and must take it.
-func (j *Job[V]) leave() bool {
+func (j *Call[V]) leave() bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if !j.answered {
@@ -171,8 +171,8 @@ func (j *Job[V]) leave() bool {
 	return !j.answered
 }
 
-// cancelIfUnwanted keeps the queue from filling with jobs that nobody waits for any more.
-func (j *Job[V]) cancelIfUnwanted() {
+// cancelIfUnwanted keeps the queue from filling with calls that nobody waits for any more.
+func (j *Call[V]) cancelIfUnwanted() {
 	if j.queued && j.waiters == 0 {
 		j.unlist()
 		j.cancel()

@@ -15,18 +15,18 @@ func newTasks(t *testing.T) *Tasks {
 	return tasks
 }
 
-func answerWithCallers(job *Job[int]) { job.Answer(func(callers int) int { return callers }) }
+func answerWithCallers(call *Call[int]) { call.Answer(func(callers int) int { return callers }) }
 
 func TestCallersShareOneJob(t *testing.T) {
 	group, proceed := NewGroup[string, int](newTasks(t)), make(chan struct{})
 	var callers sync.WaitGroup
 	for pid := range uint32(5) {
 		callers.Go(func() {
-			answer, _ := group.Do(t.Context(), "key", Caller{PID: pid}, func(job *Job[int]) {
+			answer, _ := group.Do(t.Context(), "key", Caller{PID: pid}, func(call *Call[int]) {
 				<-proceed
-				answerWithCallers(job)
+				answerWithCallers(call)
 			})
-			Equal(t, "callers of the job", answer, 5)
+			Equal(t, "callers of the call", answer, 5)
 		})
 	}
 	Eventually(t, "all have joined", func() bool { _, shared := group.Counts(); return shared == 4 })
@@ -34,28 +34,28 @@ func TestCallersShareOneJob(t *testing.T) {
 	callers.Wait()
 }
 
-func TestAJobOverItsQuotaHoldsUpNoOtherUserAndEndsWithItsCallers(t *testing.T) {
+func TestACallOverItsQuotaHoldsUpNoOtherUserAndEndsWithItsCallers(t *testing.T) {
 	group, quota := NewGroup[string, int](newTasks(t)), NewQuota(1, 2)
 	defer Must(quota.For(1)(NoWait))()
 	outcomes := make(chan error, 2)
-	work := func(job *Job[int]) {
-		release, err := job.WaitForSlot(quota)
+	work := func(call *Call[int]) {
+		release, err := call.WaitForSlot(quota)
 		if outcomes <- err; err == nil {
 			release()
 		}
-		answerWithCallers(job)
+		answerWithCallers(call)
 	}
 	ctx, leave := context.WithCancel(t.Context())
 	go func() { _, _ = group.Do(ctx, "key", Caller{UID: 1}, work) }()
-	Eventually(t, "the job waits for a slot", func() bool {
+	Eventually(t, "the call waits for a slot", func() bool {
 		group.mu.Lock()
 		defer group.mu.Unlock()
-		return group.jobs["key"] != nil && group.jobs["key"].queued
+		return group.calls["key"] != nil && group.calls["key"].queued
 	})
 	Must(group.Do(t.Context(), "key", Caller{UID: 2}, work))
-	Equal(t, "the other user's job", <-outcomes, nil)
+	Equal(t, "the other user's call", <-outcomes, nil)
 	leave()
-	Equal(t, "the job that was left", <-outcomes, ErrClosed)
+	Equal(t, "the call that was left", <-outcomes, ErrClosed)
 }
 
 func TestBackgroundSkipsRepeatsAndWhatDoesNotFit(t *testing.T) {
@@ -80,23 +80,23 @@ func TestNothingStartsAfterClose(t *testing.T) {
 	Equal(t, "error", err, ErrClosed)
 }
 
-func TestACallerLeavesAJobThatComesToWaitForAnotherUsersSlot(t *testing.T) {
+func TestACallerLeavesACallThatComesToWaitForAnotherUsersSlot(t *testing.T) {
 	group, quota, joined := NewGroup[string, int](newTasks(t)), NewQuota(1, 1), make(chan struct{})
 	defer Must(quota.For(1)(NoWait))()
-	work := func(job *Job[int]) {
+	work := func(call *Call[int]) {
 		<-joined
-		if release, err := job.WaitForSlot(quota); err == nil {
+		if release, err := call.WaitForSlot(quota); err == nil {
 			release()
 		}
-		job.Answer(func(int) int { return int(job.user) })
+		call.Answer(func(int) int { return int(call.user) })
 	}
 	go func() { _, _ = group.Do(t.Context(), "key", Caller{UID: 1}, work) }()
-	Eventually(t, "the job starts", func() bool { jobs, _ := group.Counts(); return jobs == 1 })
+	Eventually(t, "the call starts", func() bool { calls, _ := group.Counts(); return calls == 1 })
 	answer := make(chan int)
 	go func() { answer <- Must(group.Do(t.Context(), "key", Caller{UID: 2}, work)) }()
 	Eventually(t, "the other user joins", func() bool { _, shared := group.Counts(); return shared == 1 })
 	close(joined)
-	Equal(t, "whose job answered", <-answer, 2)
+	Equal(t, "whose call answered", <-answer, 2)
 }
 
 func TestBusyUsersTogetherCannotTakeAnothersLastSlots(t *testing.T) {

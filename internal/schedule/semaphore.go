@@ -1,5 +1,5 @@
 // Package schedule decides when work runs and who waits for it: locks by key, quotas for each user,
-// jobs that callers share, and tasks in the background. It knows nothing of atoms.
+// calls that several callers share, and tasks in the background. It knows nothing of atoms.
 package schedule
 
 import (

@@ -37,7 +37,7 @@ func (s *Store) Commit(id atom.ID, folder *Folder, record policy.Record, old *Fo
 	if !replacing {
 		err = s.WriteRecord(id, record)
 	} else if previous, _ := s.ReadRecord(id); previous.Permanent {
-		err = nil
+		err = nil // The old record stays, or a crash could make us forget the files that this ID must always have.
 	} else {
 		err = s.DeleteRecord(id)
 	}
