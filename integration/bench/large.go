@@ -26,7 +26,7 @@ func large(r *rig) {
 			defer os.RemoveAll(rclone.at + ".cache")
 			return rclone.with(read)
 		})
-	faster("256 MiB, cold", "ms", m[0], "rclone", m[1], 1.5)
+	fasterThanRclone("256 MiB, cold", "ms", m[0], m[1], 1.5)
 	under("256 MiB, peak memory", "MB", peak, 150)
 
 	o := r.newOurs(r.origin)

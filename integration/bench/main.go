@@ -89,9 +89,9 @@ func within(work, unit string, ours, disk, limit float64) {
 		fmt.Sprintf("%.2f × the disk", ours/disk), fmt.Sprintf("at most %g", limit), ours/disk <= limit)
 }
 
-func faster(work, unit string, ours float64, rival string, theirs, factor float64) {
-	row(work, fmt.Sprintf("%.4g %s; %s %.4g", ours, unit, rival, theirs),
-		fmt.Sprintf("%.3g × as fast as %s", theirs/ours, rival), fmt.Sprintf("at least %g", factor), theirs/ours >= factor)
+func fasterThanRclone(work, unit string, ours, theirs, factor float64) {
+	row(work, fmt.Sprintf("%.4g %s; rclone %.4g", ours, unit, theirs),
+		fmt.Sprintf("%.3g × as fast as rclone", theirs/ours), fmt.Sprintf("at least %g", factor), theirs/ours >= factor)
 }
 
 func under(work, unit string, value, limit float64) {

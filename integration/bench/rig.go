@@ -5,6 +5,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
+	"log"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -63,6 +65,7 @@ func (r *rig) open(parent string) {
 
 	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(r.origin)))
 	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 128}
+	proxy.ErrorLog = log.New(io.Discard, "", 0) // A client that hangs up is no news.
 	slow := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		time.Sleep(addedDelay)
 		proxy.ServeHTTP(w, req)

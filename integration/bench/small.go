@@ -37,7 +37,7 @@ func warm(r *rig) {
 		if once.stat { // the kernel answers a stat for rclone too
 			against(work, "µs a file", m[0], "rclone", m[2])
 		} else {
-			faster(work, "µs a file", m[0], "rclone", m[2], 50)
+			fasterThanRclone(work, "µs a file", m[0], m[2], 50)
 		}
 	}
 	list := func(base string) float64 { return 1e3 * timed(r.command("ls", "-lR", base+"/"+catalog+"/small")) }
@@ -54,7 +54,7 @@ func remount(r *rig) {
 	o.with(read)
 	rclone.with(read)
 	m := r.medians(func() float64 { return o.with(read) }, func() float64 { return rclone.with(read) })
-	faster("first read after a remount", "µs a file", m[0], "rclone", m[1], 3)
+	fasterThanRclone("first read after a remount", "µs a file", m[0], m[1], 3)
 }
 
 func (r *rig) coldMedians(measure func(string) float64) []float64 {
@@ -65,7 +65,7 @@ func (r *rig) coldMedians(measure func(string) float64) []float64 {
 
 func cold(r *rig) {
 	m := r.coldMedians(r.perFile(r.small))
-	faster("cold, one reader", "µs a file", m[0], "rclone", m[1], 1.5)
+	fasterThanRclone("cold, one reader", "µs a file", m[0], m[1], 1.5)
 }
 
 func latency(r *rig) {

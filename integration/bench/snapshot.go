@@ -49,5 +49,5 @@ func snapshot(r *rig) {
 	m := r.medians(
 		func() float64 { return r.newOursFor(brand, r.delayed+"/"+brand+".tar.gz").with(reading(byID)) },
 		func() float64 { return r.newRcloneAt(r.delayed).with(reading(byPath)) })
-	faster(fmt.Sprintf("%d public atoms cold, 20 ms added", atoms), "s", m[0], "rclone", m[1], 15)
+	fasterThanRclone(fmt.Sprintf("%d public atoms cold, 20 ms added", atoms), "s", m[0], m[1], 15)
 }
