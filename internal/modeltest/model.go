@@ -42,7 +42,8 @@ func (s *state) read(now time.Duration, outage bool) outcome {
 	if s.retired {
 		return outcome{errno: syscall.EACCES}
 	}
-	hadEntry, damaged := s.cached != version{}, s.dropIfDamaged()
+	hadEntry := s.cached != version{}
+	damaged := s.dropIfDamaged()
 	switch {
 	case damaged:
 	case hadEntry && s.permanentText != 0:
