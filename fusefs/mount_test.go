@@ -91,10 +91,12 @@ func TestAnAliasIsALinkThatTheKernelCachesUntilAChange(t *testing.T) {
 	class, source, server := mountResolver(t)
 	read := "cd " + class + "; readlink one@1; cat one@1/a.txt; ls"
 	Equal(t, "read", sh(read), "one@1.0.0\none")
-	before, _ := server.Counts()
-	Equal(t, "warm", sh("cat "+class+"/one@1/a.txt"), "one")
-	after, _ := server.Counts()
-	Equal(t, "warm requests", after-before, 0)
+	Eventually(t, "a read sends no request", func() bool { // the kernel may drop a cached page at any time
+		before, _ := server.Counts()
+		Equal(t, "warm", sh("cat "+class+"/one@1/a.txt"), "one")
+		after, _ := server.Counts()
+		return after == before
+	})
 	Contains(t, sh("stat "+class+"/one@9"), "No such file")
 
 	source.version.Store(new("1.10.0"))

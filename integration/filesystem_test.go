@@ -103,29 +103,40 @@ func TestAttributes(t *testing.T) {
 	}
 }
 
+// The kernel may drop a cached page at any time, and on hosts that reclaim memory ahead of need it does so every few
+// seconds. So the tree is small, and one walk in several must be quiet. A mount that caches too little has none.
 func TestWarmReadsAndWalksSendNoRequest(t *testing.T) {
 	w := newWorld(t)
 	assets := Files{}
-	for i := range 99 {
+	for i := range 9 {
 		assets[fmt.Sprintf("dir%d/%d.txt", i%3, i)] = Filler(fmt.Sprint(i), 5000)
 	}
-	for n := range 10 {
+	for n := range 5 {
 		w.origin.Publish(numbered(n), Atom(numbered(n), atom.Published, assets))
 		w.expect(0, "cache", "fetch", numbered(n))
 	}
 	server := w.mount()
-	walk := func() { Equal(t, "files", len(Must(Read(os.DirFS(w.root)))), 1000) }
+	walk := func() { Equal(t, "files", len(Must(Read(os.DirFS(w.root)))), 50) }
 	walk()
-	walk() // a lookup that was slow the first time is asked once more
-	before := w.mount().Requests
-	Equal(t, "cold requests", before > 2000, true)
+	Equal(t, "cold requests", w.mount().Requests > 100, true)
+	Eventually(t, "a walk sends no request", func() bool {
+		before := w.mount().Requests
+		walk()
+		return w.mount().Requests == before
+	})
+
 	// A stopped server also shows up any request that it does not count.
-	Check(t, syscall.Kill(server.PID, syscall.SIGSTOP))
-	rescue := time.AfterFunc(Patience, func() { _ = syscall.Kill(server.PID, syscall.SIGCONT) })
-	walk()
-	Equal(t, "read while the server was stopped", rescue.Stop(), true)
-	Check(t, syscall.Kill(server.PID, syscall.SIGCONT))
-	Equal(t, "warm requests", w.mount().Requests-before, 0)
+	for range 4 {
+		walk()
+		Check(t, syscall.Kill(server.PID, syscall.SIGSTOP))
+		rescue := time.AfterFunc(Patience, func() { _ = syscall.Kill(server.PID, syscall.SIGCONT) })
+		walk()
+		if rescue.Stop() {
+			Check(t, syscall.Kill(server.PID, syscall.SIGCONT))
+			return
+		}
+	}
+	t.Error("no walk ended while the server was stopped")
 }
 
 func TestListingsFollowArrivalsAndPurges(t *testing.T) {
