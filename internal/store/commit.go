@@ -35,7 +35,7 @@ func (s *Store) Commit(id atom.ID, folder *Folder, record policy.Record, old *Fo
 	_, err = s.lstat(id.String())
 	replacing := err == nil
 	if !replacing {
-		err = s.WriteRecord(id, record)
+		err = s.writeFirstRecord(id, record)
 	} else if previous, _ := s.ReadRecord(id); previous.Permanent {
 		err = nil // The old record stays, or a crash could make us forget the files that this ID must always have.
 	} else {
@@ -95,8 +95,8 @@ func (s *Store) write(name string, data []byte) (stamp, error) {
 	if _, err = file.Write(data); err != nil {
 		return stamp{}, cmp.Or(err, file.Close())
 	}
-	startWriteback(file)
-	info, err := fstat(file)
+	file.startWriteback()
+	info, err := file.stat()
 	return stampOf(info), cmp.Or(err, file.Close())
 }
 

@@ -25,7 +25,7 @@ func (s *Store) readFile(name string) ([]byte, error) {
 
 // readDir returns nothing for a folder that is not there.
 func (s *Store) readDir(name string) ([]fs.DirEntry, error) {
-	dir, err := s.openFolder(name)
+	dir, err := s.openFile(name, asFolder, 0)
 	if err == nil {
 		defer dir.Close()
 		var entries []fs.DirEntry
@@ -39,12 +39,25 @@ func (s *Store) readDir(name string) ([]fs.DirEntry, error) {
 	return nil, err
 }
 
-func (s *Store) create(name string) (file *os.File, err error) {
+func (s *Store) create(name string) (file descriptor, err error) {
 	err = s.inFolder(name, func() error {
-		file, err = s.openFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, fileMode)
+		file, err = s.openDescriptor(name, forCreating, fileMode)
 		return err
 	})
 	return file, err
+}
+
+// createFrom leaves no file after an error.
+func (s *Store) createFrom(name string, content io.Reader) error {
+	file, err := s.create(name)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(file, content)
+	if err = errors.Join(err, file.Close()); err != nil {
+		_ = s.root.Remove(name)
+	}
+	return err
 }
 
 // replaceFile writes a state file in one atomic step. It does not wait for the disk.
@@ -57,15 +70,10 @@ func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 	if err != nil {
 		return err
 	}
-	file, err := s.create(temporary)
-	if err != nil {
+	if err := s.createFrom(temporary, content); err != nil {
 		return err
 	}
-	_, err = io.Copy(file, content)
-	if err = errors.Join(err, file.Close()); err == nil {
-		err = s.inFolder(name, func() error { return s.rename(temporary, name) })
-	}
-	if err != nil {
+	if err = s.inFolder(name, func() error { return s.rename(temporary, name) }); err != nil {
 		_ = s.root.Remove(temporary)
 	}
 	return err
@@ -75,26 +83,26 @@ func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 func (s *Store) rename(from, to string) error { return s.withParents(from, to, unix.Renameat) }
 
 func (s *Store) mkdir(name string) error {
-	parent, err := s.openFolder(path.Dir(name))
+	parent, err := s.openDescriptor(path.Dir(name), asFolder, 0)
 	if err != nil {
 		return err
 	}
 	defer parent.Close()
-	return unix.Mkdirat(int(parent.Fd()), path.Base(name), folderMode)
+	return unix.Mkdirat(int(parent), path.Base(name), folderMode)
 }
 
 // withParents calls do with each path as an open folder and a name in it.
 func (s *Store) withParents(a, b string, do func(dirA int, a string, dirB int, b string) error) error {
-	var parents [2]*os.File
+	var parents [2]descriptor
 	for i, name := range []string{a, b} {
-		parent, err := s.openFolder(path.Dir(name))
+		parent, err := s.openDescriptor(path.Dir(name), asFolder, 0)
 		if err != nil {
 			return err
 		}
 		defer parent.Close()
 		parents[i] = parent
 	}
-	if err := do(int(parents[0].Fd()), path.Base(a), int(parents[1].Fd()), path.Base(b)); err != nil {
+	if err := do(int(parents[0]), path.Base(a), int(parents[1]), path.Base(b)); err != nil {
 		return &os.LinkError{Op: "rename", Old: a, New: b, Err: err}
 	}
 	return nil

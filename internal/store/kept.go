@@ -1,7 +1,6 @@
 package store
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -101,16 +100,7 @@ func (k Kept) link(original, link string) error {
 
 // Copy keeps a file that the store no longer has.
 func (k Kept) Copy(holder uint64, position int, content io.Reader) error {
-	name := k.path(holder, position)
-	file, err := k.store.create(name)
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(file, content)
-	if err = errors.Join(err, file.Close()); err != nil {
-		_ = k.store.root.Remove(name)
-	}
-	return err
+	return k.store.createFrom(k.path(holder, position), content)
 }
 
 // Open hashes a kept file, and returns a reader that checks what it reads. It fails unless the file is want.

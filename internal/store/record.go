@@ -1,8 +1,12 @@
 package store
 
 import (
+	"bytes"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"hash/crc32"
+	"io/fs"
 	"path"
 	"time"
 
@@ -38,15 +42,30 @@ func (s *Store) ReadRecord(id atom.ID) (policy.Record, error) {
 // WriteRecord replaces a record. It may be lost in a power cut until SyncRecord is called,
 // which is harmless while there is an entry to rebuild it from.
 func (s *Store) WriteRecord(id atom.ID, record policy.Record) error {
+	data, err := seal(record)
+	if err != nil {
+		return err
+	}
+	return diskError(s.replaceFile(recordPath(id), data))
+}
+
+// writeFirstRecord is WriteRecord for an atom that has no entry. Where there is no record either, it needs no
+// temporary file: part of a record reads as none, which is what the atom had.
+func (s *Store) writeFirstRecord(id atom.ID, record policy.Record) error {
+	data, err := seal(record)
+	if err != nil {
+		return err
+	}
+	if err = s.createFrom(recordPath(id), bytes.NewReader(data)); errors.Is(err, fs.ErrExist) {
+		err = s.replaceFile(recordPath(id), data)
+	}
+	return diskError(err)
+}
+
+// seal gives the JSON of a sealed, without the second pass over the record that json.Marshal would make.
+func seal(record policy.Record) ([]byte, error) {
 	body, err := json.Marshal(record)
-	if err != nil {
-		return err
-	}
-	data, err := json.Marshal(sealed{crc32.ChecksumIEEE(body), body})
-	if err != nil {
-		return err
-	}
-	return diskError(s.replaceFile(recordPath(id), append(data, '\n')))
+	return fmt.Appendf(nil, `{"crc32":%d,"record":%s}`+"\n", crc32.ChecksumIEEE(body), body), err
 }
 
 // UpdateRecord is WriteRecord for a change that does not count as a use of the atom.

@@ -29,7 +29,7 @@ func (f *Folder) Put(name string, r io.Reader) (atom.File, error) {
 		return atom.File{}, err
 	}
 	var staged file
-	if atEnd && (name == atom.ManifestName || f.inMemory()+n <= smallFolder) {
+	if atEnd && (name == atom.ManifestName || f.sizeInMemory()+n <= smallFolder) {
 		staged.data = append([]byte{}, head[:n]...)
 		staged.Size, staged.Digest = int64(n), sha256.Sum256(staged.data)
 	} else if atEnd {
@@ -48,7 +48,7 @@ func (f *Folder) Put(name string, r io.Reader) (atom.File, error) {
 	return staged.File, nil
 }
 
-func (f *Folder) inMemory() (size int) {
+func (f *Folder) sizeInMemory() (size int) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	for i := range f.files {
@@ -61,7 +61,10 @@ func (f *Folder) stream(name string, r io.Reader) (staged file, err error) {
 	out := spillWriter{folder: f}
 	dir, fault := f.stagingDir()
 	if out.fault = fault; fault == nil {
-		out.disk, out.fault = f.store.create(dir + "/" + name)
+		var created descriptor
+		if created, out.fault = f.store.create(dir + "/" + name); out.fault == nil {
+			out.disk = os.NewFile(uintptr(created), name)
+		}
 	}
 	staged.File, staged.tags, err = digestLarge(r, out.write)
 	if out.disk != nil {

@@ -128,23 +128,21 @@ func (s *Store) checkFormat() (marked bool, err error) {
 	return true, nil
 }
 
-// O_NONBLOCK keeps a stray FIFO from blocking us.
-func (s *Store) open(name string) (*os.File, error) {
-	return s.openFile(name, os.O_RDONLY|unix.O_NONBLOCK, 0)
-}
+// Flags for opening. O_NONBLOCK keeps a stray FIFO from blocking us.
+const (
+	forReading  = os.O_RDONLY | unix.O_NONBLOCK
+	forCreating = os.O_RDWR | os.O_CREATE | os.O_EXCL
+	asFolder    = os.O_RDONLY | unix.O_DIRECTORY
+)
 
-func (s *Store) openFolder(name string) (*os.File, error) {
-	return s.openFile(name, os.O_RDONLY|unix.O_DIRECTORY, 0)
-}
+func (s *Store) open(name string) (*os.File, error) { return s.openFile(name, forReading, 0) }
 
 func (s *Store) openFile(name string, flags int, mode fs.FileMode) (*os.File, error) {
-	if s.root == nil {
-		return nil, fs.ErrNotExist
+	fd, err := s.openDescriptor(name, flags, mode)
+	if err != nil {
+		return nil, err
 	}
-	if file, err := openBeneath(s.self, name, flags, mode); file != nil || err != nil {
-		return file, err
-	}
-	return s.root.OpenFile(name, flags, mode)
+	return os.NewFile(uintptr(fd), name), nil
 }
 
 // lstat needs no confining: it reads no content, and every name that it is given is a checked one.

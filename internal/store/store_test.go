@@ -135,3 +135,14 @@ func TestCheck(t *testing.T) {
 		}
 	}
 }
+
+func TestACommitReplacesTheRecordThatACrashLeft(t *testing.T) {
+	for _, left := range []string{"", `{"crc32":1,"rec`} {
+		dir := t.TempDir()
+		s, files := open(t, dir), Files{"atom.toml": "1"}
+		Files{recordPath(id): left}.Write(t, dir)
+		Equal(t, "part of a record", Must(s.ReadRecord(id)).Exists(), false)
+		commit(t, s, files, nil)
+		Equal(t, "record", Must(s.ReadRecord(id)).Files, files.Described())
+	}
+}

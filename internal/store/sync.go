@@ -11,12 +11,12 @@ import (
 const parallelSyncs = 8
 
 func (s *Store) sync(name string) error {
-	file, err := s.open(name)
+	file, err := s.openDescriptor(name, forReading, 0)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	return file.Sync()
+	return file.sync()
 }
 
 // syncBatcher is a group commit: the files that are ready while one batch is being synced make up the next.

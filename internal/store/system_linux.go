@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 
@@ -14,27 +15,35 @@ func exchangeAt(dirA int, a string, dirB int, b string) error {
 }
 
 // openBeneath confines a path as os.Root does, in one system call instead of two for each folder.
-// It returns neither file nor error where os.Root should have its say: Linux before 5.6, or any unusual failure.
-func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (file *os.File, err error) {
+// It returns errors.ErrUnsupported where os.Root should have its say: Linux before 5.6, or any unusual failure.
+func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (fd int, err error) {
 	raw, err := dir.SyscallConn()
 	if err != nil {
-		return nil, nil
+		return -1, errors.ErrUnsupported
 	}
 	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_BENEATH}
 	if flags&os.O_CREATE != 0 {
 		how.Mode = uint64(mode)
 	}
-	_ = raw.Control(func(dirFD uintptr) {
-		if fd, errno := unix.Openat2(int(dirFD), name, &how); errno == nil {
-			file = os.NewFile(uintptr(fd), name)
-		} else if errno == unix.ENOENT {
-			err = &fs.PathError{Op: "open", Path: name, Err: errno}
-		}
-	})
-	return file, err
+	closed := raw.Control(func(dirFD uintptr) { fd, err = unix.Openat2(int(dirFD), name, &how) })
+	switch {
+	case errors.Is(err, unix.ENOENT):
+		return -1, &fs.PathError{Op: "open", Path: name, Err: err}
+	case err != nil || closed != nil:
+		return -1, errors.ErrUnsupported
+	}
+	return fd, nil
 }
 
-// startWriteback only saves time. The fsync that follows reports any error.
-func startWriteback(file *os.File) {
-	_ = unix.SyncFileRange(int(file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
+// startWriteback only saves time. The sync that follows reports any error.
+func (d descriptor) startWriteback() {
+	_ = unix.SyncFileRange(int(d), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
+}
+
+func (d descriptor) sync() error {
+	for {
+		if err := unix.Fsync(int(d)); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
 }
