@@ -85,6 +85,9 @@ func (c *Cache) askSource(source mirror.Source, state policy.State, req Request,
 	case policy.Replace:
 		c.pins.releaseUnlessAskedFor(state.ID, req, offered.Files)
 		c.local.Add(offered, decision.Record)
+		if !req.Command {
+			c.local.KeepInMemory(offered)
+		}
 		c.Logger.Debug("fetched", "id", state.ID.String(), "source", source.Name())
 		return offered, nil
 	case policy.Keep:

@@ -24,7 +24,6 @@ func (a *Atoms) Stage() *store.Folder { return a.disk.Stage(a.options.MemorySize
 // Staged returns a downloaded atom as a Version that is not yet in use.
 func (a *Atoms) Staged(stage *store.Folder, content verify.Content, scheme verify.Scheme) (*Version, error) {
 	stage.Keep(content.Files)
-	a.memory.keepStaged(stage, content.Files)
 	return a.newVersion(stage, content, scheme)
 }
 
@@ -36,6 +35,9 @@ func (a *Atoms) Add(v *Version, record policy.Record) {
 	a.inUse.addStaged(v)
 	a.options.Changed(v.ID)
 }
+
+// KeepInMemory lets the first read of a Version that was just added skip the disk. It needs no lock.
+func (a *Atoms) KeepInMemory(v *Version) { a.memory.keepStaged(v.folder, v.Files) }
 
 // Commit puts an Unstored Version in the store. If that fails, it is served on from memory.
 func (a *Atoms) Commit(v *Version) error {

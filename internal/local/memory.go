@@ -43,7 +43,6 @@ func (t *memoryTier) keep(digest atom.Digest, data []byte) {
 	t.items.SetIfAbsent(digest, item{data: data})
 }
 
-// keepStaged lets the first read after a fetch skip the disk.
 func (t *memoryTier) keepStaged(folder *store.Folder, files []atom.File) {
 	room := t.size / 8
 	for _, file := range files {
@@ -62,9 +61,12 @@ func (t *memoryTier) read(folder *store.Folder, file atom.File) ([]byte, error) 
 }
 
 func (t *memoryTier) readThrough(folder *store.Folder, file atom.File) ([]byte, error) {
-	data := make([]byte, file.Size)
-	if _, err := folder.ReadAt(file.Name, data, 0); err != nil {
-		return nil, err
+	data := folder.InMemory(file.Name)
+	if data == nil {
+		data = make([]byte, file.Size)
+		if _, err := folder.ReadAt(file.Name, data, 0); err != nil {
+			return nil, err
+		}
 	}
 	t.keep(file.Digest, data)
 	return data, nil

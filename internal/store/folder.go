@@ -76,6 +76,16 @@ func (f *Folder) Restamp(scanned *Folder) {
 	f.files = scanned.files
 }
 
+// InMemory returns the bytes of a file that waits in memory for its commit, or else nil. They must not be changed.
+func (f *Folder) InMemory(name string) []byte {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	if i, ok := f.find(name); ok {
+		return f.files[i].data
+	}
+	return nil
+}
+
 // ReadAt reads like io.ReaderAt, but without an error at the end of the file.
 // Bytes that are damaged or gone give an error of the kind atom.Corrupt.
 func (f *Folder) ReadAt(name string, p []byte, offset int64) (int, error) {
