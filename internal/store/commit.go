@@ -83,10 +83,9 @@ func (f *Folder) flush() ([]stamp, error) {
 			unsynced[folder] = true
 		}
 	}
-	return stamps, f.store.syncs.sync(slices.Collect(maps.Keys(unsynced)), f.store.sync)
+	return stamps, f.store.syncs.sync(slices.Collect(maps.Keys(unsynced)), f.store.syncAll)
 }
 
-// write makes a file, and has the disk start on it.
 func (s *Store) write(name string, data []byte) (stamp, error) {
 	file, err := s.create(name)
 	if err != nil {
@@ -95,7 +94,6 @@ func (s *Store) write(name string, data []byte) (stamp, error) {
 	if _, err = file.Write(data); err != nil {
 		return stamp{}, cmp.Or(err, file.Close())
 	}
-	file.startWriteback()
 	info, err := file.stat()
 	return stampOf(info), cmp.Or(err, file.Close())
 }

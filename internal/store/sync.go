@@ -7,8 +7,11 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// parallelSyncs is enough for the disk to merge their cache flushes.
-const parallelSyncs = 8
+const (
+	parallelSyncs = 8
+	// A process that exits just after syncAtOnce must wait for the kernel, which is not worth it for a few files.
+	minSyncsAtOnce = 32
+)
 
 func (s *Store) sync(name string) error {
 	file, err := s.openDescriptor(name, forReading, 0)
@@ -17,6 +20,25 @@ func (s *Store) sync(name string) error {
 	}
 	defer file.Close()
 	return file.sync()
+}
+
+// syncAll returns the error of each file, by position.
+func (s *Store) syncAll(names []string) []error {
+	var outcomes map[int]error
+	if len(names) >= minSyncsAtOnce {
+		outcomes = s.syncAtOnce(names)
+	}
+	failures := make([]error, len(names))
+	var group errgroup.Group
+	group.SetLimit(parallelSyncs)
+	for i, name := range names {
+		var synced bool
+		if failures[i], synced = outcomes[i]; !synced {
+			group.Go(func() error { failures[i] = s.sync(name); return nil })
+		}
+	}
+	_ = group.Wait() // The failures are kept by position.
+	return failures
 }
 
 // syncBatcher is a group commit: the files that are ready while one batch is being synced make up the next.
@@ -35,8 +57,8 @@ type syncBatch struct {
 	done     chan struct{}
 }
 
-// sync returns when each of names has been passed to syncOne, with the first error among those.
-func (b *syncBatcher) sync(names []string, syncOne func(name string) error) error {
+// sync returns when each of names has been passed to syncAll, with the first error among those.
+func (b *syncBatcher) sync(names []string, syncAll func(names []string) []error) error {
 	b.mu.Lock()
 	leads := b.next == nil
 	if leads {
@@ -47,25 +69,19 @@ func (b *syncBatcher) sync(names []string, syncOne func(name string) error) erro
 	b.mu.Unlock()
 
 	if leads {
-		b.run(batch, syncOne)
+		b.run(batch, syncAll)
 	}
 	<-batch.done
 	return cmp.Or(batch.failures[first : first+len(names)]...)
 }
 
-func (b *syncBatcher) run(batch *syncBatch, syncOne func(name string) error) {
+func (b *syncBatcher) run(batch *syncBatch, syncAll func(names []string) []error) {
 	b.syncing.Lock()
 	defer b.syncing.Unlock()
 	b.mu.Lock()
 	b.next = nil
 	b.mu.Unlock()
 
-	batch.failures = make([]error, len(batch.names))
-	var group errgroup.Group
-	group.SetLimit(parallelSyncs)
-	for i, name := range batch.names {
-		group.Go(func() error { batch.failures[i] = syncOne(name); return nil })
-	}
-	_ = group.Wait() // The failures are kept by position.
+	batch.failures = syncAll(batch.names)
 	close(batch.done)
 }

@@ -35,11 +35,6 @@ func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (fd int
 	return fd, nil
 }
 
-// startWriteback only saves time. The sync that follows reports any error.
-func (d descriptor) startWriteback() {
-	_ = unix.SyncFileRange(int(d), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
-}
-
 func (d descriptor) sync() error {
 	for {
 		if err := unix.Fsync(int(d)); !errors.Is(err, unix.EINTR) {
