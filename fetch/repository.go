@@ -94,20 +94,36 @@ func (r repository) download(ctx context.Context, req archiveRequest) (string, e
 	}
 }
 
-// withCredential sends a token as a bearer token, and if that is refused, as a password. GitHub takes only the second.
+// withCredential tries each way of using the source's credential, until one is not refused.
 func (r repository) withCredential(ctx context.Context, req archiveRequest) (commit string, err error) {
-	remote := r.remote
-	if r.server != nil {
-		if remote.Authorization, err = r.server.authorization(); err != nil {
-			return "", err
+	remotes, err := r.remotesToTry()
+	for _, remote := range remotes {
+		if commit, err = fetchCommit(ctx, remote, req); !errors.Is(err, git.ErrRefused) {
+			break
 		}
 	}
-	commit, err = fetchCommit(ctx, remote, req)
-	if token, isBearer := strings.CutPrefix(remote.Authorization, "Bearer "); isBearer && errors.Is(err, git.ErrRefused) {
-		remote.Authorization = basicAuthorization("x-access-token", token)
-		return fetchCommit(ctx, remote, req)
-	}
 	return commit, err
+}
+
+func (r repository) remotesToTry() ([]git.Remote, error) {
+	if r.server == nil || !r.server.hasCredential() {
+		return []git.Remote{r.remote}, nil
+	}
+	authorization, err := r.server.authorization()
+	if err != nil {
+		return nil, err
+	}
+	withHeader, other := r.remote, r.remote
+	withHeader.Authorization = authorization
+	if token, isBearer := strings.CutPrefix(authorization, "Bearer "); isBearer {
+		other.Authorization = basicAuthorization("x-access-token", token) // GitHub takes a token only as a password.
+		return []git.Remote{withHeader, other}, nil
+	}
+	if _, hasPassword := r.server.user.Password(); !hasPassword {
+		other.User = r.server.user.Username() // A name alone picks among the user's saved passwords, or else is a token.
+		return []git.Remote{other, withHeader}, nil
+	}
+	return []git.Remote{withHeader}, nil
 }
 
 // fetchCommit returns the commit as its validator. If the ref moves during the fetch, the next one is merely repeated.

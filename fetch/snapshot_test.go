@@ -164,6 +164,34 @@ func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	wantFiles(t, source(Options{URL: url}), draft)
 }
 
+func TestGitKeepsTheCredentialsThatTheUserHasSaved(t *testing.T) {
+	repo, origin := NewRepository(t), NewOrigin(t)
+	home := isolateGit(t)
+	repo.Commit(draft.In(id))
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+		if user, password, _ := r.BasicAuth(); password != "s3cret" && user != "t0ken" {
+			return Answer(401, "", "WWW-Authenticate", `Basic realm="git"`)(w, r)
+		}
+		return repo.Backend()(w, r)
+	})
+	as := func(user string) string { return strings.Replace(origin.URL, "//", "//"+user, 1) }
+	saved := as("u:s3cret@") + "\n" + as("other:wrong@") + "\n"
+	Files{".gitconfig": "[credential]\nhelper = store", ".git-credentials": saved}.Write(t, home)
+	withUser := func(user string, token func() (string, error)) *Source {
+		return source(Options{URL: "git+" + as(user) + "/catalog.git", Token: token})
+	}
+
+	wantFiles(t, withUser("", func() (string, error) { return "s3cret", nil }), draft)
+	wantRefusal(t, withUser("", func() (string, error) { return "expired", nil }), atom.Inconclusive, "refused")
+	wantRefusal(t, withUser("u:wrong@", nil), atom.Inconclusive, "refused")
+	wantFiles(t, withUser("u@", nil), draft)
+	wantFiles(t, withUser("t0ken@", nil), draft)
+	_, err := withUser("expired-t0ken@", nil).Manifest(t.Context(), ID(id))
+	Refused(t, err, atom.Inconclusive, "refused")
+	Equal(t, "the token is in the message", strings.Contains(err.Error(), "t0ken"), false)
+	Contains(t, string(Must(os.ReadFile(home+"/.git-credentials"))), "//u:s3cret@", "//other:wrong@")
+}
+
 func TestGitFaults(t *testing.T) {
 	repo, origin, elsewhere := NewRepository(t), NewOrigin(t), NewOrigin(t)
 	isolateGit(t)

@@ -41,6 +41,7 @@ func ValidRef(text string) bool {
 type Remote struct {
 	URL           string // as git takes it, without a password
 	Authorization string // the value of that HTTP header, if any
+	User          string // whose password to ask the credential helpers for, if any
 	CAFile        string
 	Timeout       time.Duration // without progress
 	MaxSize       int64         // of what is fetched

@@ -2,6 +2,7 @@ package git
 
 import (
 	"fmt"
+	"regexp"
 	"strings"
 	"sync/atomic"
 )
@@ -50,9 +51,13 @@ var causes = []struct {
 	{ErrAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object", "' not found"}},
 }
 
+// userInURL may be a token.
+var userInURL = regexp.MustCompile(`://[^/\s]*@`)
+
 func (r Remote) explain(message string) error {
 	// A local path must not reach the notes in a cache root.
 	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")
+	message = userInURL.ReplaceAllString(message, "://")
 	for _, cause := range causes {
 		for _, phrase := range cause.phrases {
 			if strings.Contains(message, phrase) {

@@ -117,10 +117,16 @@ func (r Remote) environment(dir string) []string {
 		{"fetch.unpackLimit", "1"}, {"gc.auto", "0"}, {"maintenance.auto", "false"}, {"core.hooksPath", os.DevNull},
 	}
 	if r.Authorization != "" {
-		// After a redirect, git would send the header to the new host.
-		settings = append(settings,
-			[2]string{"http." + r.URL + ".extraHeader", "Authorization: " + r.Authorization},
-			[2]string{"http." + r.URL + ".followRedirects", "false"})
+		settings = append(settings, [][2]string{
+			{"http." + r.URL + ".extraHeader", "Authorization: " + r.Authorization},
+			// After a redirect, git would send the header to the new host.
+			{"http." + r.URL + ".followRedirects", "false"},
+			// If the header were refused, git would blame a helper's password, and have the helper erase it.
+			{"credential.helper", ""},
+		}...)
+	}
+	if r.User != "" {
+		settings = append(settings, [2]string{"credential." + r.URL + ".username", r.User})
 	}
 	count, _ := strconv.Atoi(os.Getenv("GIT_CONFIG_COUNT")) // The user's own settings stay.
 	for _, setting := range settings {
