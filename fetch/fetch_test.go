@@ -1,8 +1,6 @@
 package fetch
 
 import (
-	"bytes"
-	"compress/gzip"
 	"fmt"
 	"io"
 	"net/http"
@@ -200,20 +198,12 @@ func TestValidatorOfTheCurrentSecondIsDropped(t *testing.T) {
 	Equal(t, "a second later", validatorOf(header).LastModified, header.Get("Last-Modified"))
 }
 
-func gzipped(text string) string {
-	var packed bytes.Buffer
-	w := gzip.NewWriter(&packed)
-	_, _ = io.WriteString(w, text)
-	_ = w.Close()
-	return packed.String()
-}
-
 func TestGzip(t *testing.T) {
-	archive := gzipped(Filler("tar", 50_000))
+	archive := Gzip(Filler("tar", 50_000))
 	for _, c := range []struct{ name, stored, sent string }{
-		{"in-transit.txt", "text", gzipped("text")},
+		{"in-transit.txt", "text", Gzip("text")},
 		{"labelled.tar.gz", archive, archive},
-		{"twice.tar.gz", archive, gzipped(archive)},
+		{"twice.tar.gz", archive, Gzip(archive)},
 	} {
 		origin := NewOrigin(t)
 		origin.Break(Only(c.name, Answer(200, c.sent, "Content-Encoding", "gzip")))
@@ -226,7 +216,7 @@ func TestSizeLimitCountsDecodedBytesOfAllFiles(t *testing.T) {
 	origin.Publish(id, Atom(id, atom.Published, Files{"a.txt": Filler("a", 3000), "b.txt": Filler("b", 3000)}))
 	_, _, err := get(t, sourceAt(origin.URL), Request{MaxSize: 5000})
 	Refused(t, err, atom.OverLimit, "max_atom_size")
-	origin.Break(Only("a.txt", Answer(200, gzipped(strings.Repeat("0", 1<<20)), "Content-Encoding", "gzip")))
+	origin.Break(Only("a.txt", Answer(200, Gzip(strings.Repeat("0", 1<<20)), "Content-Encoding", "gzip")))
 	_, _, err = get(t, sourceAt(origin.URL), Request{MaxSize: 50_000})
 	Refused(t, err, atom.OverLimit, "max_atom_size")
 }

@@ -168,10 +168,10 @@ func TestLFSPointersAndLineEndingsAreNamed(t *testing.T) {
 }
 
 func TestAPackedFileLabelledAsGzipVerifiesWhateverItsName(t *testing.T) {
-	packed := gzipped("model")
+	packed := Gzip("model")
 	origin := NewOrigin(t)
 	files := origin.Publish(id, Atom(id, atom.Published, Files{"a.txt": "text", "b.bin": packed, "c.zip": "PK"}))
-	sent := Files{"a.txt": gzipped("text"), "b.bin": packed, "c.zip": "PK"}
+	sent := Files{"a.txt": Gzip("text"), "b.bin": packed, "c.zip": "PK"}
 	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
 		body, labelled := sent[filepath.Base(r.URL.Path)]
 		return labelled && Answer(200, body, "Content-Encoding", "gzip")(w, r)

@@ -4,7 +4,6 @@ package archive
 
 import (
 	"archive/zip"
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -12,6 +11,9 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/charmap"
 
 	"github.com/atomcache/atomcache/atom"
 )
@@ -72,9 +74,9 @@ func Explain(err error) error {
 func (a *Archive) open(ctx context.Context, packed *io.SectionReader) error {
 	magic := make([]byte, 2)
 	_, _ = packed.ReadAt(magic, 0) // A shorter file matches no format.
-	switch {
-	case bytes.Equal(magic, []byte("PK")):
-	case bytes.Equal(magic, []byte{0x1f, 0x8b}):
+	switch string(magic) {
+	case "PK":
+	case gzipMagic:
 		// A tar cannot be read at random, so it is turned into a zip.
 		if err := tarToZip(ctx, packed, &a.unpacked); err != nil {
 			return err
@@ -124,6 +126,15 @@ func plainName(name string) string {
 	return name
 }
 
+// zipName undoes the habits of Windows: backslashes between folders, and the format's old code page.
+func zipName(entry *zip.File) string {
+	name := strings.ReplaceAll(entry.Name, `\`, "/")
+	if !utf8.ValidString(name) {
+		name, _ = charmap.CodePage437.NewDecoder().String(name) // Every byte has a character.
+	}
+	return name
+}
+
 // plainFiles applies the limits, and returns the entries that make a tree. Of two with one name the last wins, as in tar.
 func plainFiles(entries []*zip.File) ([]*zip.File, error) {
 	if len(entries) > MaxEntries {
@@ -135,8 +146,7 @@ func plainFiles(entries []*zip.File) ([]*zip.File, error) {
 		if size += min(entry.UncompressedSize64, MaxUnpackedSize+1); size > MaxUnpackedSize {
 			return nil, errUnpackedSize
 		}
-		// Windows PowerShell writes backslashes between folders.
-		name := plainName(strings.ReplaceAll(entry.Name, `\`, "/"))
+		name := plainName(zipName(entry))
 		if name == "" || !entry.Mode().IsRegular() {
 			continue
 		}

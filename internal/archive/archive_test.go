@@ -4,9 +4,12 @@ import (
 	"archive/tar"
 	"archive/zip"
 	"bytes"
+	"compress/gzip"
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -39,7 +42,7 @@ func TestOnlyPlainFilesAreSeen(t *testing.T) {
 		tar.Header{Name: "top/link", Typeflag: tar.TypeSymlink, Linkname: "a"},
 		tar.Header{Name: "top/hard", Typeflag: tar.TypeLink, Linkname: "top/a"},
 		tar.Header{Name: "top/fifo", Typeflag: tar.TypeFifo}, tar.Header{Name: "top/", Typeflag: tar.TypeDir})
-	for _, packed := range []string{tarball, tarball + strings.Repeat("\x00", 512), all.Zip("abc")} {
+	for _, packed := range []string{tarball, all.Zip("abc")} {
 		a := Must(openText(t, packed))
 		Equal(t, "files", Must(Read(a)), plain)
 		Equal(t, "top and comment", a.Top+" "+a.Comment, "top abc")
@@ -49,6 +52,31 @@ func TestOnlyPlainFilesAreSeen(t *testing.T) {
 	Equal(t, "a zip's link, and backslashes", Must(Read(Must(openText(t, zipOf(link, zip.FileHeader{Name: `a\b`}))))), Files{"a/b": ""})
 	twice := Files{"./a": "first"}.TarGz("", tar.Header{Name: "a"})
 	Equal(t, "the last of one name", Must(Read(Must(openText(t, twice)))), Files{"a": ""})
+}
+
+func TestATarballMayBePaddedOrPackedInParts(t *testing.T) {
+	files := Files{"a": Filler("a", 2000)}
+	whole := files.TarGz("")
+	plain := string(Must(io.ReadAll(Must(gzip.NewReader(strings.NewReader(whole))))))
+	inParts := Gzip(plain[:700]) + Gzip("") + Gzip(plain[700:])
+	for _, packed := range []string{whole, inParts} {
+		for _, padding := range []int{0, 1, 9, 10, 512} {
+			Equal(t, "files", Must(Read(Must(openText(t, packed+strings.Repeat("\x00", padding))))), files)
+		}
+	}
+}
+
+func TestFilesThatToolsMarkInTheirOwnWays(t *testing.T) {
+	dir := t.TempDir()
+	Files{"sparse": "start"}.Write(t, dir)
+	Check(t, os.Truncate(dir+"/sparse", 1<<20))
+	if packed, err := exec.Command("tar", "--format=gnu", "-Scz", "-C", dir, "sparse").Output(); err == nil { // only GNU tar can
+		Equal(t, "a sparse file", Must(Read(Must(openText(t, string(packed))))), Must(Read(os.DirFS(dir))))
+	}
+	contiguous := Files{}.TarGz("", tar.Header{Name: "a", Typeflag: tar.TypeCont})
+	Equal(t, "a contiguous file", Must(Read(Must(openText(t, contiguous)))), Files{"a": ""})
+	names := zipOf(zip.FileHeader{Name: "caf\x82"}, zip.FileHeader{Name: "日本"})
+	Equal(t, "names in code page 437 and in UTF-8", Must(Read(Must(openText(t, names)))), Files{"café": "", "日本": ""})
 }
 
 func TestTopFolder(t *testing.T) {

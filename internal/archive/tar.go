@@ -4,7 +4,6 @@ import (
 	"archive/tar"
 	"archive/zip"
 	"bufio"
-	"compress/gzip"
 	"context"
 	"errors"
 	"io"
@@ -18,7 +17,7 @@ const (
 
 // tarToZip copies the regular files of a .tar.gz into a zip without compression.
 func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
-	unpacked, err := gzip.NewReader(packed)
+	unpacked, err := newGzipReader(packed)
 	if err != nil {
 		return err
 	}
@@ -27,11 +26,7 @@ func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
 	out := zip.NewWriter(buffered)
 	err = copyEntries(ctx, tar.NewReader(limited), out)
 	if err == nil {
-		// The checksum at the end of the stream shows whether the download was whole.
-		// Some tools pad the file after that, which looks like a bad start of another stream.
-		if _, err = io.Copy(io.Discard, limited); errors.Is(err, gzip.ErrHeader) {
-			err = nil
-		}
+		_, err = io.Copy(io.Discard, limited) // The checksum at the end shows whether the download was whole.
 	}
 	if limited.N == 0 {
 		return errUnpackedSize
@@ -59,7 +54,7 @@ func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
 			_ = out.SetComment(comment) // It fails only for a long one.
 		}
 		name := plainName(header.Name)
-		if name == "" || header.Typeflag != tar.TypeReg {
+		if name == "" || !isRegular(header) {
 			continue
 		}
 		file, err := out.CreateHeader(&zip.FileHeader{Name: name, Modified: header.ModTime.UTC()})
@@ -71,4 +66,8 @@ func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
 		}
 	}
 	return ctx.Err()
+}
+
+func isRegular(header *tar.Header) bool {
+	return header.Typeflag == tar.TypeReg || header.Typeflag == tar.TypeGNUSparse || header.Typeflag == tar.TypeCont
 }

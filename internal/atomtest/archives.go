@@ -55,6 +55,15 @@ func (f Files) TarGz(commit string, extra ...tar.Header) string {
 	return Must(packed.String(), err)
 }
 
+// Gzip compresses text.
+func Gzip(text string) string {
+	var packed bytes.Buffer
+	w := gzip.NewWriter(&packed)
+	_, _ = io.WriteString(w, text)
+	_ = w.Close()
+	return packed.String()
+}
+
 // Zip packs the files, with the commit as the archive's comment.
 func (f Files) Zip(commit string) string {
 	var packed bytes.Buffer
