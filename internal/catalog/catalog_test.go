@@ -98,6 +98,21 @@ func TestOnlyTheEndOfALifeCarriesOver(t *testing.T) {
 	}
 }
 
+func TestYAMLMeansWhatItDoesToOtherReaders(t *testing.T) {
+	for text, want := range map[string]string{
+		"d: &d {lifecycle: retired, version: 1.0.0}\nmeta: {<<: *d}":                       "cat/x/a@1.0.0 retired",
+		"a: &a {version: 2.0.0}\nb: &b {version: 3.0.0, lifecycle: retired}\n<<: [*a, *b]": "cat/x/a@2.0.0 retired",
+		"version: 1.0.0\n<<: {version: 2.0.0}":                                             "cat/x/a@1.0.0 draft",
+		"version: 1.0.0\n'<<': {lifecycle: retired}":                                       "cat/x/a@1.0.0 draft",
+		"version: 1.0.0\nmeta: &m {<<: [*m, *m]}":                                          "cat/x/a@1.0.0 draft",
+		"version: 1.0.0\nlifecycle: draft\nlifecycle: retired":                             "cat/x/a@1.0.0 retired",
+		"%YAML 1.2\n---\nversion: 1.0.0":                                                   "cat/x/a@1.0.0 draft",
+		`{id: "cat\/y\/a", path: "c:\\/d", version: 1.0.0}`:                                "cat/y/a@1.0.0 draft",
+	} {
+		Equal(t, text, summary(scanOf(t, Files{"atoms/x/a.yaml": text})), want+" atoms/x a.yaml")
+	}
+}
+
 func TestTheGeneratedManifestIsFrozen(t *testing.T) {
 	index := scanOf(t, Files{
 		"atoms/card/one.json":      versioned,

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -10,11 +11,14 @@ import (
 // yamlValue is a value in a YAML document. Its zero value is an absent one.
 type yamlValue struct{ node *yaml.Node }
 
+// asYAML11 rewrites what YAML 1.2 added and the library refuses: its directive, and JSON's escape for a slash.
+var asYAML11 = strings.NewReplacer("%YAML 1.2", "%YAML 1.1", `\\`, `\\`, `\/`, "/")
+
 // parseYAML builds only the syntax tree, in which an alias is a pointer and is never expanded.
 // The library's scanner refuses deep nesting before any tree is built.
 func parseYAML(text string) (yamlValue, error) {
 	var document yaml.Node
-	if err := yaml.Unmarshal([]byte(text), &document); err != nil {
+	if err := yaml.Unmarshal([]byte(asYAML11.Replace(text)), &document); err != nil {
 		return yamlValue{}, fmt.Errorf("not valid YAML: %s", strings.TrimPrefix(err.Error(), "yaml: "))
 	}
 	if len(document.Content) == 0 {
@@ -32,14 +36,27 @@ func valueOf(node *yaml.Node) yamlValue {
 
 func (v yamlValue) is(kind yaml.Kind) bool { return v.node != nil && v.node.Kind == kind }
 
-// get looks a key up in any letter case.
-func (v yamlValue) get(key string) yamlValue {
-	for i := 0; v.is(yaml.MappingNode) && i+1 < len(v.node.Content); i += 2 {
-		if strings.EqualFold(v.node.Content[i].Value, key) {
-			return valueOf(v.node.Content[i+1])
+// get looks a key up in any letter case. Of two, the last counts, as in JSON.
+func (v yamlValue) get(key string) yamlValue { return v.search(key, map[*yaml.Node]bool{}) }
+
+// search goes on to the mappings that are merged in with <<, and visits each once.
+func (v yamlValue) search(key string, visited map[*yaml.Node]bool) (found yamlValue) {
+	if !v.is(yaml.MappingNode) || visited[v.node] {
+		return found
+	}
+	visited[v.node] = true
+	var merged []yamlValue
+	for pair := range slices.Chunk(v.node.Content, 2) {
+		if name, value := pair[0], valueOf(pair[1]); name.ShortTag() == "!!merge" {
+			merged = append(append(merged, value), value.items()...)
+		} else if strings.EqualFold(name.Value, key) {
+			found = value
 		}
 	}
-	return yamlValue{}
+	for i := 0; found.node == nil && i < len(merged); i++ {
+		found = merged[i].search(key, visited)
+	}
+	return found
 }
 
 func (v yamlValue) text() string {
