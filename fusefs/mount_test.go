@@ -6,6 +6,7 @@ import (
 	"context"
 	"os"
 	"os/exec"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -32,6 +33,49 @@ func TestAPlainSourceIsServedInThisProcess(t *testing.T) {
 			return false
 		}
 	})
+}
+
+func TestTheRootHasNoNameThatTheSourceLacks(t *testing.T) {
+	dir := mountPoint(t)
+	Must(fusefs.Mount(dir, fakeSource{}, fusefs.Options{}))
+	Contains(t, sh("stat "+dir+"/.go-fuse-epoll-hack"), "No such file")
+}
+
+// stuckSource has atoms whose reads wait for gate, as they do during a repair. Their slugs start with "stuck".
+type stuckSource struct {
+	fakeSource
+	gate    chan struct{}
+	waiting atomic.Int64
+}
+
+type stuckAtom struct {
+	fakeAtom
+	source *stuckSource
+}
+
+func (s *stuckSource) Open(_ context.Context, id atom.ID, _ fusefs.Caller) (fusefs.Atom, error) {
+	return stuckAtom{fakeAtom(strings.Repeat(id.Slug, 10_000)), s}, nil
+}
+
+func (a stuckAtom) ReadAt(ctx context.Context, file atom.File, p []byte, offset int64) (int, error) {
+	if strings.HasPrefix(string(a.fakeAtom), "stuck") {
+		a.source.waiting.Add(1)
+		<-a.source.gate
+	}
+	return a.fakeAtom.ReadAt(ctx, file, p, offset)
+}
+
+func TestReadsThatWaitHoldUpNoOthers(t *testing.T) {
+	dir, source := mountPoint(t), &stuckSource{gate: make(chan struct{})}
+	Must(fusefs.Mount(dir, source, fusefs.Options{}))
+	// The kernel reads the middle of a file in the background, and bounds the number of such requests.
+	read := "dd bs=8k skip=1 count=1 status=none if=" + dir + "/cat/kind/"
+	readers := shell("for n in $(seq 100); do " + read + "stuck$n@1.0.0/a.txt & done; wait")
+	Check(t, readers.Start())
+	defer func() { Check(t, readers.Wait()) }()
+	defer close(source.gate)
+	Eventually(t, "all are waiting at once", func() bool { return source.waiting.Load() == 100 })
+	Equal(t, "another atom", sh(read+"good@1.0.0/a.txt"), strings.Repeat("good", 2048))
 }
 
 func TestZeroValuesDoNotPanic(t *testing.T) {

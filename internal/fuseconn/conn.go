@@ -115,10 +115,12 @@ func (c *Conn) handshake() error {
 // newProtocol returns a decoder of requests for fs that has seen the kernel's INIT, and its reply to that.
 func newProtocol(fs fuse.RawFileSystem, init *slot, logger *slog.Logger) (*fuse.ProtocolServer, []byte, error) {
 	protocol := fuse.NewProtocolServer(fs, &fuse.MountOptions{
-		MaxWrite:                 maxRead, // go-fuse derives the size of reads from it
-		MaxBackground:            64,
-		DisableReadDirPlus:       true, // it would look up, and so fetch, every name that is listed
-		ExplicitDataCacheControl: true, // a new mtime must not cost a file its pages
+		MaxWrite:                 maxRead,              // go-fuse derives the size of reads from it
+		MaxBackground:            1024,                 // once so many reads wait for a repair, all other reads wait too
+		CongestionThreshold:      48,                   // from so many on, the kernel stops reading ahead
+		DisabledCapabilities:     fuse.CAP_PASSTHROUGH, // it is not used, and would allow one overlay fewer on the mount
+		DisableReadDirPlus:       true,                 // it would look up, and so fetch, every name that is listed
+		ExplicitDataCacheControl: true,                 // a new mtime must not cost a file its pages
 		EnableSymlinkCaching:     true,
 		Logger:                   slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
 		// A handler that panics may hold a lock, so it is safer to let the server die.

@@ -26,13 +26,19 @@ const (
 	firstPause    = 100 * time.Millisecond
 )
 
+// interruptPause delays the answer to an INTERRUPT whose request is not being handled, or has been interrupted before.
+// That answer is EAGAIN, on which the kernel sends the INTERRUPT again at once.
+const interruptPause = 10 * time.Millisecond
+
 // Operations of the FUSE protocol, which go-fuse does not export.
 const (
+	opLookup      = 1
 	opForget      = 2
 	opRead        = 15
 	opGetXAttr    = 22
 	opListXAttr   = 23
 	opReadDir     = 28
+	opInterrupt   = 36
 	opBatchForget = 42
 )
 
@@ -165,6 +171,9 @@ func (s *Session) answer(request *slot) {
 		buffer = new(make([]byte, outHeaderSize+1<<class))
 	}
 	if reply := s.handle(request, *buffer); len(reply) > 0 {
+		if request.header().Opcode == opInterrupt {
+			time.Sleep(interruptPause)
+		}
 		_ = write(s.conn.device, reply) // this fails only if nobody is waiting for the reply
 	}
 	s.buffers[class].Put(buffer)
@@ -181,6 +190,9 @@ func (s *Session) handle(request *slot, buffer []byte) (reply []byte) {
 			"operation", header.Opcode, "uid", header.Uid, "pid", header.Pid)
 		return encode(-int32(syscall.EIO), header.Unique, nil)
 	}
+	if isPollHack(request) {
+		return encode(-int32(syscall.ENOENT), header.Unique, nil)
+	}
 	returned := false
 	defer func() {
 		if !returned {
@@ -193,6 +205,13 @@ func (s *Session) handle(request *slot, buffer []byte) (reply []byte) {
 		return encode(-int32(status), header.Unique, nil)
 	}
 	return buffer[:size]
+}
+
+// isPollHack reports whether a request looks up the file that go-fuse makes up, for a mounting step that we do not take.
+func isPollHack(request *slot) bool {
+	header := request.header()
+	return header.Opcode == opLookup && header.NodeId == fuse.FUSE_ROOT_ID &&
+		string(request.bytes()[unsafe.Sizeof(*header):]) == ".go-fuse-epoll-hack\x00"
 }
 
 // replySize is the size of the payload that a request asks for, if it names one.
