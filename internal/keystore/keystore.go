@@ -33,11 +33,13 @@ type Store struct {
 	CommandDir string
 }
 
-var idPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._@+-]{0,63}$`)
+var idPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._@+-]*$`)
+
+const maxIDSize = 64
 
 // CheckID refuses an ID that could not safely be the name of a file.
 func CheckID(id string) error {
-	if !idPattern.MatchString(id) {
+	if len(id) > maxIDSize || !idPattern.MatchString(id) {
 		return atom.Errorf(atom.Usage,
 			"%q is no key ID; use up to 64 letters, digits, dots and hyphens, such as key-2026", id)
 	}
