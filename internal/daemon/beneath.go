@@ -5,14 +5,12 @@ import (
 	"encoding/json"
 	"net"
 	"os"
-	"syscall"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/passfd"
 )
 
 // opOpenRoot asks a server for a descriptor of the folder beneath its mount. Guests may not.
@@ -29,12 +27,8 @@ func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	if peer, err := control.PeerOf(conn); err == nil && mount.Ours() && peer.UID == mount.Owner {
 		_ = json.NewEncoder(conn).Encode(ops.Request{Op: opOpenRoot, Root: root}) // If this fails, so does the read.
-		rights := make([]byte, unix.CmsgSpace(4))
-		_, size, _, _, _ := conn.ReadMsgUnix(make([]byte, 1), rights)
-		if messages, _ := unix.ParseSocketControlMessage(rights[:max(size, 0)]); len(messages) == 1 {
-			if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
-				return os.NewFile(uintptr(fds[0]), root), nil
-			}
+		if files := passfd.Receive(conn, 1); len(files) == 1 {
+			return files[0], nil
 		}
 	}
 	return nil, atom.Errorf(atom.Denied,
@@ -45,6 +39,6 @@ func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
 func (s *server) sendRoot(conn *net.UnixConn) {
 	if root, err := s.disk.Self(); err == nil {
 		defer root.Close()
-		_, _, _ = conn.WriteMsgUnix([]byte("\n"), syscall.UnixRights(int(root.Fd())), nil) // the client may have gone
+		_ = passfd.Send(conn, root) // the client may have gone
 	}
 }

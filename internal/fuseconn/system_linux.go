@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/internal/mounttable"
+	"github.com/atomcache/atomcache/internal/passfd"
 )
 
 const moveMountBeneath = 0x200
@@ -129,19 +130,13 @@ func mountWithHelper(dir string, options Options) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s (%w)", strings.TrimSpace(string(output)), err)
 	}
-	return receiveFile(ours)
-}
-
-func receiveFile(socket *os.File) (*os.File, error) {
-	control := make([]byte, unix.CmsgSpace(4))
-	_, size, _, _, err := unix.Recvmsg(int(socket.Fd()), make([]byte, 1), control, unix.MSG_CMSG_CLOEXEC)
+	conn, err := passfd.Conn(ours)
 	if err != nil {
 		return nil, err
 	}
-	if messages, _ := unix.ParseSocketControlMessage(control[:size]); len(messages) == 1 {
-		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
-			return os.NewFile(uintptr(fds[0]), "/dev/fuse"), nil
-		}
+	defer conn.Close()
+	if files := passfd.Receive(conn, 1); len(files) == 1 {
+		return files[0], nil
 	}
 	return nil, errors.New("fusermount gave no device")
 }

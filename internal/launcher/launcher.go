@@ -12,6 +12,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/mounttable"
+	"github.com/atomcache/atomcache/internal/passfd"
 	"github.com/atomcache/atomcache/internal/store"
 )
 
@@ -34,7 +35,7 @@ func Main(args []string) error {
 		return atom.Errorf(atom.Usage, "this command is for `atoms run` to run")
 	}
 	err = l.mount()
-	l.parent.sendFiles(l.connection.Files())
+	_ = passfd.Send(l.parent.conn, l.connection.Files()...) // If the parent has gone, obey finds that out.
 	if err != nil {
 		send(l.parent, reply{Failure: atom.AsError(err)})
 		return nil

@@ -10,6 +10,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
+	"github.com/atomcache/atomcache/internal/passfd"
 )
 
 // Launcher is the parent's side of a launcher.
@@ -47,7 +48,7 @@ func Start(plan Plan) (*Launcher, error) {
 	}
 
 	send(l.socket, first)
-	files := l.socket.receiveFiles(fusefs.ConnectionFiles)
+	files := passfd.Receive(l.socket.conn, fusefs.ConnectionFiles)
 	if _, err := l.awaitReply(); err != nil {
 		l.Close()
 		return nil, err

@@ -8,13 +8,13 @@ package launcher
 
 import (
 	"encoding/json"
-	"errors"
 	"net"
 	"os"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/passfd"
 )
 
 // Command is the hidden command by which the program starts itself as a launcher.
@@ -81,14 +81,8 @@ type socket struct {
 
 // newSocket takes over fd.
 func newSocket(fd int) (socket, error) {
-	file := os.NewFile(uintptr(fd), "socket")
-	defer file.Close()
-	conn, err := net.FileConn(file)
-	unixConn, ok := conn.(*net.UnixConn)
-	if !ok {
-		return socket{}, errors.Join(err, unix.ENOTSOCK)
-	}
-	return socket{conn: unixConn, decoder: json.NewDecoder(conn)}, nil
+	conn, err := passfd.Conn(os.NewFile(uintptr(fd), "socket"))
+	return socket{conn: conn, decoder: json.NewDecoder(conn)}, err
 }
 
 // send ignores a failure, since the next receive tells that the other side has gone.
@@ -97,28 +91,4 @@ func send[M setup | order | reply](s socket, message M) { _ = json.NewEncoder(s.
 func receive[M setup | order | reply](s socket) (message M, err error) {
 	err = s.decoder.Decode(&message)
 	return message, err
-}
-
-func (s socket) sendFiles(files []*os.File) {
-	var rights []byte
-	if len(files) > 0 {
-		fds := make([]int, len(files))
-		for i, file := range files {
-			fds[i] = int(file.Fd())
-		}
-		rights = unix.UnixRights(fds...)
-	}
-	_, _, _ = s.conn.WriteMsgUnix([]byte("\n"), rights, nil) // as in send
-}
-
-func (s socket) receiveFiles(most int) (files []*os.File) {
-	rights := make([]byte, unix.CmsgSpace(4*most))
-	_, size, _, _, _ := s.conn.ReadMsgUnix(make([]byte, 1), rights) // as in send
-	if messages, _ := unix.ParseSocketControlMessage(rights[:max(size, 0)]); len(messages) == 1 {
-		fds, _ := unix.ParseUnixRights(&messages[0])
-		for _, fd := range fds {
-			files = append(files, os.NewFile(uintptr(fd), "connection"))
-		}
-	}
-	return files
 }
