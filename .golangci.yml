@@ -56,6 +56,7 @@ linters:
           list-mode: lax
           files: ["**/internal/launcher/*.go", "!$test"]
           allow:
+            - github.com/atomcache/atomcache/internal/passfd
             - github.com/atomcache/atomcache/fusefs
             - github.com/atomcache/atomcache/internal/mounttable
             - github.com/atomcache/atomcache/internal/store
@@ -65,6 +66,7 @@ linters:
           list-mode: lax
           files: ["**/internal/daemon/*.go", "!$test"]
           allow:
+            - github.com/atomcache/atomcache/internal/passfd
             - github.com/atomcache/atomcache/internal/control
             - github.com/atomcache/atomcache/internal/ops
             - github.com/atomcache/atomcache/internal/config
@@ -148,6 +150,7 @@ linters:
           list-mode: lax
           files: ["**/internal/fuseconn/*.go", "!$test"]
           allow:
+            - github.com/atomcache/atomcache/internal/passfd
             - github.com/atomcache/atomcache/internal/mounttable
             - github.com/atomcache/atomcache/atom
             - github.com/atomcache/atomcache/internal/shm
@@ -262,7 +265,7 @@ linters:
           deny: *others
         leaves:
           list-mode: lax
-          files: ["**/internal/{schedule,git,shm,atomicfile,tomlfile,printable}/*.go", "!$test"]
+          files: ["**/internal/{schedule,git,shm,passfd,atomicfile,tomlfile,printable}/*.go", "!$test"]
           deny: *others
   exclusions:
     rules:

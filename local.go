@@ -5,7 +5,6 @@ import (
 	"context"
 	"io"
 	"io/fs"
-	"os"
 	"path"
 	"slices"
 	"strings"
@@ -50,8 +49,7 @@ func newLocalTree(c *Cache) (tree, error) {
 	atoms := cache.New(disk, cache.Options{
 		Settings: c.settings.Settings, Offline: c.options.Offline, Lock: c.pins.Lock(), Logger: c.options.Logger,
 	})
-	caller := cache.Caller{UID: uint32(os.Geteuid()), PID: uint32(os.Getpid())}
-	return &localTree{owner: c, disk: disk, atoms: atoms, caller: caller}, nil
+	return &localTree{owner: c, disk: disk, atoms: atoms, caller: cache.ThisProcess()}, nil
 }
 
 func (t *localTree) close() error {
@@ -75,7 +73,7 @@ func (t *localTree) list(ctx context.Context, catalog, class string) ([]string, 
 	switch {
 	case catalog == "":
 		return t.atoms.Listing.Catalogs()
-	case !t.atoms.Listing.HasCatalog(catalog):
+	case t.atoms.Listing.CheckCatalog(catalog) != nil:
 		return nil, errNoSuchFile
 	}
 	return t.atoms.Listing.Names(ctx, catalog, class, false)

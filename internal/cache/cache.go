@@ -113,7 +113,7 @@ func New(disk *store.Store, options Options) *Cache {
 	c.warnings = newWarnings(o)
 	c.Listing = &Listing{options: &c.Options, disk: disk, local: c.local, catalogs: c.catalogs}
 	c.Listing.indexes = newIndexes(c.catalogs, c.tasks, o)
-	c.Upkeep = &Upkeep{cache: c, disk: disk}
+	c.Upkeep = &Upkeep{cache: c}
 	return c
 }
 

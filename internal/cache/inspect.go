@@ -117,9 +117,9 @@ func (u *Upkeep) Verify(ctx context.Context, id atom.ID) (Info, error) {
 		return info, err
 	}
 	return info, u.cache.local.WithLock(ctx, id, func() error {
-		if record, _ := u.disk.ReadRecord(id); slices.Equal(record.Files, info.Files) {
+		if record, _ := u.cache.disk.ReadRecord(id); slices.Equal(record.Files, info.Files) {
 			record.VerifiedAt = u.cache.Now()
-			_ = u.disk.UpdateRecord(id, record)
+			_ = u.cache.disk.UpdateRecord(id, record)
 		}
 		return nil
 	})

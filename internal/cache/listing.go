@@ -23,10 +23,7 @@ type Listing struct {
 	indexes  *indexes
 }
 
-// HasCatalog reports whether a catalog has a source or a folder.
-func (l *Listing) HasCatalog(catalog string) bool { return l.catalogs.check(catalog) == nil }
-
-// CheckCatalog is HasCatalog, with the refusal to give.
+// CheckCatalog refuses a catalog that has neither a source nor a folder.
 func (l *Listing) CheckCatalog(catalog string) error { return l.catalogs.check(catalog) }
 
 // Has reports whether an atom has an entry on disk.

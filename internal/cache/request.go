@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"os"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -11,6 +12,9 @@ import (
 
 // Caller is the user and the process that ask. Fetches are bounded for each user.
 type Caller = schedule.Caller
+
+// ThisProcess is the caller for work that this process's own user asks for.
+func ThisProcess() Caller { return Caller{UID: uint32(os.Geteuid()), PID: uint32(os.Getpid())} }
 
 // Request says who wants an atom, and how. The zero Request is a reader of the mount.
 type Request struct {

@@ -4,17 +4,13 @@ import (
 	"context"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/store"
 )
 
 // Upkeep is what commands do to the cache besides looking atoms up: purge, prune, evict and verify.
-type Upkeep struct {
-	cache *Cache
-	disk  *store.Store
-}
+type Upkeep struct{ cache *Cache }
 
 // CheckRoot refuses a root that holds things which are no cache. A deep check looks into every class.
-func (u *Upkeep) CheckRoot(deep bool) error { return u.disk.Check(deep) }
+func (u *Upkeep) CheckRoot(deep bool) error { return u.cache.disk.Check(deep) }
 
 // Purge removes an atom and all that is known of it. It reports whether there was an entry.
 func (u *Upkeep) Purge(ctx context.Context, id atom.ID) (existed bool, err error) {
@@ -32,10 +28,10 @@ func (u *Upkeep) Purge(ctx context.Context, id atom.ID) (existed bool, err error
 // Clear follows the purge of every known atom, and removes what is left.
 func (u *Upkeep) Clear() error {
 	u.cache.notFound.InvalidateAll()
-	if err := u.disk.ClearSnapshots(); err != nil {
+	if err := u.cache.disk.ClearSnapshots(); err != nil {
 		return err
 	}
-	return u.disk.Clear()
+	return u.cache.disk.Clear()
 }
 
 // Pruned counts what Prune removed.
@@ -48,7 +44,7 @@ type Pruned struct {
 
 // Prune removes the debris of crashes, records and snapshots that serve no purpose, and what is beyond max_size.
 func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
-	pruned.Debris = u.disk.Sweep()
+	pruned.Debris = u.cache.disk.Sweep()
 	if pruned.Records, err = u.pruneRecords(ctx); err != nil {
 		return pruned, err
 	}
@@ -60,21 +56,21 @@ func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
 }
 
 func (u *Upkeep) pruneRecords(ctx context.Context) (removed int, err error) {
-	recorded, err := u.disk.Recorded()
+	recorded, err := u.cache.disk.Recorded()
 	if err != nil {
 		return 0, err
 	}
 	for _, id := range recorded {
-		if u.disk.Has(id.String()) {
+		if u.cache.disk.Has(id.String()) {
 			continue
 		}
 		err := u.cache.local.WithLock(ctx, id, func() error {
-			record, err := u.disk.ReadRecord(id)
-			if err != nil || record.Lasting() || u.disk.Has(id.String()) {
+			record, err := u.cache.disk.ReadRecord(id)
+			if err != nil || record.Lasting() || u.cache.disk.Has(id.String()) {
 				return err
 			}
 			removed++
-			return u.disk.DeleteRecord(id)
+			return u.cache.disk.DeleteRecord(id)
 		})
 		if err != nil {
 			return removed, err
@@ -92,11 +88,11 @@ func (u *Upkeep) pruneSnapshots() (removed int, err error) {
 			wanted[source.SnapshotKey()] = true
 		}
 	}
-	for _, snapshot := range u.disk.Snapshots() {
+	for _, snapshot := range u.cache.disk.Snapshots() {
 		if wanted[snapshot.Key] {
 			continue
 		}
-		if err := u.disk.RemoveSnapshot(snapshot.Key); err != nil {
+		if err := u.cache.disk.RemoveSnapshot(snapshot.Key); err != nil {
 			return removed, err
 		}
 		removed++

@@ -39,8 +39,7 @@ func Run(
 			return ops.Failure(err)
 		}
 		local := cache.New(disk, cache.Options{Settings: settings.Settings, Offline: req.Offline, Logger: logger})
-		caller := cache.Caller{UID: uint32(os.Geteuid()), PID: uint32(os.Getpid())}
-		report := ops.Run(ctx, local, req, ops.Client{Caller: caller, Progress: progress})
+		report := ops.Run(ctx, local, req, ops.Client{Caller: cache.ThisProcess(), Progress: progress})
 		local.Close(ctx)
 		_ = disk.Close() // only read from here on
 		if req.Op == ops.Status {

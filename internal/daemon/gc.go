@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"os"
 	"runtime"
 	"runtime/debug"
 	runtimemetrics "runtime/metrics"
@@ -13,6 +14,13 @@ const (
 	minGCPercent = 20
 	maxGCPercent = 200
 )
+
+// startTuningGC leaves the pace alone if the user has set one.
+func startTuningGC() {
+	if os.Getenv("GOGC") == "" {
+		tuneGC(0)
+	}
+}
 
 // tuneGC sets the collector's pace, and runs again after each collection. current is the percentage in force.
 func tuneGC(current int) {

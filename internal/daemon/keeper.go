@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
@@ -104,7 +103,7 @@ func (r *reopened) find(ctx context.Context, file atom.File) (fusefs.Reader, err
 	if kept, found := r.findKept(file); found { // it has left the store just now
 		return kept, nil
 	}
-	entry, err := c.Get(ctx, id, cache.Request{Caller: cache.Caller{UID: uint32(os.Geteuid()), PID: uint32(os.Getpid())}})
+	entry, err := c.Get(ctx, id, cache.Request{Caller: cache.ThisProcess()})
 	switch {
 	case ctx.Err() != nil && err != nil:
 		return nil, ctx.Err()

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"net"
-	"os"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -19,9 +18,7 @@ var errPrivateMount = atom.Errorf(atom.Usage,
 func ServePrivate(
 	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, files fusefs.Keeper,
 ) (err error) {
-	if os.Getenv("GOGC") == "" {
-		tuneGC(0)
-	}
+	startTuningGC()
 	s := &server{
 		spec: spec, logger: source.Cache.Logger, since: time.Now().UTC().Truncate(time.Second),
 		disk: source.disk, source: source,

@@ -50,9 +50,7 @@ func Serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if os.Getenv("GOGC") == "" {
-		tuneGC(0)
-	}
+	startTuningGC()
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
 	hangUps, orders := notifyHangUps(), supervisor.orders()
 	s := &server{

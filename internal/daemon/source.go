@@ -40,7 +40,7 @@ func NewSource(disk *store.Store, name string, options cache.Options) *Source {
 func (s *Source) Attach(fs *fusefs.Server) { s.fs.Store(fs) }
 
 // HasCatalog implements fusefs.Source.
-func (s *Source) HasCatalog(catalog string) bool { return s.Cache.Listing.HasCatalog(catalog) }
+func (s *Source) HasCatalog(catalog string) bool { return s.Cache.Listing.CheckCatalog(catalog) == nil }
 
 // List implements fusefs.Source.
 func (s *Source) List(ctx context.Context, catalog, class string) ([]string, error) {

@@ -16,10 +16,6 @@ import (
 
 const parallelAtoms = 32
 
-func thisProcess() cache.Caller {
-	return cache.Caller{UID: uint32(os.Geteuid()), PID: uint32(os.Getpid())}
-}
-
 // copyPinned fetches every pinned atom into the store, and copies it to dir.
 // The store alone would not do, since another job may replace a draft there.
 func copyPinned(ctx context.Context, c *cache.Cache, dir string) error {
@@ -27,7 +23,7 @@ func copyPinned(ctx context.Context, c *cache.Cache, dir string) error {
 	group.SetLimit(parallelAtoms)
 	for _, id := range c.Lock.IDs() {
 		group.Go(func() error {
-			entry, err := c.Get(ctx, id, cache.Request{Caller: thisProcess(), Command: true})
+			entry, err := c.Get(ctx, id, cache.Request{Caller: cache.ThisProcess(), Command: true})
 			if err != nil {
 				return atom.Errorf(atom.KindOf(err), "the command was not run, because some pinned atoms could not be had")
 			}

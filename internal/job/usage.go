@@ -110,7 +110,7 @@ func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string
 		if entry := used[id].entry; given == nil && !entry.Permanent() {
 			group.Go(func() error {
 				entry.SaveCopy()
-				unconfirmed[i] = entry.CompareWithSource(ctx, thisProcess(), false)
+				unconfirmed[i] = entry.CompareWithSource(ctx, cache.ThisProcess(), false)
 				return nil
 			})
 		}

@@ -42,7 +42,8 @@ func (l *launcher) startCommand() (pid int, failure *reply) {
 	case err == nil:
 		return pid, nil
 	case errors.Is(err, syscall.ENOENT):
-		return 0, &reply{Exit{Code: exitNotFound}, atom.Errorf(atom.Usage, "%q: command not found; check its name, and PATH", l.Args[0])}
+		failure := atom.Errorf(atom.Usage, "%q: command not found; check its name, and PATH", l.Args[0])
+		return 0, &reply{Exit{Code: exitNotFound}, failure}
 	}
 	return 0, &reply{Exit{Code: exitNotExecutable}, atom.Errorf(atom.Usage, "%q cannot be run: %w", l.Args[0], err)}
 }
