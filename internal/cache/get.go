@@ -42,7 +42,7 @@ func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (entry *Entry,
 func (c *Cache) admit(id atom.ID, req Request) (Request, error) {
 	// Offline, the local sources would be asked in the others' place, and every user would get their answer.
 	req.cacheOnly = req.Guest && req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog)
-	req.Offline = req.Offline || c.Offline
+	req.Offline, req.job = req.Offline || c.Offline, c.Job != nil
 	pin, err := c.pins.forRequest(id, req)
 	if err != nil {
 		return req, err

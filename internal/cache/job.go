@@ -29,11 +29,6 @@ const savedCopyName = "a saved copy"
 
 func copyKey(files verify.Pin) string { return fmt.Sprintf("pin-%x", [32]byte(files.Digest())) }
 
-// leavesEntryInPlace reports whether a pinned atom is to be served without being committed.
-func (c *Cache) leavesEntryInPlace(id atom.ID, req Request) bool {
-	return c.Job != nil && req.Pin != nil && c.Listing.Has(id)
-}
-
 // findPinnedNearby looks for a pinned atom where no network is needed. It returns nil if it finds none.
 func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.Version) *local.Version {
 	if c.Job == nil || req.Pin == nil || req.refresh() || state.Retired != nil {

@@ -15,8 +15,6 @@ import (
 var self = Caller{UID: math.MaxUint32, PID: uint32(os.Getpid())}
 
 // checkLifecycleIfDue takes over the caller's hold on version, and returns the version to serve.
-// A command waits for the check, and so does a job, which may end before any background work would.
-// A reader of a lasting mount is served at once, and the check runs in the background.
 func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req Request) (*local.Version, error) {
 	id, now := version.ID, c.Now()
 	if req.refresh() || !c.Rules.CheckDue(version.State(), req.terms(), now) {
@@ -28,7 +26,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 			c.refresh(id, req)
 		}
 	}
-	if !req.Command && c.Job == nil {
+	if !policy.WaitsForCheck(req.terms()) {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
 		c.background.Start(id, req.Caller.UID, func() {
 			if c.checkLifecycle(c.tasks.Context(), id, req) == nil {

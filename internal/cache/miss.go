@@ -63,7 +63,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
-	if !c.leavesEntryInPlace(id, req) {
+	if policy.Stores(req.terms(), c.Listing.Has(id)) {
 		c.commit(result, releaseSlot)
 	}
 }

@@ -59,7 +59,7 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 
 // prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.
 func (c *Cache) prefetch(ctx context.Context, id atom.ID) *local.Version {
-	req := Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id]}
+	req := Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id], job: c.Job != nil}
 	version, err := c.lookup(ctx, id, req)
 	if err == nil {
 		version, err = c.checkLifecycleIfDue(ctx, version, req)

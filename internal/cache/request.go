@@ -32,6 +32,7 @@ type Request struct {
 	// Progress, if set, hears of the bytes that arrive, also after Get has returned. It must not block.
 	Progress func(bytes int64)
 
+	job        bool
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
 }
@@ -40,7 +41,9 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
 // terms is the part of a request that the rules look at.
 func (r Request) terms() policy.Request {
-	return policy.Request{Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, CacheOnly: r.cacheOnly, Background: r.background}
+	return policy.Request{
+		Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, Job: r.job, CacheOnly: r.cacheOnly, Background: r.background,
+	}
 }
 
 func (r Request) warn(id atom.ID, message string) {

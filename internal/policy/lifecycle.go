@@ -15,6 +15,10 @@ func (r Rules) CheckDue(s State, req Request, now time.Time) bool {
 	return !req.CacheOnly && !next.IsZero() && !now.Before(next)
 }
 
+// WaitsForCheck reports whether a lifecycle check that is due comes before the atom is served. For a reader of a
+// lasting mount it runs in the background. A command or a job might end before that was done.
+func WaitsForCheck(req Request) bool { return req.Command || req.Job }
+
 // nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.
 func (r Rules) nextCheck(s State, req Request, now time.Time) time.Time {
 	if r.LifecycleCheck < 0 || (!s.Record.Permanent && req.Pin == nil) {

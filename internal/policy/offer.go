@@ -71,6 +71,10 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 	return Decision{Action: Replace, Record: record}
 }
 
+// Stores reports whether an offer that was accepted becomes the atom's entry in the store.
+// A job serves its pin beside an entry that is there, since another job may have pinned that.
+func Stores(req Request, hasEntry bool) bool { return !hasEntry || !req.Job || req.Pin == nil }
+
 func reject(err error) Decision { return Decision{Action: Reject, Err: err} }
 
 // checkMirror holds the rules that apply to mirrors alone.

@@ -45,6 +45,7 @@ type Request struct {
 	// Command is set for a command or a Go program that goes on to use the atom's plain files.
 	// It waits for work that a reader of the mount leaves to the background.
 	Command    bool
+	Job        bool // It is for `atoms run`, which may end at any moment, and shares the store with other jobs.
 	CacheOnly  bool // No source may be asked.
 	Background bool // Nobody waits for the outcome.
 }

@@ -282,3 +282,21 @@ func TestADraftThatOnlyAPinAskedForIsExpiredForOthers(t *testing.T) {
 		Equal(t, name, rules.Expired(record, Request{}, now), c.expired)
 	}
 }
+
+func TestWhatSetsAJobApart(t *testing.T) {
+	pin := &verify.Pinned{}
+	for name, c := range map[string]struct {
+		req                          Request
+		waitsForCheck, replacesEntry bool
+	}{
+		"a reader":         {Request{}, false, true},
+		"a pinned reader":  {Request{Pin: pin}, false, true},
+		"a command":        {Request{Command: true, Pin: pin}, true, true},
+		"a job":            {Request{Job: true}, true, true},
+		"a job with a pin": {Request{Job: true, Pin: pin}, true, false},
+	} {
+		Equal(t, name+" waits for a check", WaitsForCheck(c.req), c.waitsForCheck)
+		Equal(t, name+" replaces an entry", Stores(c.req, true), c.replacesEntry)
+		Equal(t, name+" makes a first entry", Stores(c.req, false), true)
+	}
+}
