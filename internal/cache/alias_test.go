@@ -72,3 +72,17 @@ func TestWithoutAnIndexAnAliasComesFromWhatIsCached(t *testing.T) {
 		Equal(t, "requests for the index", r.origin.Count("catalog.json"), asked)
 	}
 }
+
+func TestARepeatedRefusalOfAnAliasIsSavedOnceAMinute(t *testing.T) {
+	r := newRig(t)
+	r.release("1.0.0")
+	savedAt := func() time.Time {
+		Equal(t, "refusal", r.resolved("9"), string(atom.NotFound))
+		return r.disk.Refusals()[0].At
+	}
+	first := savedAt()
+	r.clock.Advance(30 * time.Second)
+	Equal(t, "after half a minute", savedAt(), first)
+	r.clock.Advance(time.Minute)
+	Equal(t, "saved again", savedAt().After(first), true)
+}

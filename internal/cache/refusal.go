@@ -54,8 +54,13 @@ func (r *refusals) add(id atom.ID, req Request, err error) error {
 }
 
 // addAlias is add and save for an alias, which is filed as an ID with its query for a version.
+// Most such refusals come from the index in memory, so one that is repeated is not written again at once.
 func (r *refusals) addAlias(alias atom.Alias, req Request, err error) {
-	r.save(aliasAsID(alias), req, r.add(aliasAsID(alias), req, err))
+	id := aliasAsID(alias)
+	cause := atom.AsError(r.add(id, req, err))
+	if last := r.saved(id); last == nil || last.Cause.Message != cause.Message || r.now().Sub(last.At).Abs() > time.Minute {
+		r.save(id, req, err)
+	}
 }
 
 func aliasAsID(alias atom.Alias) atom.ID {
