@@ -116,6 +116,7 @@ func TestTheExitCodesOfAJob(t *testing.T) {
 		{125, "name a command", nil},
 		{125, "unknown flag", []string{"--json", "--mistyped", "true"}},
 		{125, "lock file cannot be read", []string{"--lock", "absent", "true"}},
+		{125, "needs the name of a lock file", []string{"--lock", "", "true"}},
 		{125, "bad.toml", []string{"--config", "bad.toml", "true"}},
 		{125, "is not an atom cache", []string{"--cache-dir", "bin", "true"}},
 		{125, "cannot be written", []string{"--write-lock", "absent/atoms.lock", "true"}},

@@ -50,16 +50,14 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 		return atom.Errorf(atom.Usage, "name a command, as in `atoms run -- make`")
 	}
 	options := job.Options{
-		Args: args, Umask: a.umask, Offline: a.offline, PinUsed: cmd.Flags().Changed("write-lock"),
+		Args: args, Umask: a.umask, Offline: a.offline, LockFile: lockFile, PinUsed: cmd.Flags().Changed("write-lock"),
 		Warn: func(warning string) { a.warn([]string{warning}) },
 	}
 	if options.Config, err = a.loadConfig(cmd); err != nil {
 		return err
 	}
-	if options.Pins, err = readPins(cmd, lockFile); err != nil {
-		return err
-	} else if options.Pins != nil {
-		options.LockFile, _ = filepath.Abs(lockFile) // This fails only without a working directory, and so did reading it.
+	if cmd.Flags().Changed("lock") && lockFile == "" {
+		return atom.Errorf(atom.Usage, "--lock needs the name of a lock file; write one with --write-lock")
 	}
 	if options.PinUsed {
 		if err := checkWritable(writeLock); err != nil {

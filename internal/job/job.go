@@ -10,7 +10,10 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -31,9 +34,8 @@ type Options struct {
 	Args     []string
 	Umask    int
 	Offline  bool
-	LockFile string
-	Pins     ops.Pins
-	PinUsed  bool // Result.Used is wanted.
+	LockFile string // It is empty if there is none.
+	PinUsed  bool   // Result.Used is wanted.
 	Logger   *slog.Logger
 	Warn     func(string)
 }
@@ -47,6 +49,7 @@ type Result struct {
 
 type job struct {
 	Options
+	pins     ops.Pins
 	storage  *storage
 	plan     launcher.Plan
 	launcher *launcher.Launcher
@@ -60,13 +63,19 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 	if j.storage, err = openStorage(ctx, j.Config.Root); err != nil {
 		return result, err
 	}
+	// Parsing a few hundred pins takes as long as starting a process.
+	var reading errgroup.Group
+	reading.Go(j.readPins)
 	if err := j.startLauncher(ctx); err != nil {
 		_ = j.storage.disk.Close() // Nothing was written.
 		j.storage.removeTemporary()
-		return result, err
+		return result, cmp.Or(reading.Wait(), err)
 	}
 	defer j.launcher.Close()
 	defer func() { _ = j.storage.disk.Close() }() // What it cannot remove is swept later.
+	if err := reading.Wait(); err != nil {
+		return result, err
+	}
 	defer j.storage.disk.Reserve(j.plan.MountName)()
 
 	source := daemon.NewSource(j.storage.disk, j.plan.MountName, j.cacheOptions())
@@ -84,15 +93,22 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 		result.Exit, err = j.launcher.Run(signals)
 	}
 	if result.Refused = j.usage.refused(); err == nil && result.Exit.Code == 0 && j.PinUsed {
-		result.Used, err = j.usage.pin(ctx, j.Pins.Lock(), j.Warn)
+		result.Used, err = j.usage.pin(ctx, j.pins.Lock(), j.Warn)
 	}
 	return result, err
+}
+
+func (j *job) readPins() (err error) {
+	if j.LockFile != "" {
+		j.pins, err = ops.ReadPins(j.LockFile)
+	}
+	return err
 }
 
 func (j *job) cacheOptions() cache.Options {
 	settings, shared := j.storage.withSharedRoot(j.Config.Settings)
 	return cache.Options{
-		Settings: settings, Offline: j.Offline, Lock: j.Pins.Lock(), Logger: j.Logger,
+		Settings: settings, Offline: j.Offline, Lock: j.pins.Lock(), Logger: j.Logger,
 		Job: &cache.JobOptions{Shared: shared, Got: j.usage.add},
 	}
 }
@@ -101,7 +117,10 @@ func (j *job) serve(ctx context.Context, source *daemon.Source) error {
 	go source.Cache.Prefetch(ctx)
 	spec := daemon.Spec{
 		Root: j.plan.Dir, Name: j.plan.MountName, ConfigFile: j.Config.File,
-		Offline: j.Offline, LockFile: j.LockFile, Pins: j.Pins,
+		Offline: j.Offline, Pins: j.pins,
+	}
+	if j.LockFile != "" {
+		spec.LockFile, _ = filepath.Abs(j.LockFile) // This fails only without a working directory, and so did reading it.
 	}
 	return daemon.ServePrivate(ctx, spec, j.launcher.Connection, source, watchedSource{source, j.usage})
 }
@@ -116,7 +135,7 @@ func closeCache(c *cache.Cache) {
 
 // startLauncher takes the best way that the machine allows to show the command its atoms.
 func (j *job) startLauncher(ctx context.Context) error {
-	if j.Pins == nil && !j.PinUsed && isJobMount(ctx, j.Config.Root) {
+	if j.LockFile == "" && !j.PinUsed && isJobMount(ctx, j.Config.Root) {
 		return j.try(launcher.NoMount, j.Config.Root) // A Makefile that calls us stays under the outer job's pins.
 	}
 	isRoot := os.Geteuid() == 0
@@ -144,7 +163,7 @@ func (j *job) startLauncher(ctx context.Context) error {
 	case j.PinUsed:
 		return atom.Errorf(atom.Config, "--write-lock needs a mount, to see what the command reads; "+
 			"write the lock file on another machine, or with `atoms cache lock`. There is no mount because: %w", noMount)
-	case j.Pins == nil:
+	case j.LockFile == "":
 		return atom.Errorf(atom.Config, "give --lock FILE, so that the atoms can be fetched before the command runs; "+
 			"`atoms cache lock` writes one. There is no mount because: %w", noMount)
 	}
