@@ -1,3 +1,5 @@
+# An image that runs the mount itself. Run it with --device /dev/fuse --cap-add SYS_ADMIN --pid=host,
+# and where AppArmor is in force, with --security-opt apparmor=unconfined.
 # BUILD_IMAGE needs Go and CA certificates. RUNTIME_IMAGE needs nothing.
 ARG BUILD_IMAGE=golang:1.26
 ARG RUNTIME_IMAGE=scratch
