@@ -120,8 +120,8 @@ func (r repository) remotesToTry() ([]git.Remote, error) {
 		return []git.Remote{withHeader, other}, nil
 	}
 	if _, hasPassword := r.server.user.Password(); !hasPassword {
-		other.User = r.server.user.Username() // A name alone picks among the user's saved passwords, or else is a token.
-		return []git.Remote{other, withHeader}, nil
+		other.User = r.server.user.Username() // A name alone is a token, or else picks among the user's saved passwords.
+		return []git.Remote{withHeader, other}, nil
 	}
 	return []git.Remote{withHeader}, nil
 }

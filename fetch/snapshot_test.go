@@ -190,6 +190,14 @@ func TestGitKeepsTheCredentialsThatTheUserHasSaved(t *testing.T) {
 	Refused(t, err, atom.Inconclusive, "refused")
 	Equal(t, "the token is in the message", strings.Contains(err.Error(), "t0ken"), false)
 	Contains(t, string(Must(os.ReadFile(home+"/.git-credentials"))), "//u:s3cret@", "//other:wrong@")
+
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { // This host hides what a caller may not read.
+		if user, _, _ := r.BasicAuth(); user != "t0ken" {
+			return Answer(404, "")(w, r)
+		}
+		return repo.Backend()(w, r)
+	})
+	wantFiles(t, withUser("t0ken@", nil), draft)
 }
 
 func TestGitFaults(t *testing.T) {
