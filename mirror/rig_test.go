@@ -51,11 +51,13 @@ func (r *archiveRig) push(digit string, files Files) (commit string) {
 	return commit
 }
 
-func (r *archiveRig) process() *Set {
+func (r *archiveRig) process() *Set { return r.processOn(r.disk) }
+
+func (r *archiveRig) processOn(snapshots fetch.SnapshotStore) *Set {
 	source := Must(fetch.New(fetch.Options{Catalog: "cat", URL: r.origin.URL + "/tar.gz/{ref}"}))
 	set := New(Options{
 		Catalog: "cat", Sources: []Source{{Source: source, Canonical: true}}, Memory: r.disk,
-		Snapshots: r.disk, DraftTTL: r.ttl, NotFoundTTL: notFoundTTL, Now: r.clock.Now,
+		Snapshots: snapshots, DraftTTL: r.ttl, NotFoundTTL: notFoundTTL, Now: r.clock.Now,
 	})
 	r.t.Cleanup(set.Close)
 	return set

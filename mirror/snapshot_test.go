@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -131,6 +132,42 @@ func TestOfflineAKeptSnapshotServes(t *testing.T) {
 	r.want(r.process(), offline, "b", "old")
 	r.refused(r.process(), offline, "absent", atom.Unreachable)
 	r.wantRequests(1)
+}
+
+// dyingStore stands for a process that is killed once it has made some writes.
+type dyingStore struct {
+	*store.Store
+	writes int
+}
+
+func (s *dyingStore) SaveSnapshot(key string, content io.Reader) error {
+	if s.writes--; s.writes < 0 {
+		return nil
+	}
+	return s.Store.SaveSnapshot(key, content)
+}
+
+func (s *dyingStore) SaveSnapshotNote(key string, note []byte) error {
+	if s.writes--; s.writes < 0 {
+		return nil
+	}
+	return s.Store.SaveSnapshotNote(key, note)
+}
+
+func TestACrashWhileASnapshotIsReplacedLeavesOne(t *testing.T) {
+	for writes, kept := range []string{"old", "old", "new", "new"} {
+		r := newArchiveRig(t)
+		r.push("1", catalogOf("old", "a"))
+		r.want(r.process(), Scope{}, "a", "old")
+		r.push("2", catalogOf("new", "a"))
+		r.clock.Advance(draftTTL)
+		r.want(r.processOn(&dyingStore{r.disk, writes}), Scope{}, "a", "new")
+		r.want(r.process(), Scope{Offline: true}, "a", kept)
+
+		r.push("1", catalogOf("old", "a"))
+		r.clock.Advance(draftTTL)
+		r.want(r.process(), Scope{}, "a", "old")
+	}
 }
 
 func TestARemovedOrDamagedSnapshotIsDownloadedAgain(t *testing.T) {

@@ -28,6 +28,12 @@ type note struct {
 	Checksum    uint32    `json:"crc32"` // of the snapshot that it is about
 	Validator   string    `json:"validator,omitempty"`
 	ValidatedAt time.Time `json:"validated_at"`
+	// Next is the checksum of a snapshot that is about to take the place of the first, and so is at least as current.
+	Next uint32 `json:"next_crc32,omitempty"`
+}
+
+func (n note) isAbout(s *Snapshot) bool {
+	return s != nil && (s.checksum == n.Checksum || (n.Next != 0 && s.checksum == n.Next))
 }
 
 // Lease is one use of a snapshot, which the caller must Release.
@@ -60,7 +66,7 @@ func (k *kept) lease() (Lease, bool) {
 	if !k.noteUnsaved {
 		k.note = k.loadNote()
 	}
-	if k.open == nil || k.open.checksum != k.note.Checksum {
+	if !k.note.isAbout(k.open) {
 		k.setOpen(k.loadSnapshot(k.note))
 	}
 	if k.open == nil {
@@ -95,7 +101,7 @@ func (k *kept) loadSnapshot(n note) *Snapshot {
 	}
 	size, _ := file.Seek(0, io.SeekEnd) // Without its size, the file will not open as a zip.
 	s, err := open(file, size)
-	if err == nil && s.checksum != n.Checksum {
+	if err == nil && !n.isAbout(s) {
 		s.Release()
 		return nil
 	}
@@ -126,20 +132,32 @@ func (k *kept) replace(packed *archive.Spool, validator string, at time.Time) (L
 	if err != nil {
 		return Lease{}, err
 	}
+	k.announce(s)
 	saved := k.store != nil && k.store.SaveSnapshot(k.key, io.NewSectionReader(packed, 0, packed.Size())) == nil
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.setOpen(s)
 	k.zipUnsaved = !saved
-	k.setNote(note{s.checksum, validator, at.UTC()})
+	k.setNote(note{Checksum: s.checksum, Validator: validator, ValidatedAt: at.UTC()})
 	return k.leaseOf(s), nil
+}
+
+// announce makes the stored note fit both the stored snapshot and the next, since a crash may come between
+// the saving of that and of its own note. A validator would fit only one of them.
+func (k *kept) announce(next *Snapshot) {
+	stored := k.loadNote()
+	if current := k.loadSnapshot(stored); current != nil {
+		defer current.Release()
+		data, _ := json.Marshal(note{Checksum: current.checksum, ValidatedAt: stored.ValidatedAt, Next: next.checksum})
+		_ = k.store.SaveSnapshotNote(k.key, data) // Without it, such a crash costs a download.
+	}
 }
 
 // confirm notes that the snapshot of a lease is still current.
 func (k *kept) confirm(held Lease, validator string, at time.Time) Lease {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.setNote(note{held.checksum, validator, at.UTC()})
+	k.setNote(note{Checksum: held.checksum, Validator: validator, ValidatedAt: at.UTC()})
 	return k.leaseOf(held.Snapshot)
 }
 
