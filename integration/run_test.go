@@ -182,6 +182,14 @@ func TestAJobLeavesNothing(t *testing.T) {
 	w.awaitNothingLeft("stray", "grandchild")
 }
 
+func TestAJobEndsItsStraysWhereProcShowsAnOuterPIDNamespace(t *testing.T) {
+	w := jobWorld(t)
+	need(t, os.Geteuid() == 0, "root")
+	needProgram(t, "unshare")
+	Files{"job": "sleep 600 & echo $! > stray"}.Write(t, w.home)
+	Equal(t, "the stray", w.sh(`unshare --pid --fork sh -c 'atoms run sh job; kill -0 $(cat stray) 2>/dev/null || echo ended'`), "ended\n")
+}
+
 func (w *world) killJobWhileItWaits() {
 	w.publish(numbered(1), atom.Draft, "x")
 	w.origin.Break(Only("slug@", Hang))

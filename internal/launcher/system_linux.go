@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -94,18 +95,33 @@ func dropCapabilities(bounding uint64) error {
 
 func dieWithParent(attributes *syscall.SysProcAttr) { attributes.Pdeathsig = unix.SIGKILL }
 
+// listChildren returns the numbers that they have in this process's PID namespace.
+// Those in /proc may be of an outer one, as under `unshare --pid`.
 func listChildren() (pids []int) {
-	stats, _ := filepath.Glob("/proc/[0-9]*/stat")
-	for _, name := range stats {
-		// The line is "pid (name) state parent …", and a name may hold brackets.
-		line, _ := os.ReadFile(name)
-		var pid, parent int
-		var state string
-		_, _ = fmt.Sscan(string(line), &pid)
-		_, _ = fmt.Sscan(string(line[bytes.LastIndexByte(line, ')')+1:]), &state, &parent)
-		if parent == os.Getpid() {
-			pids = append(pids, pid)
+	own, _ := readPIDs("/proc/self/status")
+	statuses, _ := filepath.Glob("/proc/[0-9]*/status")
+	for _, name := range statuses {
+		if ids, parent := readPIDs(name); len(own) > 0 && len(ids) >= len(own) && parent == own[0] {
+			pids = append(pids, ids[len(own)-1])
 		}
 	}
 	return pids
+}
+
+// readPIDs returns a process's number in each of its PID namespaces, from that of /proc inward, and its parent's first.
+func readPIDs(statusFile string) (ids []int, parent int) {
+	status, _ := os.ReadFile(statusFile) // The process may have ended.
+	for line := range strings.Lines(string(status)) {
+		switch key, values, _ := strings.Cut(line, ":"); key {
+		case "PPid":
+			parent, _ = strconv.Atoi(strings.TrimSpace(values))
+		case "Pid", "NSpid": // The second comes later, where the kernel has it.
+			ids = nil
+			for value := range strings.FieldsSeq(values) {
+				id, _ := strconv.Atoi(value)
+				ids = append(ids, id)
+			}
+		}
+	}
+	return ids, parent
 }
