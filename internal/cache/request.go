@@ -32,7 +32,7 @@ type Request struct {
 	// Progress, if set, hears of the bytes that arrive, also after Get has returned. It must not block.
 	Progress func(bytes int64)
 
-	job        bool
+	job        bool // The cache serves `atoms run`.
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
 }

@@ -113,6 +113,13 @@ func TestYAMLMeansWhatItDoesToOtherReaders(t *testing.T) {
 	}
 }
 
+func TestAYAMLFileThatMergesItselfEndlesslyCostsLittle(t *testing.T) {
+	const merges = 2000
+	document := Must(parseYAML("<<: &all [" + strings.Repeat("{<<: *all}, ", merges) + "{version: 1.0.0}]"))
+	allocations := testing.AllocsPerRun(1, func() { Equal(t, "version", document.get("version").text(), "1.0.0") })
+	Equal(t, "about one allocation for each merge", allocations < 2*merges, true)
+}
+
 func TestTheGeneratedManifestIsFrozen(t *testing.T) {
 	index := scanOf(t, Files{
 		"atoms/card/one.json":      versioned,

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -37,18 +36,24 @@ func valueOf(node *yaml.Node) yamlValue {
 func (v yamlValue) is(kind yaml.Kind) bool { return v.node != nil && v.node.Kind == kind }
 
 // get looks a key up in any letter case. Of two, the last counts, as in JSON.
-func (v yamlValue) get(key string) yamlValue { return v.search(key, map[*yaml.Node]bool{}) }
+func (v yamlValue) get(key string) yamlValue {
+	if !v.is(yaml.MappingNode) {
+		return yamlValue{}
+	}
+	return v.search(key, map[*yaml.Node]bool{})
+}
 
-// search goes on to the mappings that are merged in with <<, and visits each once.
+// search goes on to what is merged in with <<, which is a mapping or a list of them.
+// It visits each node once, since aliases can make loops.
 func (v yamlValue) search(key string, visited map[*yaml.Node]bool) (found yamlValue) {
-	if !v.is(yaml.MappingNode) || visited[v.node] {
+	if visited[v.node] {
 		return found
 	}
 	visited[v.node] = true
-	var merged []yamlValue
-	for pair := range slices.Chunk(v.node.Content, 2) {
-		if name, value := pair[0], valueOf(pair[1]); name.ShortTag() == "!!merge" {
-			merged = append(append(merged, value), value.items()...)
+	merged := v.items()
+	for i := 0; v.is(yaml.MappingNode) && i+1 < len(v.node.Content); i += 2 {
+		if name, value := v.node.Content[i], valueOf(v.node.Content[i+1]); name.ShortTag() == "!!merge" {
+			merged = append(merged, value)
 		} else if strings.EqualFold(name.Value, key) {
 			found = value
 		}
