@@ -37,6 +37,16 @@ func archiveWorld(t *testing.T, files Files, settings ...string) *world {
 	return w
 }
 
+func TestOfflineAnExpiredSnapshotGivesNoDraftIfStaleOnesAreForbidden(t *testing.T) {
+	published := Simple(id, atom.Published, "text").In("compositions/kind/slug@1.0.0")
+	w := archiveWorld(t, looseCatalog(3, "old").And(published), expiresAtOnce, "cache.stale_drafts = 'never'")
+	w.expect(0, "cache", "lock", "-o", "atoms.lock", numbered(0))
+	w.expect(0, "cache", "purge", numbered(0))
+	Contains(t, w.expect(3, "cache", "fetch", "--offline", numbered(1)).stderr, "forbids stale drafts")
+	w.expect(0, "cache", "fetch", "--offline", id)
+	w.expect(0, "cache", "fetch", "--offline", "--lock", "atoms.lock")
+}
+
 func TestASnapshotServesLaterCommandsAndOffline(t *testing.T) {
 	w := archiveWorld(t, looseCatalog(50, "old").With("kinds/bad.json", "{"))
 	w.expect(0, "cache", "fetch", numbered(0))

@@ -115,6 +115,7 @@ func (c *Cache) fetchOffer(
 		Source: source.Name(), Canonical: source.Canonical, SavedCopy: source.Name() == savedCopyName,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
 		ValidatedAt: result.ValidatedAt, LFSPointers: result.LFSPointers, Outdated: result.Outdated,
+		Unconfirmed: req.Offline && source.Remote(),
 	}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.

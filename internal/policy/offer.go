@@ -19,6 +19,7 @@ type Offer struct {
 	Canonical   bool
 	SavedCopy   bool // This machine saved it for a pin, at some earlier time.
 	Outdated    bool // It is from a pin's commit, and the source has moved on.
+	Unconfirmed bool // It is from a kept snapshot, whose source may not be asked because of --offline.
 	Validators  json.RawMessage
 	Commit      string
 	ValidatedAt time.Time // If the offer comes from a snapshot, this is when that was last confirmed.
@@ -61,6 +62,10 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		record = fromMirror(record, s.Record)
 	}
 	record = confirmed(record, offer, now)
+	if offer.Unconfirmed && !r.StaleAllowed() && r.Expired(record, req, now) {
+		return reject(atom.Errorf(atom.Inconclusive,
+			"the kept copy of the draft has expired, and the config forbids stale drafts; leave out --offline, or pin it"))
+	}
 	// What was taken only because a pin asked for it must not pass with others for what the source has now.
 	if req.Pin != nil && (offer.Outdated || offer.SavedCopy || !offer.Canonical) {
 		record.ValidatedAt = now.Add(-max(r.DraftTTL, 0))
