@@ -115,6 +115,14 @@ func TestPinsAreFetchedBeforeTheyAreNamed(t *testing.T) {
 	Equal(t, "no file was asked for twice, and none was guessed", allArrived(2)(), true)
 }
 
+func TestUnderALockFileListingsShowOnlyThePins(t *testing.T) {
+	w := jobWorld(t)
+	w.expect(0, "cache", "fetch", "example-atoms")
+	w.expect(0, "cache", "lock", "-o", "atoms.lock", "example-atoms/guide/hello@1.0.0")
+	Equal(t, "listings", w.job("cd $ATOMS_ROOT/example-atoms; ls; ls guide", "--lock", "atoms.lock").wait(),
+		result{stdout: "guide\nhello@1.0.0\n"})
+}
+
 func TestAnOldPinStaysWithItsJob(t *testing.T) {
 	w := jobWorld(t)
 	repository := NewRepository(t)

@@ -74,9 +74,11 @@ func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool)
 			}
 		}
 	}
-	if class == "" {
+	switch {
+	case l.options.Lock != nil: // Nothing else that is stored can be served.
+	case class == "":
 		names, err = l.disk.Classes(catalog)
-	} else {
+	default:
 		var stored []atom.ID
 		stored, err = l.disk.Atoms(catalog, class)
 		candidates = append(candidates, stored...)
