@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"hash/crc32"
 	"io/fs"
 	"path"
@@ -62,10 +61,13 @@ func (s *Store) writeFirstRecord(id atom.ID, record policy.Record) error {
 	return diskError(err)
 }
 
-// seal gives the JSON of a sealed, without the second pass over the record that json.Marshal would make.
 func seal(record policy.Record) ([]byte, error) {
 	body, err := json.Marshal(record)
-	return fmt.Appendf(nil, `{"crc32":%d,"record":%s}`+"\n", crc32.ChecksumIEEE(body), body), err
+	if err != nil {
+		return nil, err
+	}
+	data, err := json.Marshal(sealed{crc32.ChecksumIEEE(body), body})
+	return append(data, '\n'), err
 }
 
 // UpdateRecord is WriteRecord for a change that does not count as a use of the atom.

@@ -154,10 +154,7 @@ func (s *Store) lstat(name string) (stat unix.Stat_t, err error) {
 	return stat, err
 }
 
-func fstat(file *os.File) (stat unix.Stat_t, err error) {
-	err = unix.Fstat(int(file.Fd()), &stat)
-	return stat, err
-}
+func fstat(file *os.File) (unix.Stat_t, error) { return descriptor(file.Fd()).stat() }
 
 func modified(stat unix.Stat_t) time.Time { return time.Unix(stat.Mtim.Unix()) }
 
