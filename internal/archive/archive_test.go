@@ -72,6 +72,8 @@ func TestFilesThatToolsMarkInTheirOwnWays(t *testing.T) {
 	Check(t, os.Truncate(dir+"/sparse", 1<<20))
 	if packed, err := exec.Command("tar", "--format=gnu", "-Scz", "-C", dir, "sparse").Output(); err == nil { // only GNU tar can
 		Equal(t, "a sparse file", Must(Read(Must(openText(t, string(packed))))), Must(Read(os.DirFS(dir))))
+	} else if os.Getenv("CI") == "true" {
+		t.Errorf("this test needs GNU tar: %v", err)
 	}
 	contiguous := Files{}.TarGz("", tar.Header{Name: "a", Typeflag: tar.TypeCont})
 	Equal(t, "a contiguous file", Must(Read(Must(openText(t, contiguous)))), Files{"a": ""})
