@@ -34,7 +34,7 @@ func (w *webOrigin) transports() (*transports, error) {
 	timeout := w.options.Timeout
 	dialer := &net.Dialer{Timeout: timeout}
 	direct := &http.Transport{
-		DialContext:            dialer.DialContext,
+		DialContext:            hedged(dialer.DialContext),
 		TLSClientConfig:        &tls.Config{RootCAs: roots},
 		TLSHandshakeTimeout:    timeout,
 		DisableCompression:     true,
@@ -49,7 +49,7 @@ func (w *webOrigin) transports() (*transports, error) {
 	proxied := direct.Clone()
 	proxied.Proxy = http.ProxyFromEnvironment
 	if within := w.options.Within; within != nil {
-		direct.DialContext = (&net.Dialer{Timeout: timeout, Control: within.checkDial}).DialContext
+		direct.DialContext = hedged((&net.Dialer{Timeout: timeout, Control: within.checkDial}).DialContext)
 	}
 	w.pool.CompareAndSwap(nil, &transports{direct, proxied})
 	return w.pool.Load(), nil

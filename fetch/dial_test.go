@@ -1,0 +1,87 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+// numberedConn is the connection that an attempt gave.
+type numberedConn struct {
+	net.Conn
+	attempt int64
+	open    *atomic.Int64
+}
+
+func (c numberedConn) Close() error {
+	c.open.Add(-1)
+	return nil
+}
+
+func TestASlowConnectionAttemptIsHedged(t *testing.T) {
+	const timeout = 5 * time.Second
+	refused := errors.New("refused")
+	after := func(ctx context.Context, wait time.Duration, outcome error) error {
+		select {
+		case <-time.After(wait):
+			return outcome
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	for name, tc := range map[string]struct {
+		connect     func(ctx context.Context, attempt int64) error
+		winner      int64
+		err         error
+		maxAttempts int64
+	}{
+		"a quick host": {connect: func(context.Context, int64) error { return nil }, winner: 1, maxAttempts: 1},
+		"a refusal":    {connect: func(context.Context, int64) error { return refused }, err: refused, maxAttempts: 1},
+		"a slow link": {winner: 1, maxAttempts: 20, connect: func(ctx context.Context, _ int64) error {
+			return after(ctx, timeout-time.Second, nil)
+		}},
+		"a full queue": {winner: 3, maxAttempts: 3, connect: func(ctx context.Context, attempt int64) error {
+			if attempt < 3 {
+				return after(ctx, timeout, errTimeout)
+			}
+			return nil
+		}},
+		"a dead host": {err: errTimeout, maxAttempts: 25, connect: func(ctx context.Context, attempt int64) error {
+			if attempt > 1 {
+				return refused
+			}
+			return after(ctx, timeout, errTimeout)
+		}},
+		"both at once": {winner: 1, maxAttempts: 2, connect: func(ctx context.Context, attempt int64) error {
+			if attempt == 1 {
+				<-ctx.Done()
+			}
+			return nil
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				var attempts, open atomic.Int64
+				conn, err := hedged(func(ctx context.Context, _, _ string) (net.Conn, error) {
+					attempt := attempts.Add(1)
+					if err := tc.connect(ctx, attempt); err != nil {
+						return nil, err
+					}
+					open.Add(1)
+					return numberedConn{attempt: attempt, open: &open}, nil
+				})(t.Context(), "tcp", "host:80")
+				winner, _ := conn.(numberedConn)
+				Equal(t, "winner", winner.attempt, tc.winner)
+				Equal(t, "error", err, tc.err)
+				Equal(t, "open connections", open.Load(), min(tc.winner, 1))
+				Equal(t, "few attempts", attempts.Load() <= tc.maxAttempts, true)
+			})
+		})
+	}
+}
