@@ -16,8 +16,8 @@ import (
 	"github.com/atomcache/atomcache/atom"
 )
 
-// RoundTrip sends one hop of a request, so each redirect gets its own checks and its own watchdog.
-func (w *webOrigin) RoundTrip(req *http.Request) (*http.Response, error) {
+// roundTrip sends one hop of a request, so each redirect gets its own checks and its own watchdog.
+func (w *webOrigin) roundTrip(req *http.Request) (*http.Response, error) {
 	if within := w.options.Within; within != nil {
 		if err := within.checkURL(req.URL); err != nil {
 			return nil, atom.Errorf(atom.Unreachable, "refused a redirect: %w", err)

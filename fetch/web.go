@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"io"
-	"math/rand/v2"
 	"net/http"
-	"net/http/cookiejar"
 	"net/url"
 	"strings"
 	"sync/atomic"
@@ -17,12 +15,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 )
 
-const (
-	maxRedirects = 10
-	firstBackoff = 100 * time.Millisecond
-	// No reader waits longer than this for a retry. A longer Retry-After is the caller's to honour.
-	maxBackoff = 2 * time.Second
-)
+const maxRedirects = 10
 
 // webOrigin is an HTTP server.
 type webOrigin struct {
@@ -32,6 +25,7 @@ type webOrigin struct {
 	pool     atomic.Pointer[transports]
 	network  atomic.Pointer[Network] // where the host turned out to be
 	liveness liveness
+	throttle throttle
 }
 
 func newWebOrigin(u *url.URL, o Options) *webOrigin {
@@ -84,39 +78,6 @@ func (w *webOrigin) getURL(ctx context.Context, u *url.URL, q query, consume fun
 		return err
 	})
 	return answer, err
-}
-
-// send makes a request, and makes it again while it or handle fails in a transient way.
-func (w *webOrigin) send(req *retryablehttp.Request, handle func(*http.Response) error) (*http.Response, error) {
-	req.SetResponseHandler(handle)
-	// Some gateways set a cookie and redirect to the same URL. The cookies end with this request.
-	cookies, _ := cookiejar.New(nil) // It never fails.
-	var fault error
-	client := retryablehttp.Client{
-		HTTPClient: &http.Client{Transport: w, CheckRedirect: checkRedirect, Jar: cookies},
-		RetryMax:   w.options.Retries,
-		CheckRetry: func(ctx context.Context, _ *http.Response, err error) (bool, error) {
-			if fault = err; err == nil {
-				return false, nil
-			}
-			fault = w.classify(err)
-			return isTransient(fault) && RetryAfter(fault) <= maxBackoff && ctx.Err() == nil, fault
-		},
-		Backoff: func(_, _ time.Duration, attempt int, _ *http.Response) time.Duration {
-			return max(backoff(attempt), RetryAfter(fault))
-		},
-		ErrorHandler: retryablehttp.PassthroughErrorHandler,
-	}
-	resp, err := client.Do(req)
-	if err != nil {
-		return nil, w.classify(err)
-	}
-	return resp, nil
-}
-
-func backoff(attempt int) time.Duration {
-	ceiling := min(firstBackoff<<min(attempt, 10), maxBackoff)
-	return ceiling/2 + rand.N(ceiling/2)
 }
 
 func setHeaders(header http.Header, q query) {
