@@ -75,11 +75,12 @@ type Cache struct {
 	notFound *otter.Cache[atom.ID, policy.NotFound]
 	failures *otter.Cache[atom.ID, policy.Failures]
 
-	tasks       *schedule.Tasks
-	lookups     *schedule.Group[lookupKey, outcome]
-	slots       *schedule.Quota
-	commitSlots *semaphore.Weighted
-	background  *schedule.Background[atom.ID]
+	tasks         *schedule.Tasks
+	lookups       *schedule.Group[lookupKey, outcome]
+	slots         *schedule.Quota
+	prefetchSlots *schedule.Quota
+	commitSlots   *semaphore.Weighted
+	background    *schedule.Background[atom.ID]
 
 	counters *counters
 	refusals *refusals
@@ -105,6 +106,7 @@ func New(disk *store.Store, options Options) *Cache {
 
 	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
 	c.slots = schedule.NewQuota(fetchesPerUser, sharedFetches)
+	c.prefetchSlots = schedule.NewQuota(parallelPrefetches, parallelPrefetches)
 	c.commitSlots = semaphore.NewWeighted(commitsWithoutSlot)
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
 

@@ -48,7 +48,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	}
 	unlock()
 
-	releaseSlot, unlock, err := c.lockForWriting(call, id)
+	releaseSlot, unlock, err := c.lockForWriting(call, id, req)
 	if err != nil {
 		answer(outcome{err: errClosed})
 		return
@@ -70,8 +70,12 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
-func (c *Cache) lockForWriting(call *call, id atom.ID) (releaseSlot, unlock func(), err error) {
-	if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
+func (c *Cache) lockForWriting(call *call, id atom.ID, req Request) (releaseSlot, unlock func(), err error) {
+	slots := c.slots
+	if req.prefetch {
+		slots = c.prefetchSlots
+	}
+	if releaseSlot, err = call.WaitForSlot(slots); err != nil {
 		return nil, nil, err
 	}
 	if unlock, err = call.Wait(c.local.Lock(id)); err != nil {

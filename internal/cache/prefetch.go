@@ -3,9 +3,10 @@ package cache
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
@@ -13,8 +14,13 @@ import (
 	"github.com/atomcache/atomcache/mirror"
 )
 
-// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 const (
+	// parallelPrefetches hides the network's latency. Until a source has given an atom, its layout and whether one
+	// connection can carry all requests are unknown, and each further atom would cost requests and handshakes in vain.
+	parallelPrefetches = 96
+	firstPrefetches    = 8
+
+	// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 	maxHeldAhead = 1000
 	heldAheadFor = time.Minute
 )
@@ -22,24 +28,28 @@ const (
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
 // It uses fetch slots of its own, so a reader's atom never waits in line behind the others.
 func (c *Cache) Prefetch(ctx context.Context) {
-	var group errgroup.Group
-	group.SetLimit(fetchesPerUser)
+	var running sync.WaitGroup
+	defer running.Wait()
+	room := semaphore.NewWeighted(parallelPrefetches)
+	room.TryAcquire(parallelPrefetches - firstPrefetches)
+	widen := sync.OnceFunc(func() { room.Release(parallelPrefetches - firstPrefetches) })
 	for i, id := range c.Lock.IDs() {
-		if ctx.Err() != nil {
-			break
+		if room.Acquire(ctx, 1) != nil {
+			return
 		} else if !c.worthPrefetching(id) {
+			room.Release(1)
 			continue
 		}
-		group.Go(func() error {
+		running.Go(func() {
+			defer room.Release(1)
+			defer widen()
 			if version := c.prefetch(ctx, id); i < maxHeldAhead {
 				time.AfterFunc(heldAheadFor, version.Release)
 			} else {
 				version.Release()
 			}
-			return nil
 		})
 	}
-	_ = group.Wait() // Each failure is logged.
 }
 
 // worthPrefetching goes by the record. The files are hashed when a reader first asks for them.
@@ -52,14 +62,14 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 	if c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}) {
 		return false
 	}
-	stored := c.Listing.Has(id) && slices.Equal(record.Files, pin.Files)
+	stored := slices.Equal(record.Files, pin.Files) && c.Listing.Has(id)
 	state := policy.State{Record: record, Copy: &policy.Copy{}}
 	return !stored || c.Rules.CheckDue(state, policy.Request{Pin: pin}, c.Now())
 }
 
 // prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.
 func (c *Cache) prefetch(ctx context.Context, id atom.ID) *local.Version {
-	req := Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id], job: c.Job != nil}
+	req := Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id], job: c.Job != nil, prefetch: true}
 	version, err := c.lookup(ctx, id, req)
 	if err == nil {
 		version, err = c.checkLifecycleIfDue(ctx, version, req)

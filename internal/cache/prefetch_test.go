@@ -2,6 +2,7 @@ package cache
 
 import (
 	"fmt"
+	"net/http"
 	"strings"
 	"sync"
 	"testing"
@@ -38,18 +39,26 @@ func TestPrefetchAsksOnceForEachPinnedFile(t *testing.T) {
 
 func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
 	r := newRig(t)
-	r.pinMany(100)
-	gate, open := Gate()
-	r.origin.Break(Only("/n0", gate))
-	last := strings.Replace(pinnedID(0), "n000", "z", 1)
-	r.Lock[ID(last)] = &verify.Pinned{Files: r.origin.Publish(last, Simple(last, atom.Published, "x")).Described()}
+	r.pinMany(200)
+	last := pinnedID(199)
+	first, openFirst := Gate()
+	rest, openRest := Gate()
+	r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
+		if strings.Contains(req.URL.Path, "/n000") {
+			return first(w, req)
+		}
+		return !strings.Contains(req.URL.Path, last) && rest(w, req)
+	})
 	var prefetching sync.WaitGroup
 	prefetching.Go(func() { r.Prefetch(t.Context()) })
-	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == fetchesPerUser })
+	Eventually(t, "the first atoms are asked for", func() bool { return r.origin.Count("atom.toml") == firstPrefetches })
+	Equal(t, "fetches before any has ended", r.prefetchSlots.InUse(), firstPrefetches)
+	openFirst()
+	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == 1+parallelPrefetches })
 
 	Must(r.Get(t.Context(), ID(last), Request{})).Release()
-	Equal(t, "manifests asked for", r.origin.Count("atom.toml"), fetchesPerUser+1)
-	open()
+	Equal(t, "manifests asked for", r.origin.Count("atom.toml"), 2+parallelPrefetches)
+	openRest()
 	prefetching.Wait()
 	Equal(t, "downloads of the reader's atom", r.origin.Count(last+"/a.txt"), 1)
 }

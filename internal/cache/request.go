@@ -35,6 +35,7 @@ type Request struct {
 	job        bool // The cache serves `atoms run`.
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
+	prefetch   bool // It takes one of Prefetch's own fetch slots.
 }
 
 func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }

@@ -40,7 +40,8 @@ func (c *Cache) Stats() Stats {
 	stats := c.counters.stats()
 	_, stats.SharedFetches = c.lookups.Counts()
 	stats.Evictions, stats.Refused = c.evictor.Evictions(), c.refusals.countByKind()
-	stats.Fetching, stats.MemoryBytes, stats.Sources = c.slots.InUse(), c.local.MemoryUsed(), c.catalogs.health()
+	stats.Fetching = c.slots.InUse() + c.prefetchSlots.InUse()
+	stats.MemoryBytes, stats.Sources = c.local.MemoryUsed(), c.catalogs.health()
 	return stats
 }
 
