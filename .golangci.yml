@@ -40,6 +40,7 @@ linters:
           files: ["**/internal/job/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/internal/launcher
+            - github.com/atomcache/atomcache/internal/heap
             - github.com/atomcache/atomcache/internal/daemon
             - github.com/atomcache/atomcache/internal/control
             - github.com/atomcache/atomcache/internal/ops
@@ -68,6 +69,7 @@ linters:
           files: ["**/internal/daemon/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/internal/passfd
+            - github.com/atomcache/atomcache/internal/heap
             - github.com/atomcache/atomcache/internal/control
             - github.com/atomcache/atomcache/internal/ops
             - github.com/atomcache/atomcache/internal/config
@@ -266,7 +268,7 @@ linters:
           deny: *others
         leaves:
           list-mode: lax
-          files: ["**/internal/{schedule,git,shm,passfd,atomicfile,tomlfile,printable}/*.go", "!$test"]
+          files: ["**/internal/{schedule,heap,git,shm,passfd,atomicfile,tomlfile,printable}/*.go", "!$test"]
           deny: *others
   exclusions:
     rules:

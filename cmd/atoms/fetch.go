@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/heap"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -24,6 +25,9 @@ func (a *app) fetchCommand() *cobra.Command {
 			"  atoms cache fetch --lock atoms.lock",
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if slices.ContainsFunc(args, ops.IsGroup) {
+				heap.TuneForBulk()
+			}
 			if req.Pins, err = readPins(cmd, lockFile); err != nil {
 				return err
 			} else if req.Pins == nil && len(args) == 0 {

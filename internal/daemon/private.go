@@ -8,6 +8,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/heap"
 )
 
 var errPrivateMount = atom.Errorf(atom.Usage,
@@ -18,7 +19,7 @@ var errPrivateMount = atom.Errorf(atom.Usage,
 func ServePrivate(
 	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, files fusefs.Keeper,
 ) (err error) {
-	startTuningGC()
+	heap.Tune()
 	s := &server{
 		spec: spec, logger: source.Cache.Logger, since: time.Now().UTC().Truncate(time.Second),
 		disk: source.disk, source: source,

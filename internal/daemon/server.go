@@ -15,6 +15,7 @@ import (
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/config"
+	"github.com/atomcache/atomcache/internal/heap"
 	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/store"
@@ -50,7 +51,11 @@ func Serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	startTuningGC()
+	if spec.LockFile != "" {
+		heap.TuneForBulk()
+	} else {
+		heap.Tune()
+	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
 	hangUps, orders := notifyHangUps(), supervisor.orders()
 	s := &server{

@@ -1,0 +1,4 @@
+package heap
+
+// adviseHugePages does nothing, since macOS takes no such advice.
+func adviseHugePages([]byte) {}
