@@ -3,7 +3,10 @@
 package integration
 
 import (
+	"os"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/atomcache/atomcache"
@@ -58,4 +61,31 @@ func TestPinsCanBeUpdatedWhileTheRootIsMountedUnderThem(t *testing.T) {
 	w.unmount()
 	w.mount("--lock", "atoms.lock")
 	w.want(id, newer)
+}
+
+func TestAMountTakesItsLockFileFromAPipe(t *testing.T) {
+	w := newWorld(t)
+	needFUSE(t)
+	files := w.publish(id, atom.Published, "text")
+	w.publish(numbered(1), atom.Published, "x")
+	w.sh("atoms cache lock --cache-dir other " + id + " > atoms.lock")
+	Contains(t, w.sh("for twice in 1 2; do cat atoms.lock | atoms mount --lock /dev/stdin; done 2>&1"), "already mounted")
+	w.killServer()
+	w.want(id, files)
+	w.wantErrno(numbered(1), syscall.EACCES)
+}
+
+func TestAMountWithABadLockFileLeavesNothing(t *testing.T) {
+	w := newWorld(t)
+	Files{"atoms.lock": "format = "}.Write(t, w.home)
+	root := w.home + "/new"
+	for _, flags := range [][]string{{"--lock", "atoms.lock"}, {"--lock", ""}, {"--lock", "atoms.lock", "--foreground"}} {
+		Contains(t, w.expect(4, append([]string{"mount", root}, flags...)...).stderr, "lock")
+	}
+	Equal(t, "root and log", w.sh("ls -d new .atoms/log 2>/dev/null || true"), "")
+	for _, process := range Must(filepath.Glob("/proc/[0-9]*/cmdline")) {
+		if args, _ := os.ReadFile(process); strings.Contains(string(args), root) {
+			t.Errorf("%q is still running", args)
+		}
+	}
 }

@@ -64,25 +64,27 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 	if err == nil && !a.offline {
 		err = settings.CheckCredentials()
 	}
-	if err == nil {
-		spec.Pins, err = readPins(cmd, spec.LockFile)
-	}
 	if err != nil {
 		return err
 	}
-	if spec.Pins != nil {
-		spec.LockFile, _ = filepath.Abs(spec.LockFile) // this fails only without a working directory, and so did reading it
+	lockFile := spec.LockFile
+	if lockFile != "" {
+		spec.LockFile, _ = filepath.Abs(lockFile) // this fails only without a working directory, and so will reading it
 	}
 	spec.Root, spec.ConfigFile, spec.ConfigDigest = settings.Root, settings.File, settings.Digest
 	spec.Offline, spec.Log = a.offline, a.logOptions()
 	_, standingInRoot := settings.BelowRoot(".")
 	announced := false
-	err = daemon.Mount(cmd.Context(), spec, foreground, func(started daemon.Started) {
+	ready := func(started daemon.Started) {
 		announced = true
 		if standingInRoot && !started.Already {
 			started.Warnings = append(started.Warnings, `your working directory is now beneath the mount; run: cd "$PWD"`)
 		}
 		a.announce(spec, started)
+	}
+	err = daemon.Mount(cmd.Context(), daemon.MountRequest{
+		Spec: spec, Foreground: foreground, Ready: ready,
+		ReadPins: func() (ops.Pins, error) { return readPins(cmd, lockFile) },
 	})
 	if err != nil && announced {
 		a.json = false // the one object has been printed

@@ -24,15 +24,15 @@ type child struct {
 }
 
 // startChild runs an open file, since its path may be gone or hold another binary, after `go run` or an upgrade.
-// prepare may add to the command.
-func startChild(program *os.File, role string, spec Spec, prepare func(*exec.Cmd)) (*child, error) {
+// prepare may add to the command. The child waits for begin.
+func startChild(program *os.File, role, root string, prepare func(*exec.Cmd)) (*child, error) {
 	events, eventsEnd, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
 	defer eventsEnd.Close()
 	cmd := &exec.Cmd{
-		Path: descriptorPath(programFD), Args: []string{"atoms", role, spec.Root}, Dir: "/",
+		Path: descriptorPath(programFD), Args: []string{"atoms", role, root}, Dir: "/",
 		ExtraFiles: []*os.File{eventsEnd, program},
 	}
 	prepare(cmd)
@@ -51,12 +51,16 @@ func startChild(program *os.File, role string, spec Spec, prepare func(*exec.Cmd
 		_ = events.SetReadDeadline(time.Now().Add(time.Second)) // a process that it started may have the pipe open
 	}()
 	go func() {
-		_ = json.NewEncoder(input).Encode(spec) // if the child has died, its events end
 		c.readEvents(events)
 		c.exit = <-exited
 		close(c.events)
 	}()
 	return c, nil
+}
+
+// begin does not block, since a child that hangs might never read its Spec.
+func (c *child) begin(spec Spec) {
+	go func() { _ = json.NewEncoder(c.input).Encode(spec) }() // if the child has died, its events end
 }
 
 func (c *child) readEvents(from *os.File) {

@@ -92,7 +92,7 @@ type inputs struct {
 
 // loadInputs also puts the tokens in this process's environment, where the sources look for them.
 func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
-	loaded = inputs{Pins: spec.Pins, Tokens: map[string]string{}}
+	loaded = inputs{Tokens: map[string]string{}}
 	if spec.Loaded != nil {
 		if err := json.Unmarshal(spec.Loaded, &loaded); err != nil {
 			return loaded, err

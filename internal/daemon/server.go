@@ -110,6 +110,7 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
 		return err
 	}
+	go s.source.Cache.Prefetch(ctx)
 	for _, outcome := range s.spec.Outcomes {
 		s.reloads.finish(outcome)
 	}
@@ -117,7 +118,6 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	s.supervisor.send(event{Started: &Started{Mount: *s.describe()}})
 	go s.serveCommands(ctx)
 	go s.disk.Prepare()
-	go s.source.Cache.Prefetch(ctx)
 	s.metrics.serve(s)
 	return nil
 }
@@ -153,6 +153,9 @@ func (s *server) prepare() (json.RawMessage, error) {
 		Timed: s.metrics.observe,
 	})
 	s.source.Browse = s.spec.Browse
+	if s.spec.Reload == nil {
+		return s.spec.Loaded, nil // Only a reload changes the inputs.
+	}
 	return json.Marshal(inputs)
 }
 

@@ -54,7 +54,7 @@ type Spec struct {
 	Offline      bool
 	Metrics      string
 	LockFile     string
-	Pins         ops.Pins `json:",omitzero"`
+	Pins         ops.Pins `json:"-"` // They reach a child in Loaded.
 	Log          LogOptions
 
 	// The rest is set within this package, except for the Name that ServePrivate needs.
@@ -63,7 +63,7 @@ type Spec struct {
 	Name     string
 	Restarts int
 	Reloads  int
-	Loaded   json.RawMessage `json:",omitempty"` // the last server's event.Loaded
+	Loaded   json.RawMessage `json:",omitempty"` // the first inputs, or the last server's event.Loaded
 	Reload   *reloadRequest  // set for a server that is to read everything anew
 	Outcomes []reloadOutcome // of the latest reloads
 }
