@@ -41,6 +41,7 @@ linters:
           allow:
             - github.com/atomcache/atomcache/internal/launcher
             - github.com/atomcache/atomcache/internal/heap
+            - github.com/atomcache/atomcache/internal/archive
             - github.com/atomcache/atomcache/internal/daemon
             - github.com/atomcache/atomcache/internal/control
             - github.com/atomcache/atomcache/internal/ops

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -65,6 +66,32 @@ func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {
 	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
 	Equal(t, "with nothing of its own", guest.sh("HOME=/nonexistent atoms run --config bare.toml cat "+host.path(numbered(1), "a.txt")), "same ")
 	w.awaitNothingLeft()
+}
+
+func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	openFUSEToAll(t, "")
+	host := newWorld(t)
+	w := worldOn(t, host.origin).forJobs()
+	w.configure("cache.path = '"+host.root+"'", sourceAt(host.origin.URL))
+	older, newer := numbered(1), numbered(2)
+	host.publish(older, atom.Draft, "pinned ")
+	host.publish(newer, atom.Draft, "host's")
+	host.expect(0, "cache", "fetch", older, newer)
+	host.publish(newer, atom.Draft, "job's")
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", older, newer)
+	host.publish(older, atom.Draft, "moved on")
+	host.age(2 * time.Hour)
+	host.mount("--allow-other")
+	before, asked := Must(Read(host.beneath.FS())), host.origin.Count(older)
+
+	read := "cd " + host.root + "; cat {" + older + "," + newer + "}/a.txt"
+	Equal(t, "the job", w.handTo(guestUID).job(read, "--lock", "atoms.lock").wait(), result{stdout: "pinned job's"})
+	Equal(t, "requests for what the host has", host.origin.Count(older), asked)
+	host.expect(0, "status") // It waits for commits.
+	Equal(t, "the host's store", Must(Read(host.beneath.FS())), before)
 }
 
 // refusedVariable marks the run of a test in a user namespace that may have no others.

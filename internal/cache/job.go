@@ -2,6 +2,7 @@ package cache
 
 import (
 	"archive/zip"
+	"context"
 	"fmt"
 	"io"
 
@@ -19,8 +20,8 @@ import (
 // So a job leaves another version's entry in place, and saves a copy of each draft that it has pinned.
 // The copies are kept among the snapshots, where max_size, prune and purge --all apply to them.
 type JobOptions struct {
-	// Shared is another user's mount, by catalog. It is asked for a pin before any other source.
-	Shared map[string]mirror.Source
+	// AskShared, if set, has ask try another user's root. That is asked for a pin before any other source.
+	AskShared func(ctx context.Context, id atom.ID, ask func(mirror.Source))
 	// Got hears the outcome of each caller's Get. It must Hold an entry to keep it.
 	Got func(id atom.ID, entry *Entry, err error)
 }
@@ -37,14 +38,13 @@ func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.
 	if cached != nil && policy.CheckPin(state.ID, req.Pin, cached.Files, state.Copy.Manifest) == nil {
 		return nil // It has the pinned files, so what it lacks is signatures.
 	}
-	if version := c.loadCopy(state, req); version != nil {
-		return version
+	version := c.loadCopy(state, req)
+	if version == nil && c.Job.AskShared != nil {
+		c.Job.AskShared(c.tasks.Context(), state.ID, func(shared mirror.Source) {
+			version, _ = c.askSource(shared, state, req, nil) // It is also the last mirror, so its error is not lost.
+		})
 	}
-	if shared, ok := c.Job.Shared[state.ID.Catalog]; ok {
-		version, _ := c.askSource(shared, state, req, nil) // It is also the last mirror, so its error is not lost.
-		return version
-	}
-	return nil
+	return version
 }
 
 // loadCopy verifies a saved copy like any download.
@@ -103,24 +103,4 @@ func (c *Cache) openCopy(key string) (*zip.Reader, io.Closer) {
 		return nil, nil
 	}
 	return archive, file
-}
-
-func writeZip(w io.Writer, version *local.Version) error {
-	archive := zip.NewWriter(w)
-	for _, file := range version.Files {
-		member, err := archive.CreateHeader(&zip.FileHeader{Name: version.ID.String() + "/" + file.Name})
-		if err != nil {
-			return err
-		}
-		content, err := version.Open(file.Name)
-		if err != nil {
-			return err
-		}
-		// A small file is checked whole at each read, so the buffer must hold it.
-		_, err = io.CopyBuffer(member, io.NewSectionReader(content, 0, file.Size), make([]byte, min(file.Size+1, 1<<20)))
-		if _ = content.Close(); err != nil {
-			return err
-		}
-	}
-	return archive.Close()
 }

@@ -91,29 +91,58 @@ func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.R
 
 var errNoServer = errors.New("the mount's owner is not listening")
 
-func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress ops.ProgressFunc) (ops.Report, error) {
+// Answer is a connection on which a server's answer comes.
+type Answer struct {
+	*net.UnixConn
+	stopWatching func() bool
+}
+
+// Close hangs up, as the end of the request's context does.
+func (a *Answer) Close() error {
+	a.stopWatching()
+	return a.UnixConn.Close()
+}
+
+// Send is for a request whose answer is no report. It tries once. The caller must close the Answer.
+func Send(ctx context.Context, req ops.Request) (*Answer, error) {
+	mount := mounttable.Find(req.Root)
+	if !mount.Ours() {
+		return nil, errNoServer
+	}
+	return send(ctx, mount, req)
+}
+
+func send(ctx context.Context, mount mounttable.Entry, req ops.Request) (*Answer, error) {
 	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
 	if errors.Is(err, syscall.ECONNREFUSED) {
-		return ops.Report{}, errNoServer
+		return nil, errNoServer
 	} else if err != nil {
-		return ops.Report{}, err
+		return nil, err
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	answer := &Answer{conn, context.AfterFunc(ctx, func() { _ = conn.Close() })}
 	// Once a supervisor is dead, anyone can listen under its name.
 	if peer, err := PeerOf(conn); err != nil || peer.UID != mount.Owner {
-		return ops.Report{}, errNoServer
+		_ = answer.Close()
+		return nil, errNoServer
 	}
-	root := req.Root
 	req.Root = "."                        // The server would repeat it for each atom.
 	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading
+	return answer, nil
+}
+
+func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress ops.ProgressFunc) (ops.Report, error) {
+	conn, err := send(ctx, mount, req)
+	if err != nil {
+		return ops.Report{}, err
+	}
+	defer func() { _ = conn.Close() }()
 	for answers := json.NewDecoder(conn); ; {
 		var m Message
 		if err := answers.Decode(&m); err != nil {
 			return ops.Report{}, err
 		} else if m.Report != nil {
 			mentionReload(m.Report.Warnings)
-			return m.Report.Below(root), nil
+			return m.Report.Below(req.Root), nil
 		} else if progress != nil {
 			progress(m.Progress)
 		}

@@ -2,13 +2,11 @@ package daemon
 
 import (
 	"context"
-	"encoding/json"
 	"net"
 	"os"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/passfd"
 )
@@ -18,18 +16,13 @@ const opOpenRoot ops.Op = "open-root"
 
 // OpenBeneath opens the folder that the caller's own mount at root hides, so that the caller can share its store.
 func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
-	mount := mounttable.Find(root)
-	conn, err := net.DialUnix("unix", nil, control.Address(mount.Name))
+	answer, err := control.Send(ctx, ops.Request{Op: opOpenRoot, Root: root})
 	if err != nil {
 		return nil, atom.Errorf(atom.Config, "the server of the mount at %s cannot be reached: %w", root, err)
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	if peer, err := control.PeerOf(conn); err == nil && mount.Ours() && peer.UID == mount.Owner {
-		_ = json.NewEncoder(conn).Encode(ops.Request{Op: opOpenRoot, Root: root}) // If this fails, so does the read.
-		if files := passfd.Receive(conn, 1); len(files) == 1 {
-			return files[0], nil
-		}
+	defer func() { _ = answer.Close() }()
+	if files := passfd.Receive(answer.UnixConn, 1); len(files) == 1 {
+		return files[0], nil
 	}
 	return nil, atom.Errorf(atom.Denied,
 		"the mount at %s does not share its store: it is another user's, or was made by an older version", root)

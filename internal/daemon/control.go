@@ -83,8 +83,12 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		c.report(ops.Failure(err))
 		return
 	}
-	if req.Op == opOpenRoot {
+	switch req.Op { // These are not answered in JSON.
+	case opOpenRoot:
 		s.sendRoot(c.conn)
+		return
+	case ops.ExportDraft:
+		s.sendDraft(c, req)
 		return
 	}
 	ctx, cancel := context.WithCancel(serving)

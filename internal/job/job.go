@@ -108,11 +108,15 @@ func (j *job) readPins() (err error) {
 }
 
 func (j *job) cacheOptions() cache.Options {
-	settings, shared := j.storage.withSharedRoot(j.Config.Settings)
-	return cache.Options{
-		Settings: settings, Offline: j.Offline, Lock: j.pins.Lock(), Logger: j.Logger,
-		Job: &cache.JobOptions{Shared: shared, Got: j.usage.add},
+	options := cache.Options{
+		Settings: j.Config.Settings, Offline: j.Offline, Lock: j.pins.Lock(), Logger: j.Logger,
+		Job: &cache.JobOptions{Got: j.usage.add},
 	}
+	if j.storage.sharedRoot != "" {
+		shared := newSharedRoot(j.storage.sharedRoot)
+		options.Settings, options.Job.AskShared = shared.addTo(options.Settings), shared.ask
+	}
+	return options
 }
 
 func (j *job) serve(ctx context.Context, source *daemon.Source) error {

@@ -1,6 +1,9 @@
 package job
 
 import (
+	"archive/zip"
+	"context"
+	"io"
 	"io/fs"
 	"maps"
 	"math"
@@ -10,29 +13,76 @@ import (
 	"strings"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/archive"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/daemon"
 	"github.com/atomcache/atomcache/mirror"
 )
 
-// withSharedRoot adds a root that the job may only read to the settings, as the last mirror of each of its catalogs.
-// It also returns those mirrors.
-func (s *storage) withSharedRoot(settings cache.Settings) (cache.Settings, map[string]mirror.Source) {
-	if s.sharedRoot == "" {
-		return settings, nil
-	}
-	files := &listedAtoms{root: os.DirFS(s.sharedRoot), classes: map[string][]fs.DirEntry{}}
+// parallelExports stays within the commands that a mount lets one guest have waiting, also with many jobs.
+const parallelExports = 4
+
+// sharedRoot is a root that the job may only read. It is another user's mount, or plain files.
+type sharedRoot struct {
+	path    string
+	mirrors map[string]mirror.Source // by catalog
+	exports *semaphore.Weighted
+}
+
+func newSharedRoot(path string) *sharedRoot {
+	r := &sharedRoot{path: path, mirrors: map[string]mirror.Source{}, exports: semaphore.NewWeighted(parallelExports)}
+	files := &listedAtoms{root: os.DirFS(path), classes: map[string][]fs.DirEntry{}}
 	catalogs, _ := fs.ReadDir(files.root, ".") // A root that cannot be read has nothing to give.
-	mirrors := map[string]mirror.Source{}
-	settings.Sources = maps.Clone(settings.Sources)
 	for _, catalog := range catalogs {
 		if name := catalog.Name(); atom.ValidName(name) {
-			mirrors[name] = mirror.Source{Source: fetch.FromFS(name, s.sharedRoot, files), Priority: math.MaxInt64}
-			settings.Sources[name] = append(slices.Clone(settings.Sources[name]), mirrors[name])
+			r.mirrors[name] = r.asMirror(name, files)
 		}
 	}
-	return settings, mirrors
+	return r
+}
+
+func (r *sharedRoot) asMirror(catalog string, files fs.FS) mirror.Source {
+	return mirror.Source{Source: fetch.FromFS(catalog, r.path, files), Priority: math.MaxInt64}
+}
+
+// addTo makes the root the last mirror of each of its catalogs.
+func (r *sharedRoot) addTo(settings cache.Settings) cache.Settings {
+	settings.Sources = maps.Clone(settings.Sources)
+	for catalog, last := range r.mirrors {
+		settings.Sources[catalog] = append(slices.Clone(settings.Sources[catalog]), last)
+	}
+	return settings
+}
+
+// ask is cache.JobOptions.AskShared.
+func (r *sharedRoot) ask(ctx context.Context, id atom.ID, ask func(mirror.Source)) {
+	source, listed := r.mirrors[id.Catalog]
+	if !listed {
+		return
+	}
+	var spool archive.Spool
+	defer func() { _ = spool.Close() }()
+	r.exportDraft(ctx, id, &spool)
+	if draft, err := zip.NewReader(&spool, spool.Size()); err == nil {
+		source = r.asMirror(id.Catalog, draft)
+	}
+	ask(source)
+}
+
+// exportDraft needs to report no failure, since only a whole zip file opens.
+func (r *sharedRoot) exportDraft(ctx context.Context, id atom.ID, to io.Writer) {
+	if r.exports.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer r.exports.Release(1)
+	if answer, err := daemon.ExportDraft(ctx, r.path, id); err == nil {
+		_, _ = io.CopyN(to, answer, archive.MaxSize)
+		_ = answer.Close()
+	}
 }
 
 // listedAtoms is a root with only the atoms that it lists. Naming any other would make its mount fetch that.

@@ -18,21 +18,22 @@ import (
 // Op names a command.
 type Op string
 
-// The commands. Describe, Reload and Unmount concern the mount alone, and are its server's to answer.
+// The commands. Those from Describe on concern the mount alone, and are its server's to answer.
 const (
-	List       Op = "list"
-	ListIDs    Op = "list-ids"
-	ListRemote Op = "list-remote"
-	Inspect    Op = "inspect"
-	Fetch      Op = "fetch"
-	Purge      Op = "purge"
-	Verify     Op = "verify"
-	Prune      Op = "prune"
-	Lock       Op = "lock"
-	Status     Op = "status"
-	Describe   Op = "describe"
-	Reload     Op = "reload"
-	Unmount    Op = "unmount"
+	List        Op = "list"
+	ListIDs     Op = "list-ids"
+	ListRemote  Op = "list-remote"
+	Inspect     Op = "inspect"
+	Fetch       Op = "fetch"
+	Purge       Op = "purge"
+	Verify      Op = "verify"
+	Prune       Op = "prune"
+	Lock        Op = "lock"
+	Status      Op = "status"
+	Describe    Op = "describe"
+	Reload      Op = "reload"
+	Unmount     Op = "unmount"
+	ExportDraft Op = "export-draft"
 )
 
 // Request is a command and its arguments. Its JSON goes over the control socket,
@@ -56,7 +57,7 @@ type Request struct {
 
 // OwnerOnly reports whether the request could take something from the cache's other users.
 func (r Request) OwnerOnly() bool {
-	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe}
+	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe, ExportDraft}
 	return r.Refresh || r.Repair || !slices.Contains(openToGuests, r.Op)
 }
 

@@ -1,0 +1,48 @@
+package cache
+
+import (
+	"archive/zip"
+	"io"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
+)
+
+// ExportDraft writes a cached draft as a zip file, also if it has expired. It uses no network, and changes nothing.
+// For any other atom, and for a draft that no reader may have, it writes nothing.
+func (c *Cache) ExportDraft(id atom.ID, w io.Writer) error {
+	reader, err := c.admit(id, Request{})
+	if record, _ := c.local.Record(id); err != nil || record.Permanent {
+		return err
+	}
+	found := c.local.Rehash(id)
+	if found.Version == nil {
+		return found.Err
+	}
+	defer found.Version.Release()
+	if err := c.Rules.Usable(c.state(id, reader, found), reader.terms(), c.Now()); err != nil {
+		return err
+	}
+	return writeZip(w, found.Version)
+}
+
+// writeZip gives the files the paths that they have in a root.
+func writeZip(w io.Writer, version *local.Version) error {
+	archive := zip.NewWriter(w)
+	for _, file := range version.Files {
+		member, err := archive.CreateHeader(&zip.FileHeader{Name: version.ID.String() + "/" + file.Name})
+		if err != nil {
+			return err
+		}
+		content, err := version.Open(file.Name)
+		if err != nil {
+			return err
+		}
+		// A small file is checked whole at each read, so the buffer must hold it.
+		_, err = io.CopyBuffer(member, io.NewSectionReader(content, 0, file.Size), make([]byte, min(file.Size+1, 1<<20)))
+		if _ = content.Close(); err != nil {
+			return err
+		}
+	}
+	return archive.Close()
+}
