@@ -110,6 +110,9 @@ func (fs *filesystem) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name s
 		fs.requests.Add(1)
 		return 0, statusUnsupported // after this answer, ls -l stops asking for labels and ACLs
 	}
+	if name == SecretAttribute && in.NodeId == fuse.FUSE_ROOT_ID && fs.secret != "" {
+		return fillXAttr(dest, fs.secret)
+	}
 	attributes, status := fs.attributes(cancel, in)
 	if !status.Ok() {
 		return 0, status

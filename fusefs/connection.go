@@ -68,7 +68,12 @@ type Takeover struct {
 	// Prepared gets the Server before any request reaches the source, so that no call to Changed or Removing is missed.
 	Prepared func(*Server)
 	Logger   *slog.Logger // nil: silent
+	// Secret is the value of the root's SecretAttribute. Whoever knows it has shown that they can read the mount.
+	Secret string
 }
+
+// SecretAttribute is an extended attribute that is not listed.
+const SecretAttribute = xattrPrefix + "secret"
 
 // Serve answers the kernel until this process exits. The previous server's process must have exited.
 // Once Sync has returned, the kernel relies on nothing that source has not confirmed.
@@ -83,7 +88,7 @@ func (c *Connection) Serve(source Keeper, takeover Takeover) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	fs.keeper = source
+	fs.keeper, fs.secret = source, takeover.Secret
 	server, inherited := &Server{fs}, fs.nodes.IDs()
 	if takeover.Prepared != nil {
 		takeover.Prepared(server)

@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,6 +15,8 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/control"
+	"github.com/atomcache/atomcache/internal/ops"
 )
 
 const credentials = `grep -E '^(Uid|Gid|Cap...):' /proc/self/status`
@@ -92,6 +95,12 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	Equal(t, "requests for what the host has", host.origin.Count(older), asked)
 	host.expect(0, "status") // It waits for commits.
 	Equal(t, "the host's store", Must(Read(host.beneath.FS())), before)
+
+	for _, guess := range []string{"", "wrong"} {
+		answer := Must(control.Send(t.Context(), ops.Request{Op: ops.ExportDraft, Root: host.root, Names: []string{older}, Secret: guess}))
+		Equal(t, "what the socket alone gives", string(Must(io.ReadAll(answer))), "")
+		Check(t, answer.Close())
+	}
 }
 
 // refusedVariable marks the run of a test in a user namespace that may have no others.

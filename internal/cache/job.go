@@ -20,7 +20,8 @@ import (
 // So a job leaves another version's entry in place, and saves a copy of each draft that it has pinned.
 // The copies are kept among the snapshots, where max_size, prune and purge --all apply to them.
 type JobOptions struct {
-	// AskShared, if set, has ask try another user's root. That is asked for a pin before any other source.
+	// AskShared, if set, calls ask with another user's root as a source, which is valid until ask returns.
+	// A pin is looked for there before any other source is asked.
 	AskShared func(ctx context.Context, id atom.ID, ask func(mirror.Source))
 	// Got hears the outcome of each caller's Get. It must Hold an entry to keep it.
 	Got func(id atom.ID, entry *Entry, err error)

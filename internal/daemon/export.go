@@ -2,21 +2,31 @@ package daemon
 
 import (
 	"context"
+	"crypto/subtle"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
 // ExportDraft asks the mount at root for a draft as it has it. Reading an expired one by path would have it replaced.
-// The caller must close the answer, which is a zip file unless the mount has no such draft, or is of an older version.
+// The caller must close the answer, which is a zip file, or empty if the mount has no such draft.
 func ExportDraft(ctx context.Context, root string, id atom.ID) (*control.Answer, error) {
-	return control.Send(ctx, ops.Request{Op: ops.ExportDraft, Root: root, Names: []string{id.String()}})
+	secret := make([]byte, 64)
+	size, err := unix.Getxattr(root, fusefs.SecretAttribute, secret)
+	if err != nil {
+		return nil, err // It is no mount, or one of the first release.
+	}
+	return control.Send(ctx, ops.Request{Op: ops.ExportDraft, Root: root, Names: []string{id.String()}, Secret: string(secret[:size])})
 }
 
+// sendDraft wants the mount's secret, since the socket is also open to users who cannot reach the mount's folder.
 func (s *server) sendDraft(c *conversation, req ops.Request) {
-	if len(req.Names) != 1 {
+	if len(req.Names) != 1 || s.secret == "" || subtle.ConstantTimeCompare([]byte(req.Secret), []byte(s.secret)) != 1 {
 		return
 	}
 	if id, err := atom.ParseID(req.Names[0]); err == nil {

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"log/slog"
@@ -42,7 +43,8 @@ type server struct {
 	listener net.Listener // of the control socket
 	metrics  *metrics
 
-	fs *fusefs.Server
+	fs     *fusefs.Server
+	secret string // It is empty for a job's mount.
 }
 
 // Serve is the main function of a server. It returns nil when it has unmounted in good order, or handed over.
@@ -106,7 +108,8 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	for i := range files {
 		files[i] = os.NewFile(uintptr(firstConnectionFD+i), "connection")
 	}
-	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger}
+	s.secret = rand.Text()
+	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger, Secret: s.secret}
 	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
 		return err
 	}

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -23,14 +25,19 @@ import (
 	"github.com/atomcache/atomcache/mirror"
 )
 
-// parallelExports stays within the commands that a mount lets one guest have waiting, also with many jobs.
-const parallelExports = 4
+const (
+	// parallelExports stays within the commands that a mount lets one guest have waiting, also with many jobs.
+	parallelExports = 4
+	// An export waits its turn among the same user's commands, which may be long downloads.
+	exportTimeout = 5 * time.Second
+)
 
 // sharedRoot is a root that the job may only read. It is another user's mount, or plain files.
 type sharedRoot struct {
 	path    string
 	mirrors map[string]mirror.Source // by catalog
 	exports *semaphore.Weighted
+	busy    atomic.Bool // An export has timed out, so no more are asked for.
 }
 
 func newSharedRoot(path string) *sharedRoot {
@@ -79,9 +86,17 @@ func (r *sharedRoot) exportDraft(ctx context.Context, id atom.ID, to io.Writer) 
 		return
 	}
 	defer r.exports.Release(1)
+	if r.busy.Load() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, exportTimeout)
+	defer cancel()
 	if answer, err := daemon.ExportDraft(ctx, r.path, id); err == nil {
 		_, _ = io.CopyN(to, answer, archive.MaxSize)
 		_ = answer.Close()
+	}
+	if ctx.Err() != nil {
+		r.busy.Store(true)
 	}
 }
 

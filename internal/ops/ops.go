@@ -50,6 +50,9 @@ type Request struct {
 	Config    atom.Digest    `json:"config"` // of the caller's config file
 	Pins      Pins           `json:"pins"`
 
+	// Secret is for ExportDraft. See fusefs.Takeover.
+	Secret string `json:"secret,omitempty"`
+
 	// These are for Reload.
 	Ticket string            `json:"ticket,omitempty"`
 	Env    map[string]string `json:"env,omitempty"`
