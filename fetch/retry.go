@@ -2,9 +2,11 @@ package fetch
 
 import (
 	"context"
+	"io"
 	"math/rand/v2"
 	"net/http"
 	"net/http/cookiejar"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/go-retryablehttp"
@@ -23,7 +25,7 @@ func (w *webOrigin) send(req *retryablehttp.Request, handle func(*http.Response)
 	req.SetResponseHandler(handle)
 	// Some gateways set a cookie and redirect to the same URL. The cookies end with this request.
 	cookies, _ := cookiejar.New(nil) // It never fails.
-	tries := &tries{origin: w}
+	tries := &tries{origin: w, refusedBefore: w.refused.Load()}
 	client := retryablehttp.Client{
 		HTTPClient:   &http.Client{Transport: tries, CheckRedirect: checkRedirect, Jar: cookies},
 		RetryMax:     w.options.Retries + maxOverloadRetries,
@@ -40,36 +42,66 @@ func (w *webOrigin) send(req *retryablehttp.Request, handle func(*http.Response)
 
 // tries is how one request has fared so far.
 type tries struct {
-	origin     *webOrigin
-	fault      error // of the last try
-	overloaded bool  // The last try was refused beside other requests.
-	failures   int   // They count toward Options.Retries.
-	accepted   int64 // It is the throttle's count as of the last failure.
+	origin   *webOrigin
+	fault    error // of the last try
+	failures int   // They count toward Options.Retries.
+
+	refusals      int64 // They are this request's own.
+	besideOthers  bool  // The last try was refused while other requests were in flight.
+	refusedBefore int64 // It is the origin's count as of the first try.
+	servedBefore  int64 // It is the origin's count as of the last failure.
 }
 
 // RoundTrip waits for the throttle, which no timeout counts against the server.
 func (t *tries) RoundTrip(req *http.Request) (*http.Response, error) {
-	throttle := &t.origin.throttle
-	if err := throttle.enter(req.Context()); err != nil {
+	w := t.origin
+	t.besideOthers = false
+	if err := w.throttle.enter(req.Context()); err != nil {
 		return nil, err
 	}
-	resp, err := t.origin.roundTrip(req)
-	t.overloaded = throttle.leave(resp)
+	resp, err := w.roundTrip(req)
+	switch {
+	case err != nil:
+		w.throttle.leave()
+	case resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable:
+		w.refused.Add(1)
+		t.refusals++
+		t.besideOthers = w.throttle.leaveRefused()
+	default:
+		w.served.Add(1)
+		resp.Body = throttledBody{resp.Body, sync.OnceFunc(w.throttle.leave)}
+	}
 	return resp, err
+}
+
+// throttledBody keeps its request in flight until it is closed, as the server counts it.
+type throttledBody struct {
+	io.ReadCloser
+	leave func()
+}
+
+func (b throttledBody) Close() error {
+	defer b.leave()
+	return b.ReadCloser.Close()
 }
 
 func (t *tries) worthAnother(ctx context.Context, _ *http.Response, err error) (bool, error) {
 	if err == nil {
 		return false, nil
 	}
-	// A server that has served other requests since the last try is full, and not failing.
-	accepted := t.origin.throttle.acceptedSoFar()
-	if full := t.overloaded && t.failures > 0 && accepted > t.accepted; !full {
+	if t.failures == 0 || !t.serverIsFull() {
 		t.failures++
 	}
-	t.fault, t.accepted = t.origin.classify(err), accepted
+	t.fault, t.servedBefore = t.origin.classify(err), t.origin.served.Load()
 	allowed := t.failures <= t.origin.options.Retries && ctx.Err() == nil
 	return allowed && isTransient(t.fault) && RetryAfter(t.fault) <= maxBackoff, t.fault
+}
+
+// serverIsFull tells overload from an outage, in which nothing is served, and from a fault of one file
+// or one atom, whose few requests make up most of the refusals.
+func (t *tries) serverIsFull() bool {
+	othersRefused := t.origin.refused.Load() - t.refusedBefore - t.refusals
+	return t.besideOthers && t.origin.served.Load() > t.servedBefore && othersRefused > 2*t.refusals
 }
 
 func (t *tries) pause(_, _ time.Duration, attempt int, _ *http.Response) time.Duration {

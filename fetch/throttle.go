@@ -2,7 +2,6 @@ package fetch
 
 import (
 	"context"
-	"net/http"
 	"sync"
 	"time"
 )
@@ -21,10 +20,9 @@ type throttle struct {
 	limit    int             // 0 is none
 	waiting  []chan struct{} // Each is closed when its request may be sent.
 	raising  bool            // A call of raise is due.
-	accepted int64           // It counts the requests that were answered, and not refused.
 }
 
-// enter waits until a request may be sent. Unless it fails, the caller must leave.
+// enter waits until a request may be sent. Unless it fails, the caller must call leave or leaveRefused.
 func (t *throttle) enter(ctx context.Context) error {
 	t.mu.Lock()
 	if len(t.waiting) == 0 && t.hasRoom() {
@@ -39,35 +37,30 @@ func (t *throttle) enter(ctx context.Context) error {
 	case <-turn:
 		return nil
 	case <-ctx.Done():
-		go func() { <-turn; t.leave(nil) }()
+		go func() { <-turn; t.leave() }()
 		return ctx.Err()
 	}
 }
 
-// leave takes the server's answer, if there is one. It reports whether that was a refusal beside other requests.
-func (t *throttle) leave(resp *http.Response) (overloaded bool) {
+// leave is for a request that was not refused, once its answer has been read.
+func (t *throttle) leave() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.inFlight--
-	switch {
-	case resp == nil:
-	case resp.StatusCode != http.StatusTooManyRequests && resp.StatusCode != http.StatusServiceUnavailable:
-		t.accepted++
-	case t.inFlight == 0:
-		t.limit = 0 // The server refuses even one request, so waiting in line would only delay the failure.
-	default:
-		t.limit = t.inFlight
-		t.raiseLater()
-		return true
-	}
 	t.admitWaiting()
-	return false
 }
 
-func (t *throttle) acceptedSoFar() int64 {
+// leaveRefused lowers the limit, and reports whether other requests are in flight.
+func (t *throttle) leaveRefused() (besideOthers bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.accepted
+	t.inFlight--
+	// If the server refuses even one request, this lifts the limit. Waiting in line would only delay the failure.
+	t.limit = t.inFlight
+	besideOthers = t.inFlight > 0
+	t.raiseLater()
+	t.admitWaiting()
+	return besideOthers
 }
 
 // raise undoes a limit that a stray refusal has set, and keeps slow requests from holding up the rest for long.

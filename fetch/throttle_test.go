@@ -15,17 +15,21 @@ import (
 )
 
 // atATime is a host that works on few requests at once, and refuses the others with status.
-func atATime(few, status int) Fault {
+// Its work takes time before the headers, or between them and the body.
+func atATime(few, status int, slowBody bool) Fault {
 	working := make(chan struct{}, few)
 	return func(w http.ResponseWriter, r *http.Request) bool {
 		select {
 		case working <- struct{}{}:
-			time.Sleep(20 * time.Millisecond)
-			<-working
-			return false
 		default:
 			return Answer(status, "")(w, r)
 		}
+		if slowBody {
+			_ = http.NewResponseController(w).Flush()
+		}
+		time.Sleep(10 * time.Millisecond)
+		<-working
+		return false
 	}
 }
 
@@ -49,9 +53,9 @@ func fetchAtOnce(t *testing.T, origin *Origin, count int) int64 {
 }
 
 func TestAHostThatTakesFewRequestsAtATimeFailsNoAtom(t *testing.T) {
-	for _, status := range []int{http.StatusTooManyRequests, http.StatusServiceUnavailable} {
+	for status, slowBody := range map[int]bool{http.StatusTooManyRequests: false, http.StatusServiceUnavailable: true} {
 		origin := NewOrigin(t)
-		origin.Break(atATime(3, status))
+		origin.Break(atATime(3, status, slowBody))
 		Equal(t, "failed atoms", fetchAtOnce(t, origin, 96), 0)
 	}
 }
@@ -63,18 +67,24 @@ func TestAHostThatRefusesEverythingGetsNoExtraRequests(t *testing.T) {
 	Equal(t, "manifests asked for", origin.Count(atom.ManifestName), 3*30)
 }
 
-func TestARefusalBesideOtherRequestsCountsOnlyWhileNoneIsServed(t *testing.T) {
+func TestARefusedRetryCountsUnlessTheServerIsFull(t *testing.T) {
 	refusal := atom.Errorf(atom.Unreachable, "%w", transient{error: errInternal})
-	for served, want := range map[int64]int{0: 2, 1: 20} {
-		tries := &tries{origin: &webOrigin{options: Options{Retries: 2}}, overloaded: true}
-		retries := 0
-		for ; retries < 20; retries++ {
-			tries.origin.throttle.accepted += served
+	const endless = 20 // RetryMax ends it sooner.
+	for name, tc := range map[string]struct{ othersServed, othersRefused, retries int64 }{
+		"an outage": {0, 9, 2}, "one bad file": {9, 0, 2}, "one bad atom": {9, 1, 2}, "a full server": {9, 9, endless},
+	} {
+		w := &webOrigin{options: Options{Retries: 2}}
+		tries := &tries{origin: w, besideOthers: true}
+		var retries int64
+		for ; retries < endless; retries++ {
+			tries.refusals++
+			w.refused.Add(1 + tc.othersRefused)
+			w.served.Add(tc.othersServed)
 			if again, _ := tries.worthAnother(t.Context(), nil, refusal); !again {
 				break
 			}
 		}
-		Equal(t, "retries", retries, want)
+		Equal(t, "retries for "+name, retries, tc.retries)
 	}
 }
 
@@ -96,29 +106,28 @@ func TestAThrottleFollowsWhatTheServerTakes(t *testing.T) {
 			synctest.Wait()
 			Equal(t, "sent "+when, sent.Swap(0), want)
 		}
-		served, refused := &http.Response{StatusCode: http.StatusNotFound}, &http.Response{StatusCode: http.StatusTooManyRequests}
 
 		start(t.Context(), 5)
 		wantSent("before a refusal", 5)
-		Equal(t, "overloaded", limiter.leave(refused), true)
+		Equal(t, "beside others", limiter.leaveRefused(), true)
 		givingUp, giveUp := context.WithCancel(t.Context())
 		start(givingUp, 1)
 		wantSent("after a refusal", 0)
 		giveUp()
 		start(t.Context(), 10)
 		wantSent("while four are in flight", 0)
-		limiter.leave(served)
+		limiter.leave()
 		wantSent("when one has ended", 1)
 		time.Sleep(raiseEvery)
 		wantSent("when the limit has grown", 2)
 		for range 5 {
-			limiter.leave(refused)
+			limiter.leaveRefused()
 		}
 		wantSent("while refusals come in", 0)
-		Equal(t, "overloaded by one request", limiter.leave(refused), false)
+		Equal(t, "beside others at last", limiter.leaveRefused(), false)
 		wantSent("when the last request was refused too", 7)
 
-		limiter.leave(refused)
+		limiter.leaveRefused()
 		start(t.Context(), 2*limitLiftedAt)
 		time.Sleep(20 * raiseEvery)
 		wantSent("long after a refusal", 2*limitLiftedAt)

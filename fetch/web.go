@@ -26,6 +26,8 @@ type webOrigin struct {
 	network  atomic.Pointer[Network] // where the host turned out to be
 	liveness liveness
 	throttle throttle
+	// These count the answers that were no refusal for overload, and those that were.
+	served, refused atomic.Int64
 }
 
 func newWebOrigin(u *url.URL, o Options) *webOrigin {
