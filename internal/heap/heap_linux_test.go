@@ -20,9 +20,9 @@ func gcPercent() uint64 {
 	return sample[0].Value.Uint64()
 }
 
-// mayHaveHugePages reports whether the mapping that holds block has the kernel's flag for MADV_HUGEPAGE.
+// mayHaveHugePages reports whether the mapping at the end of block has the kernel's flag for MADV_HUGEPAGE.
 func mayHaveHugePages(block []byte) bool {
-	address, inside := uintptr(unsafe.Pointer(&block[0])), false
+	address, inside := uintptr(unsafe.Pointer(&block[len(block)-1])), false // It may start in older free space.
 	for line := range strings.Lines(string(Must(os.ReadFile("/proc/self/smaps")))) {
 		var start, end uintptr
 		if _, err := fmt.Sscanf(line, "%x-%x", &start, &end); err == nil {
