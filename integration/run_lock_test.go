@@ -5,6 +5,8 @@ package integration
 import (
 	"io/fs"
 	"os"
+	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
@@ -136,4 +138,18 @@ func TestAnOldPinStaysWithItsJob(t *testing.T) {
 		Equal(t, "the pin, with its commit", w.sh("cat again.lock"), w.sh("cat atoms.lock"))
 		Equal(t, "not pinned", w.job(read).wait(), result{stdout: "new"})
 	}
+}
+
+func TestFetchingAheadKeepsWithinALowLimitOnOpenFiles(t *testing.T) {
+	w := jobWorld(t)
+	const atoms, size = 100, 300 << 10 // A file of this size is open while it arrives.
+	var ids []string
+	for i := range atoms {
+		ids = append(ids, numbered(i))
+		w.publish(ids[i], atom.Published, strings.Repeat("x", size))
+	}
+	w.expect(0, append([]string{"cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock"}, ids...)...)
+	output := w.sh(`ulimit -n 128; atoms run -v --lock atoms.lock sh -c 'cat "$ATOMS_ROOT"/*/kind/*/a.txt' 2>log | wc -c`)
+	Equal(t, "bytes", strings.TrimSpace(output), strconv.Itoa(atoms*size))
+	Equal(t, "warnings", w.sh("grep WARN log || true"), "")
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/maypok86/otter/v2"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
@@ -61,6 +62,14 @@ const (
 	maxBackground      = 1024 // for each user
 )
 
+// withinOpenFileLimit lowers a number of atoms in progress, each of which has a lock, connections and files open.
+func withinOpenFileLimit(atoms uint64) int64 {
+	const descriptorsPerAtom = 10 // This leaves some for readers.
+	var limit unix.Rlimit
+	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // Without an answer, the fewest run.
+	return int64(min(max(limit.Cur/descriptorsPerAtom, firstPrefetches), atoms))
+}
+
 // Cache is safe for concurrent use. It has no lock: each of its parts guards its own state.
 type Cache struct {
 	Options
@@ -106,8 +115,8 @@ func New(disk *store.Store, options Options) *Cache {
 
 	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
 	c.slots = schedule.NewQuota(fetchesPerUser, sharedFetches)
-	c.prefetchSlots = schedule.NewQuota(parallelPrefetches, parallelPrefetches)
-	c.commitSlots = semaphore.NewWeighted(commitsWithoutSlot)
+	c.prefetchSlots = schedule.NewQuota(maxPrefetches, maxPrefetches)
+	c.commitSlots = semaphore.NewWeighted(withinOpenFileLimit(commitsWithoutSlot))
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
 
 	c.counters = &counters{timed: o.Timed}

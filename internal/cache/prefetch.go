@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// parallelPrefetches hides the network's latency. Until a source has given an atom, its layout and whether one
-	// connection can carry all requests are unknown, and each further atom would cost requests and handshakes in vain.
-	parallelPrefetches = 96
-	firstPrefetches    = 8
+	// maxPrefetches at a time hide the network's latency. Only firstPrefetches run until one has ended, since more
+	// would each search for the source's layout, or open a connection although one might carry them all.
+	maxPrefetches   = 96
+	firstPrefetches = 8
 
 	// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 	maxHeldAhead = 1000
@@ -26,13 +26,14 @@ const (
 )
 
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
-// It uses fetch slots of its own, so a reader's atom never waits in line behind the others.
+// It uses fetch slots of its own, so a reader's atom does not wait for a slot behind the others.
 func (c *Cache) Prefetch(ctx context.Context) {
 	var running sync.WaitGroup
 	defer running.Wait()
-	room := semaphore.NewWeighted(parallelPrefetches)
-	room.TryAcquire(parallelPrefetches - firstPrefetches)
-	widen := sync.OnceFunc(func() { room.Release(parallelPrefetches - firstPrefetches) })
+	width := withinOpenFileLimit(maxPrefetches)
+	room := semaphore.NewWeighted(width)
+	room.TryAcquire(width - firstPrefetches)
+	widen := sync.OnceFunc(func() { room.Release(width - firstPrefetches) })
 	for i, id := range c.Lock.IDs() {
 		if room.Acquire(ctx, 1) != nil {
 			return

@@ -49,15 +49,16 @@ func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
 		}
 		return !strings.Contains(req.URL.Path, last) && rest(w, req)
 	})
+	width := int(withinOpenFileLimit(maxPrefetches))
 	var prefetching sync.WaitGroup
 	prefetching.Go(func() { r.Prefetch(t.Context()) })
 	Eventually(t, "the first atoms are asked for", func() bool { return r.origin.Count("atom.toml") == firstPrefetches })
 	Equal(t, "fetches before any has ended", r.prefetchSlots.InUse(), firstPrefetches)
 	openFirst()
-	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == 1+parallelPrefetches })
+	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == 1+width })
 
 	Must(r.Get(t.Context(), ID(last), Request{})).Release()
-	Equal(t, "manifests asked for", r.origin.Count("atom.toml"), 2+parallelPrefetches)
+	Equal(t, "manifests asked for", r.origin.Count("atom.toml"), 2+width)
 	openRest()
 	prefetching.Wait()
 	Equal(t, "downloads of the reader's atom", r.origin.Count(last+"/a.txt"), 1)
