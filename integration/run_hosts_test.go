@@ -41,14 +41,20 @@ func TestAJobNeedsNoPrivilegeAndGainsNone(t *testing.T) {
 	Equal(t, "root's command as another user", w.sh("atoms run setpriv --reuid 65534 "+read), "text")
 }
 
+// hostAndRunner returns the owner of a root, and a user of jobs whose config names that root.
+func hostAndRunner(t *testing.T) (host, w *world) {
+	openFUSEToAll(t, "")
+	host = newWorld(t)
+	w = worldOn(t, host.origin).forJobs()
+	w.configure("cache.path = '"+host.root+"'", sourceAt(host.origin.URL))
+	return host, w
+}
+
 func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {
 	if !inNamespace(t) {
 		return
 	}
-	openFUSEToAll(t, "")
-	host := newWorld(t)
-	w := worldOn(t, host.origin).forJobs()
-	w.configure("cache.path = '"+host.root+"'", sourceAt(host.origin.URL))
+	host, w := hostAndRunner(t)
 	host.mount("--allow-other")
 	host.want(id, host.publish(id, atom.Draft, "host's "))
 	host.want(numbered(1), host.publish(numbered(1), atom.Published, "same "))
@@ -75,10 +81,7 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	if !inNamespace(t) {
 		return
 	}
-	openFUSEToAll(t, "")
-	host := newWorld(t)
-	w := worldOn(t, host.origin).forJobs()
-	w.configure("cache.path = '"+host.root+"'", sourceAt(host.origin.URL))
+	host, w := hostAndRunner(t)
 	older, newer := numbered(1), numbered(2)
 	host.publish(older, atom.Draft, "pinned ")
 	host.publish(newer, atom.Draft, "host's")
