@@ -2,13 +2,12 @@ package fetch
 
 import (
 	"context"
-	"math/rand/v2"
 	"net"
 	"time"
 )
 
-// redialAfter is the least time that a connection attempt is given before another is made. It is at most twice that.
-const redialAfter = 200 * time.Millisecond
+// maxRedialDelay is the most time that a connection attempt is given before another is made.
+const maxRedialDelay = 400 * time.Millisecond
 
 type dialFunc = func(ctx context.Context, network, address string) (net.Conn, error)
 
@@ -22,7 +21,7 @@ func hedged(dial dialFunc) dialFunc {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		later := make(chan net.Conn, 1)
-		timer := time.AfterFunc(redialDelay(), func() {
+		timer := time.AfterFunc(jittered(maxRedialDelay), func() {
 			later <- redial(ctx, dial, network, address)
 			cancel()
 		})
@@ -43,7 +42,7 @@ func hedged(dial dialFunc) dialFunc {
 // redial makes one short attempt after another. It returns nil if ctx ends first.
 func redial(ctx context.Context, dial dialFunc, network, address string) net.Conn {
 	for ctx.Err() == nil {
-		attempt, cancel := context.WithTimeout(ctx, redialDelay())
+		attempt, cancel := context.WithTimeout(ctx, jittered(maxRedialDelay))
 		conn, err := dial(attempt, network, address)
 		if err == nil {
 			cancel()
@@ -54,5 +53,3 @@ func redial(ctx context.Context, dial dialFunc, network, address string) net.Con
 	}
 	return nil
 }
-
-func redialDelay() time.Duration { return redialAfter + rand.N(redialAfter) }

@@ -109,6 +109,8 @@ func (t *tries) pause(_, _ time.Duration, attempt int, _ *http.Response) time.Du
 }
 
 func backoff(attempt int) time.Duration {
-	ceiling := min(firstBackoff<<min(attempt, 10), maxBackoff)
-	return ceiling/2 + rand.N(ceiling/2)
+	return jittered(min(firstBackoff<<min(attempt, 10), maxBackoff))
 }
+
+// jittered returns a random time from half of ceiling up to it, so that those who failed together try again apart.
+func jittered(ceiling time.Duration) time.Duration { return ceiling/2 + rand.N(ceiling/2) }
