@@ -80,7 +80,7 @@ func (req MountRequest) supervisorSpec() (Spec, error) {
 	spec.Program = programPath()
 	pins, err := req.ReadPins()
 	if err == nil {
-		spec.Loaded, err = json.Marshal(inputs{Pins: pins, Tokens: map[string]string{}})
+		spec.Loaded, err = json.Marshal(inputs{Pins: pins})
 	}
 	return spec, err
 }

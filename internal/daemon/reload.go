@@ -87,7 +87,7 @@ func (r *reloads) finish(outcome reloadOutcome) {
 // inputs is what only a mount or a reload reads, so that a server after a crash has the same as the one before.
 type inputs struct {
 	Pins   ops.Pins          `json:",omitzero"`
-	Tokens map[string]string // variables that a reload has set
+	Tokens map[string]string `json:",omitzero"` // variables that a reload has set
 }
 
 // loadInputs also puts the tokens in this process's environment, where the sources look for them.
