@@ -49,3 +49,12 @@ func TestAFileThatCannotBeSyncedFailsAlone(t *testing.T) {
 		}
 	}
 }
+
+func TestEachFileOfASmallBatchIsSynced(t *testing.T) {
+	s, _, names := manyFiles(t)
+	for _, count := range []int{minParallelSyncs - 1, minParallelSyncs} {
+		failures := s.syncAll(append(names[:count-1:count-1], "missing"))
+		Check(t, errors.Join(failures[:count-1]...))
+		Equal(t, "the last one failed", errors.Is(failures[count-1], fs.ErrNotExist), true)
+	}
+}

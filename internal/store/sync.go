@@ -9,6 +9,8 @@ import (
 
 const (
 	parallelSyncs = 8
+	// For fewer files, such as those of one small atom, waking other threads costs readers more than it saves.
+	minParallelSyncs = 5
 	// A process that exits just after syncAtOnce must wait for the kernel, which is not worth it for a few files.
 	minSyncsAtOnce = 32
 )
@@ -33,7 +35,11 @@ func (s *Store) syncAll(names []string) []error {
 	group.SetLimit(parallelSyncs)
 	for i, name := range names {
 		var synced bool
-		if failures[i], synced = outcomes[i]; !synced {
+		switch failures[i], synced = outcomes[i]; {
+		case synced:
+		case len(names) < minParallelSyncs:
+			failures[i] = s.sync(name)
+		default:
 			group.Go(func() error { failures[i] = s.sync(name); return nil })
 		}
 	}
