@@ -92,7 +92,9 @@ func (a *Atoms) SaveRecord(v *Version, record policy.Record) {
 // displace runs move, which takes an atom's entry from its place in the store, and keeps the
 // files readable for those who hold them.
 func (a *Atoms) displace(id atom.ID, move func(old *store.Folder) error) error {
-	a.options.Leaving(id)
+	if a.disk.Has(id.String()) {
+		a.options.Leaving(id)
+	}
 	var folder *store.Folder
 	if old := a.inUse.holdStored(id); old != nil {
 		defer old.Release()
