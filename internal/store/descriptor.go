@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// descriptor is a file that is open for a few calls in a row. A commit opens a dozen,
+// descriptor is a file that is open for a few calls in a row. A commit or a scan opens several,
 // and an os.File would add two system calls and a finalizer to each.
 type descriptor int
 
@@ -26,6 +26,21 @@ func (s *Store) openDescriptor(name string, flags int, mode fs.FileMode) (descri
 	defer file.Close()
 	fd, err := unix.FcntlInt(file.Fd(), unix.F_DUPFD_CLOEXEC, 0)
 	return descriptor(fd), err
+}
+
+func (d descriptor) Read(p []byte) (int, error) {
+	for {
+		n, err := unix.Read(int(d), p)
+		switch {
+		case errors.Is(err, unix.EINTR):
+		case err != nil:
+			return 0, err
+		case n == 0 && len(p) > 0:
+			return 0, io.EOF
+		default:
+			return n, nil
+		}
+	}
 }
 
 func (d descriptor) Write(p []byte) (written int, err error) {

@@ -15,7 +15,7 @@ import (
 const maxStateFileSize = 16 << 20
 
 func (s *Store) readFile(name string) ([]byte, error) {
-	file, err := s.open(name)
+	file, err := s.openDescriptor(name, forReading, 0)
 	if err != nil {
 		return nil, err
 	}
