@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/archive"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/ops"
@@ -94,8 +96,20 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	before, asked := Must(Read(host.beneath.FS())), host.origin.Count(older)
 
 	read := "cd " + host.root + "; cat {" + older + "," + newer + "}/a.txt"
-	Equal(t, "the job", w.handTo(guestUID).job(read, "--lock", "atoms.lock").wait(), result{stdout: "pinned job's"})
+	guest := w.handTo(guestUID)
+	Equal(t, "the job", guest.job(read, "--lock", "atoms.lock").wait(), result{stdout: "pinned job's"})
 	Equal(t, "requests for what the host has", host.origin.Count(older), asked)
+
+	// Where no source has what the job wants, the mount is the last mirror.
+	host.publish(newer, atom.Draft, "moved on")
+	guest.sh("rm -r ~/.atoms/cache")
+	Contains(t, guest.check(1, guest.job("cat "+host.path(newer, "a.txt"), "--lock", "atoms.lock")).stderr, host.root+": not the pinned content")
+	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
+	slug, _, _ := strings.Cut(newer, "@")
+	unpinned := guest.check(0, guest.job("cat "+host.path(slug+"@latest", "a.txt"), "--config", "bare.toml"))
+	Equal(t, "without a pin or a source", unpinned.stdout, "host's")
+	Contains(t, unpinned.stderr, newer, "may be out of date")
+
 	host.expect(0, "status") // It waits for commits.
 	Equal(t, "the host's store", Must(Read(host.beneath.FS())), before)
 
@@ -104,6 +118,31 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 		Equal(t, "what the socket alone gives", string(Must(io.ReadAll(answer))), "")
 		Check(t, answer.Close())
 	}
+}
+
+func TestAJobTakesALargeDraftFromAMountThatItsUserKeepsBusy(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	host.configure("network.timeout_seconds = 600", sourceAt(host.origin.URL))
+	host.publish(id, atom.Draft, strings.Repeat("x", archive.MaxSize+1))
+	host.expect(0, "cache", "lock", "-o", w.home+"/atoms.lock", id)
+	host.age(2 * time.Hour)
+	host.mount("--allow-other")
+	stall, release := Gate()
+	defer release()
+	host.origin.Break(stall)
+	guest, asked := w.handTo(guestUID), host.origin.Count(id)
+	const commandsPerGuest = 8
+	for i := range commandsPerGuest {
+		guest.start(binary, "cache", "fetch", numbered(i))
+		Eventually(t, "the command is running", func() bool { return host.origin.Count(numbered(i)) > 0 })
+	}
+
+	size := guest.check(0, guest.job("wc -c <"+host.path(id, "a.txt"), "--lock", "atoms.lock")).stdout
+	Equal(t, "the draft's size", size, fmt.Sprintln(archive.MaxSize+1))
+	Equal(t, "requests for the draft", host.origin.Count(id), asked)
 }
 
 // refusedVariable marks the run of a test in a user namespace that may have no others.

@@ -29,7 +29,7 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 		CanonicalOnly: state.Retired != nil, // Only a canonical source can lift a retirement.
 	}
 	var version *local.Version
-	err := c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
+	err := c.trySources(ctx, id, scope, func(source mirror.Source) (err error) {
 		version, err = c.askSource(source, state, req, found.Version)
 		return err
 	})
@@ -44,6 +44,16 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 		return outcome{err: err, asked: true}
 	}
 	return c.afterFailure(state, req, found.Version, atom.AsError(err))
+}
+
+// trySources is mirror.Set.Try for one atom. It reaches a job's shared root only in the way that changes nothing there.
+func (c *Cache) trySources(ctx context.Context, id atom.ID, scope mirror.Scope, ask func(mirror.Source) error) error {
+	return c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) error {
+		if c.Job.isShared(source) {
+			return c.Job.Shared.Ask(ctx, id, ask)
+		}
+		return ask(source)
+	})
 }
 
 // afterFailure does what the rules say when no source gave the atom. cached may be nil.

@@ -9,15 +9,20 @@ import (
 )
 
 // ExportDraft writes a cached draft as a zip file, also if it has expired. It uses no network, and changes nothing.
-// For any other atom, and for a draft that no reader may have, it writes nothing.
+// If the atom is permanent or not cached, that file is empty. For an atom that no reader may have, it writes nothing.
 func (c *Cache) ExportDraft(id atom.ID, w io.Writer) error {
 	reader, err := c.admit(id, Request{})
-	if record, _ := c.local.Record(id); err != nil || record.Permanent {
+	if err != nil {
 		return err
 	}
-	found := c.local.Rehash(id)
-	if found.Version == nil {
+	var found local.Found
+	if record, _ := c.local.Record(id); !record.Permanent {
+		found = c.local.Rehash(id)
+	}
+	if found.Err != nil {
 		return found.Err
+	} else if found.Version == nil {
+		return zip.NewWriter(w).Close()
 	}
 	defer found.Version.Release()
 	if err := c.Rules.Usable(c.state(id, reader, found), reader.terms(), c.Now()); err != nil {

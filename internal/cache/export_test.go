@@ -25,15 +25,19 @@ func TestOnlyADraftThatReadersMayHaveIsExported(t *testing.T) {
 	exported := Must(zip.NewReader(bytes.NewReader(out.Bytes()), int64(out.Len())))
 	Equal(t, "the expired draft", Must(Read(Must(fs.Sub(exported, id)))), draft)
 
+	for _, noDraft := range []string{pinnedID(0), pinnedID(1)} {
+		out.Reset()
+		Check(t, r.ExportDraft(ID(noDraft), &out))
+		Equal(t, "files of "+noDraft, len(Must(zip.NewReader(bytes.NewReader(out.Bytes()), int64(out.Len()))).File), 0)
+	}
+
 	out.Reset()
-	Check(t, r.ExportDraft(ID(pinnedID(0)), &out))
-	Check(t, r.ExportDraft(ID(pinnedID(1)), &out))
 	other := &verify.Pinned{Files: Simple(id, atom.Draft, "other").Described()}
 	for kind, lock := range map[atom.Kind]verify.LockFile{atom.NotPinned: {}, atom.PinMismatch: {ID(id): other}} {
 		r.options.Lock = lock
 		r.restart()
 		Refused(t, r.ExportDraft(ID(id), &out), kind)
 	}
-	Equal(t, "bytes of the others", out.Len(), 0)
+	Equal(t, "bytes of a refused draft", out.Len(), 0)
 	Equal(t, "requests", r.origin.Count("/kind/"), asked)
 }

@@ -92,6 +92,10 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope) (
 	}
 	scope.Offline, scope.Lenient = scope.Offline || x.options.Offline, true
 	err = x.catalogs.sources(catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
+		if x.options.Job.isShared(source) {
+			listed = x.options.Job.Shared.List(catalog)
+			return nil
+		}
 		listed, err = source.List(ctx)
 		return err
 	})

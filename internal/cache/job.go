@@ -20,11 +20,25 @@ import (
 // So a job leaves another version's entry in place, and saves a copy of each draft that it has pinned.
 // The copies are kept among the snapshots, where max_size, prune and purge --all apply to them.
 type JobOptions struct {
-	// AskShared, if set, calls ask with another user's root as a source, which is valid until ask returns.
-	// A pin is looked for there before any other source is asked.
-	AskShared func(ctx context.Context, id atom.ID, ask func(mirror.Source))
+	// Shared may be nil. It is also among the sources, as the last mirror, but a pin is looked for there first.
+	Shared SharedRoot
 	// Got hears the outcome of each caller's Get. It must Hold an entry to keep it.
 	Got func(id atom.ID, entry *Entry, err error)
+}
+
+// SharedRoot is another user's root. Reading an expired draft there by path would make its mount replace that.
+type SharedRoot interface {
+	// Is reports whether a source stands for this root.
+	Is(mirror.Source) bool
+	// List returns the atoms that the root has of a catalog, sorted. Unlike a source's List, it opens none.
+	List(catalog string) []fetch.Listed
+	// Ask calls ask with a source that gives the atom as the root has it, and is valid until ask returns.
+	Ask(ctx context.Context, id atom.ID, ask func(mirror.Source) error) error
+}
+
+// isShared may be called on nil.
+func (o *JobOptions) isShared(source mirror.Source) bool {
+	return o != nil && o.Shared != nil && o.Shared.Is(source)
 }
 
 const savedCopyName = "a saved copy"
@@ -40,9 +54,11 @@ func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.
 		return nil // It has the pinned files, so what it lacks is signatures.
 	}
 	version := c.loadCopy(state, req)
-	if version == nil && c.Job.AskShared != nil {
-		c.Job.AskShared(c.tasks.Context(), state.ID, func(shared mirror.Source) {
-			version, _ = c.askSource(shared, state, req, nil) // It is also the last mirror, so its error is not lost.
+	if version == nil && c.Job.Shared != nil {
+		// It is asked again as the last mirror, so its error is not lost.
+		_ = c.Job.Shared.Ask(c.tasks.Context(), state.ID, func(shared mirror.Source) (err error) {
+			version, err = c.askSource(shared, state, req, nil)
+			return err
 		})
 	}
 	return version

@@ -72,7 +72,7 @@ func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.R
 		if report, err = call(ctx, mount, req, progress); err == nil {
 			return report, true
 		}
-		if errors.Is(err, errNoServer) && mounttable.Dead(req.Root) {
+		if errors.Is(err, ErrNoServer) && mounttable.Dead(req.Root) {
 			if err := mounttable.DetachNamed(req.Root, mount.Name); err != nil {
 				return ops.Failure(atom.Errorf(atom.Config, "the mount at %s is dead, and cannot be cleared: %w", req.Root, err)), true
 			}
@@ -82,14 +82,15 @@ func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.R
 	}
 	if ctx.Err() != nil {
 		return ops.Failure(ops.ErrInterrupted), true
-	} else if errors.Is(err, errNoServer) {
+	} else if errors.Is(err, ErrNoServer) {
 		return ops.Failure(atom.Errorf(atom.Config, "%s is mounted, but its server cannot be reached from here; "+
 			"in a container, read atoms by path, or share the host's network namespace", req.Root)), true
 	}
 	return ops.Failure(atom.Errorf(atom.Storage, "the mount's server gave no answer: %w; see its log", err)), true
 }
 
-var errNoServer = errors.New("the mount's owner is not listening")
+// ErrNoServer says that the server of a mount is dead, or out of reach, as from a container.
+var ErrNoServer = errors.New("the mount's owner is not listening")
 
 // Answer is a connection on which a server's answer comes.
 type Answer struct {
@@ -107,7 +108,7 @@ func (a *Answer) Close() error {
 func Send(ctx context.Context, req ops.Request) (*Answer, error) {
 	mount := mounttable.Find(req.Root)
 	if !mount.Ours() {
-		return nil, errNoServer
+		return nil, ErrNoServer
 	}
 	return send(ctx, mount, req)
 }
@@ -115,7 +116,7 @@ func Send(ctx context.Context, req ops.Request) (*Answer, error) {
 func send(ctx context.Context, mount mounttable.Entry, req ops.Request) (*Answer, error) {
 	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
 	if errors.Is(err, syscall.ECONNREFUSED) {
-		return nil, errNoServer
+		return nil, ErrNoServer
 	} else if err != nil {
 		return nil, err
 	}
@@ -123,7 +124,7 @@ func send(ctx context.Context, mount mounttable.Entry, req ops.Request) (*Answer
 	// Once a supervisor is dead, anyone can listen under its name.
 	if peer, err := PeerOf(conn); err != nil || peer.UID != mount.Owner {
 		_ = answer.Close()
-		return nil, errNoServer
+		return nil, ErrNoServer
 	}
 	req.Root = "."                        // The server would repeat it for each atom.
 	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading

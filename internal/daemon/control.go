@@ -67,8 +67,6 @@ func (s *server) converse(serving context.Context, c *conversation) {
 	defer c.conn.Close()
 	if c.visit != nil {
 		defer c.visit.end()
-		c.visit.guest.running <- struct{}{}
-		defer func() { <-c.visit.guest.running }()
 	}
 	req, err := c.readRequest()
 	if err == nil && c.client.Guest && req.OwnerOnly() {
@@ -82,6 +80,9 @@ func (s *server) converse(serving context.Context, c *conversation) {
 	if err != nil {
 		c.report(ops.Failure(err))
 		return
+	}
+	if c.visit != nil {
+		defer c.visit.takeTurn(req.Op)()
 	}
 	switch req.Op { // These are not answered in JSON.
 	case opOpenRoot:

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/ops"
 )
 
 // Bounds on the commands of guests, who are users other than the mount's owner and root. There are totals too,
@@ -31,7 +32,7 @@ type usage struct{ connections, bytes int }
 
 type guest struct {
 	usage
-	running chan struct{}
+	running, exporting chan struct{}
 }
 
 // visit is one connection of a guest.
@@ -50,7 +51,8 @@ func (g *guests) admit(uid uint32) (*visit, error) {
 	visitor, limit := g.byUID[uid], totalConnections
 	if visitor == nil {
 		// A user's first connection may pass the total, so that a few busy users do not shut out the rest.
-		visitor, limit = &guest{running: make(chan struct{}, commandsPerGuest)}, 2*totalConnections
+		limit = 2 * totalConnections
+		visitor = &guest{running: make(chan struct{}, commandsPerGuest), exporting: make(chan struct{}, commandsPerGuest)}
 	}
 	if visitor.connections == connectionsPerGuest {
 		return nil, atom.Errorf(atom.Denied, "you have %d commands waiting for this mount; let them finish", connectionsPerGuest)
@@ -62,6 +64,17 @@ func (g *guests) admit(uid uint32) (*visit, error) {
 	g.total.connections++
 	visitor.connections++
 	return &visit{all: g, guest: visitor, uid: uid}, nil
+}
+
+// takeTurn waits until the command may run. Exports have a line of their own, since a job that
+// waits for one must not wait for the same user's long downloads.
+func (v *visit) takeTurn(op ops.Op) (done func()) {
+	line := v.guest.running
+	if op == ops.ExportDraft {
+		line = v.guest.exporting
+	}
+	line <- struct{}{}
+	return func() { <-line }
 }
 
 func (v *visit) end() {

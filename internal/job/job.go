@@ -113,10 +113,17 @@ func (j *job) cacheOptions() cache.Options {
 		Job: &cache.JobOptions{Got: j.usage.add},
 	}
 	if j.storage.sharedRoot != "" {
-		shared := newSharedRoot(j.storage.sharedRoot)
-		options.Settings, options.Job.AskShared = shared.addTo(options.Settings), shared.ask
+		shared := newSharedRoot(j.storage.sharedRoot, options.MaxAtomSize, j.warnUnlessPinned)
+		options.Settings, options.Job.Shared = shared.addTo(options.Settings), shared
 	}
 	return options
+}
+
+func (j *job) warnUnlessPinned(draft atom.ID) {
+	if j.LockFile == "" {
+		j.Warn(fmt.Sprintf("%s: no source gave this draft, so it is the copy in %s, which may be out of date",
+			draft, j.storage.sharedRoot))
+	}
 }
 
 func (j *job) serve(ctx context.Context, source *daemon.Source) error {

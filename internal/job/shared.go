@@ -3,17 +3,13 @@ package job
 import (
 	"archive/zip"
 	"context"
+	"errors"
 	"io"
 	"io/fs"
 	"maps"
 	"math"
 	"os"
-	"path"
 	"slices"
-	"strings"
-	"sync"
-	"sync/atomic"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -25,28 +21,33 @@ import (
 	"github.com/atomcache/atomcache/mirror"
 )
 
-const (
-	// parallelExports stays within the commands that a mount lets one guest have waiting, also with many jobs.
-	parallelExports = 4
-	// An export waits its turn among the same user's commands, which may be long downloads.
-	exportTimeout = 5 * time.Second
-)
+// parallelExports stays within the connections that a mount allows one guest, also with many jobs.
+const parallelExports = 4
 
 // sharedRoot is a root that the job may only read. It is another user's mount, or plain files.
 type sharedRoot struct {
-	path    string
-	mirrors map[string]mirror.Source // by catalog
-	exports *semaphore.Weighted
-	busy    atomic.Bool // An export has timed out, so no more are asked for.
+	path      string
+	files     *listedAtoms
+	mirrors   map[string]mirror.Source // by catalog
+	exports   *semaphore.Weighted
+	maxExport int64
+	tookDraft func(atom.ID)
 }
 
-func newSharedRoot(path string) *sharedRoot {
-	r := &sharedRoot{path: path, mirrors: map[string]mirror.Source{}, exports: semaphore.NewWeighted(parallelExports)}
-	files := &listedAtoms{root: os.DirFS(path), classes: map[string][]fs.DirEntry{}}
-	catalogs, _ := fs.ReadDir(files.root, ".") // A root that cannot be read has nothing to give.
+// newSharedRoot takes a maxAtomSize of 0 for no limit.
+func newSharedRoot(path string, maxAtomSize int64, tookDraft func(atom.ID)) *sharedRoot {
+	r := &sharedRoot{
+		path: path, mirrors: map[string]mirror.Source{}, exports: semaphore.NewWeighted(parallelExports),
+		maxExport: math.MaxInt64, tookDraft: tookDraft,
+	}
+	if maxAtomSize > 0 && maxAtomSize < math.MaxInt64-archive.MaxSize {
+		r.maxExport = maxAtomSize + archive.MaxSize // This leaves room for the names of the files.
+	}
+	r.files = &listedAtoms{root: os.DirFS(path), classes: map[string][]fs.DirEntry{}}
+	catalogs, _ := fs.ReadDir(r.files.root, ".") // A root that cannot be read has nothing to give.
 	for _, catalog := range catalogs {
 		if name := catalog.Name(); atom.ValidName(name) {
-			r.mirrors[name] = r.asMirror(name, files)
+			r.mirrors[name] = r.asMirror(name, r.files)
 		}
 	}
 	return r
@@ -65,65 +66,63 @@ func (r *sharedRoot) addTo(settings cache.Settings) cache.Settings {
 	return settings
 }
 
-// ask is cache.JobOptions.AskShared.
-func (r *sharedRoot) ask(ctx context.Context, id atom.ID, ask func(mirror.Source)) {
-	source, listed := r.mirrors[id.Catalog]
-	if !listed {
-		return
+// Is implements cache.SharedRoot.
+func (r *sharedRoot) Is(source mirror.Source) bool {
+	return !source.Canonical && source.Name() == r.path
+}
+
+// List implements cache.SharedRoot.
+func (r *sharedRoot) List(catalog string) (listed []fetch.Listed) {
+	classes, _ := fs.ReadDir(r.files.root, catalog)
+	for _, class := range classes {
+		folder := catalog + "/" + class.Name()
+		for _, entry := range r.files.entries(folder) {
+			if id, err := atom.ParseID(folder + "/" + entry.Name()); err == nil {
+				listed = append(listed, fetch.Listed{ID: id})
+			}
+		}
+	}
+	slices.SortFunc(listed, func(a, b fetch.Listed) int { return a.ID.Compare(b.ID) })
+	return listed
+}
+
+// Ask implements cache.SharedRoot.
+func (r *sharedRoot) Ask(ctx context.Context, id atom.ID, ask func(mirror.Source) error) error {
+	byPath, hasCatalog := r.mirrors[id.Catalog]
+	if !hasCatalog || !r.files.lists(id.Catalog+"/"+id.Class, id.Name()) {
+		return atom.Errorf(atom.NotFound, "it is not cached there")
 	}
 	var spool archive.Spool
 	defer func() { _ = spool.Close() }()
-	r.exportDraft(ctx, id, &spool)
-	if draft, err := zip.NewReader(&spool, spool.Size()); err == nil {
-		source = r.asMirror(id.Catalog, draft)
+	err := r.exportDraft(ctx, id, &spool)
+	if errors.Is(err, daemon.ErrCannotExport) {
+		return ask(byPath)
+	} else if err != nil {
+		return atom.Errorf(atom.Unreachable, "the mount's answer was cut short: %w", err)
 	}
-	ask(source)
+	draft, err := zip.NewReader(&spool, spool.Size())
+	switch {
+	case err != nil:
+		return atom.Errorf(atom.Inconclusive, "the mount did not hand the atom over; see `atoms cache inspect %s`", id)
+	case len(draft.File) == 0:
+		return ask(byPath) // It has no draft that a read could make it replace.
+	}
+	if err = ask(r.asMirror(id.Catalog, draft)); err == nil {
+		r.tookDraft(id)
+	}
+	return err
 }
 
-// exportDraft needs to report no failure, since only a whole zip file opens.
-func (r *sharedRoot) exportDraft(ctx context.Context, id atom.ID, to io.Writer) {
-	if r.exports.Acquire(ctx, 1) != nil {
-		return
+func (r *sharedRoot) exportDraft(ctx context.Context, id atom.ID, to io.Writer) error {
+	if err := r.exports.Acquire(ctx, 1); err != nil {
+		return err
 	}
 	defer r.exports.Release(1)
-	if r.busy.Load() {
-		return
+	answer, err := daemon.ExportDraft(ctx, r.path, id)
+	if err != nil {
+		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, exportTimeout)
-	defer cancel()
-	if answer, err := daemon.ExportDraft(ctx, r.path, id); err == nil {
-		_, _ = io.CopyN(to, answer, archive.MaxSize)
-		_ = answer.Close()
-	}
-	if ctx.Err() != nil {
-		r.busy.Store(true)
-	}
-}
-
-// listedAtoms is a root with only the atoms that it lists. Naming any other would make its mount fetch that.
-type listedAtoms struct {
-	root fs.FS
-
-	mu      sync.Mutex
-	classes map[string][]fs.DirEntry // by "catalog/class"
-}
-
-func (l *listedAtoms) Open(name string) (fs.File, error) {
-	if parts := strings.Split(name, "/"); len(parts) > 2 && !l.lists(path.Join(parts[:2]...), parts[2]) {
-		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
-	}
-	return l.root.Open(name)
-}
-
-func (l *listedAtoms) lists(class, name string) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	entries, read := l.classes[class]
-	if !read {
-		entries, _ = fs.ReadDir(l.root, class) // They come sorted.
-		l.classes[class] = entries
-	}
-	byName := func(e fs.DirEntry, name string) int { return strings.Compare(e.Name(), name) }
-	_, found := slices.BinarySearchFunc(entries, name, byName)
-	return found
+	defer func() { _ = answer.Close() }()
+	_, err = io.Copy(to, io.LimitReader(answer, r.maxExport))
+	return err
 }
