@@ -2,6 +2,7 @@ package fetch
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 )
@@ -17,9 +18,14 @@ const (
 type throttle struct {
 	mu       sync.Mutex
 	inFlight int
-	limit    int             // 0 is none
-	waiting  []chan struct{} // Each is closed when its request may be sent.
-	raising  bool            // A call of raise is due.
+	limit    int // 0 is none
+	waiting  []waitingRequest
+	raising  bool // A call of raise is due.
+}
+
+type waitingRequest struct {
+	ctx  context.Context
+	turn chan struct{} // It is closed when the request may be sent.
 }
 
 // enter waits until a request may be sent. Unless it fails, the caller must call leave or leaveRefused.
@@ -31,7 +37,7 @@ func (t *throttle) enter(ctx context.Context) error {
 		return nil
 	}
 	turn := make(chan struct{})
-	t.waiting = append(t.waiting, turn)
+	t.waiting = append(t.waiting, waitingRequest{ctx, turn})
 	t.mu.Unlock()
 	select {
 	case <-turn:
@@ -86,10 +92,12 @@ func (t *throttle) raiseLater() {
 
 func (t *throttle) hasRoom() bool { return t.limit == 0 || t.inFlight < t.limit }
 
+// admitWaiting takes requests in the order in which they came, but those of low priority last.
 func (t *throttle) admitWaiting() {
 	for len(t.waiting) > 0 && t.hasRoom() {
+		next := max(slices.IndexFunc(t.waiting, func(r waitingRequest) bool { return !hasLowPriority(r.ctx) }), 0)
 		t.inFlight++
-		close(t.waiting[0])
-		t.waiting = t.waiting[1:]
+		close(t.waiting[next].turn)
+		t.waiting = slices.Delete(t.waiting, next, next+1)
 	}
 }

@@ -133,3 +133,29 @@ func TestAThrottleFollowsWhatTheServerTakes(t *testing.T) {
 		wantSent("long after a refusal", 2*limitLiftedAt)
 	})
 }
+
+func TestAThrottleSendsRequestsOfLowPriorityLast(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		limiter := throttle{limit: 1, inFlight: 1}
+		var awaited atomic.Bool
+		sent := make(chan string)
+		queue := func(ctx context.Context, name string) {
+			go func() {
+				Check(t, limiter.enter(ctx))
+				sent <- name
+			}()
+			synctest.Wait()
+		}
+		low := WithLowPriority(t.Context(), func() bool { return true })
+		queue(low, "low")
+		queue(low, "second low")
+		queue(WithLowPriority(t.Context(), func() bool { return !awaited.Load() }), "awaited later")
+		queue(t.Context(), "normal")
+		queue(t.Context(), "second normal")
+		for _, want := range []string{"normal", "awaited later", "second normal", "low", "second low"} {
+			limiter.leave()
+			Equal(t, "sent next", <-sent, want)
+			awaited.Store(true)
+		}
+	})
+}

@@ -90,6 +90,7 @@ type Cache struct {
 	prefetchSlots *schedule.Quota
 	commitSlots   *semaphore.Weighted
 	background    *schedule.Background[atom.ID]
+	awaited       *awaited
 
 	counters *counters
 	refusals *refusals
@@ -115,9 +116,10 @@ func New(disk *store.Store, options Options) *Cache {
 
 	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
 	c.slots = schedule.NewQuota(fetchesPerUser, sharedFetches)
-	c.prefetchSlots = schedule.NewQuota(maxPrefetches, maxPrefetches)
+	c.prefetchSlots = schedule.NewQuota(int(withinOpenFileLimit(maxPrefetches)), maxPrefetches)
 	c.commitSlots = semaphore.NewWeighted(withinOpenFileLimit(commitsWithoutSlot))
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
+	c.awaited = &awaited{callers: map[atom.ID]int{}}
 
 	c.counters = &counters{timed: o.Timed}
 	c.refusals = newRefusals(disk, c.catalogs, o)

@@ -117,7 +117,7 @@ func (c *Cache) fetchOffer(
 	request := c.fetchRequest(stage, state, req, source.Canonical)
 	request.Previous = previous(source, state, req, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source, state.ID) }
-	result, err := source.Fetch(ctx, request)
+	result, err := source.Fetch(c.awaited.prioritize(ctx, state.ID, req), request)
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}

@@ -64,6 +64,10 @@ func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Ver
 		}
 	}
 
+	if req.hasCaller() {
+		c.awaited.add(id, 1)
+		defer c.awaited.add(id, -1)
+	}
 	result, err := c.lookups.Do(ctx, req.key(id), req.Caller, func(call *call) { c.resolve(call, id, req) })
 	if errors.Is(err, schedule.ErrClosed) {
 		return nil, errClosed

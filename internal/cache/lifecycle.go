@@ -60,7 +60,7 @@ func (c *Cache) checkLifecycle(ctx context.Context, id atom.ID, req Request) err
 	defer releaseSlot()
 	var manifest *atom.Manifest
 	failure := sources.Try(ctx, scope, func(source mirror.Source) (err error) {
-		manifest, err = source.Manifest(ctx, id)
+		manifest, err = source.Manifest(c.awaited.prioritize(ctx, id, req), id)
 		return err
 	})
 	if ctx.Err() != nil {

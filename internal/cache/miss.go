@@ -71,11 +71,9 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
 func (c *Cache) lockForWriting(call *call, id atom.ID, req Request) (releaseSlot, unlock func(), err error) {
-	slots := c.slots
 	if req.prefetch {
-		slots = c.prefetchSlots
-	}
-	if releaseSlot, err = call.WaitForSlot(slots); err != nil {
+		releaseSlot = func() {} // It came with its slot, so that a reader who joins the call need not wait for one.
+	} else if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
 		return nil, nil, err
 	}
 	if unlock, err = call.Wait(c.local.Lock(id)); err != nil {

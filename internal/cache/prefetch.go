@@ -6,8 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
@@ -15,8 +13,8 @@ import (
 )
 
 const (
-	// maxPrefetches at a time hide the network's latency. Only firstPrefetches run until one has ended, since more
-	// would each search for the source's layout, or open a connection although one might carry them all.
+	// maxPrefetches at a time hide the network's latency. Of a catalog, only firstPrefetches run until one has ended, since
+	// more would each search for the source's layout, or open a connection although one might carry them all.
 	maxPrefetches   = 96
 	firstPrefetches = 8
 
@@ -28,23 +26,44 @@ const (
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
 // It uses fetch slots of its own, so a reader's atom does not wait for a slot behind the others.
 func (c *Cache) Prefetch(ctx context.Context) {
+	byCatalog := map[string][]atom.ID{}
+	for _, id := range c.Lock.IDs() {
+		byCatalog[id.Catalog] = append(byCatalog[id.Catalog], id)
+	}
+	var catalogs sync.WaitGroup
+	for _, ids := range byCatalog {
+		catalogs.Go(func() { c.prefetchCatalog(ctx, ids, maxHeldAhead*len(ids)/len(c.Lock)) })
+	}
+	catalogs.Wait()
+}
+
+// prefetchCatalog keeps the first toHold atoms in use.
+func (c *Cache) prefetchCatalog(ctx context.Context, ids []atom.ID, toHold int) {
 	var running sync.WaitGroup
 	defer running.Wait()
-	width := withinOpenFileLimit(maxPrefetches)
-	room := semaphore.NewWeighted(width)
-	room.TryAcquire(width - firstPrefetches)
-	widen := sync.OnceFunc(func() { room.Release(width - firstPrefetches) })
-	for i, id := range c.Lock.IDs() {
-		if room.Acquire(ctx, 1) != nil {
+	oneHasEnded, noteEnd := context.WithCancel(ctx)
+	defer noteEnd()
+	started := 0
+	for i, id := range ids {
+		if started == firstPrefetches {
+			<-oneHasEnded.Done()
+		}
+		if ctx.Err() != nil {
 			return
 		} else if !c.worthPrefetching(id) {
-			room.Release(1)
 			continue
 		}
+		releaseSlot, err := c.prefetchSlots.For(self.UID)(ctx)
+		if err != nil {
+			return
+		}
+		started++
 		running.Go(func() {
-			defer room.Release(1)
-			defer widen()
-			if version := c.prefetch(ctx, id); i < maxHeldAhead {
+			defer releaseSlot()
+			version := c.prefetch(ctx, id)
+			noteEnd()
+			c.local.AwaitCommit(ctx, id) // The slots also bound the atoms that wait for the disk.
+			if i < toHold {
 				time.AfterFunc(heldAheadFor, version.Release)
 			} else {
 				version.Release()

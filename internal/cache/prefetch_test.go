@@ -10,6 +10,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -62,6 +63,42 @@ func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
 	openRest()
 	prefetching.Wait()
 	Equal(t, "downloads of the reader's atom", r.origin.Count(last+"/a.txt"), 1)
+}
+
+func TestAPrefetchHasLowPriorityUntilAReaderWaitsForItsAtom(t *testing.T) {
+	r := newRig(t)
+	r.pinMany(2)
+	stall, release := Gate()
+	r.origin.Break(stall)
+	first, second := ID(pinnedID(0)), ID(pinnedID(1))
+	var running sync.WaitGroup
+	running.Go(func() { r.Prefetch(t.Context()) })
+	Eventually(t, "both are asked for", func() bool { return r.origin.Count("atom.toml") == 2 })
+	running.Go(func() { Must(r.Get(t.Context(), second, Request{})).Release() })
+	Eventually(t, "the reader's atom is awaited", func() bool { return r.awaited.has(second) })
+	Equal(t, "the other is awaited", r.awaited.has(first), false)
+	release()
+	running.Wait()
+	Equal(t, "atoms awaited afterwards", len(r.awaited.callers), 0)
+}
+
+func TestEachCatalogsHostGetsOnlyAFewRequestsUntilItHasAnswered(t *testing.T) {
+	const silentCatalog = "a-silent-catalog"
+	silent := NewOrigin(t)
+	stall, release := Gate()
+	silent.Break(stall)
+	r := newRig(t, func(o *Options) { o.Sources[silentCatalog] = []mirror.Source{sourceOf(silent, true)} })
+	r.pinMany(50)
+	for i := range 50 {
+		r.Lock[ID(strings.Replace(pinnedID(i), catalog, silentCatalog, 1))] = r.Lock[ID(pinnedID(i))]
+	}
+	var prefetching sync.WaitGroup
+	prefetching.Go(func() { r.Prefetch(t.Context()) })
+	Eventually(t, "the other catalog's atoms are all stored", func() bool { return len(Must(r.Listing.Cached())) == 50 })
+	Eventually(t, "the silent host is asked", func() bool { return silent.Count("atom.toml") >= firstPrefetches })
+	Equal(t, "atoms asked of the silent host", silent.Count("atom.toml"), firstPrefetches)
+	release()
+	prefetching.Wait()
 }
 
 func TestPrefetchMakesTheLifecycleChecksThatAreDue(t *testing.T) {

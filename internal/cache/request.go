@@ -35,8 +35,11 @@ type Request struct {
 	job        bool // The cache serves `atoms run`.
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
-	prefetch   bool // It takes one of Prefetch's own fetch slots.
+	prefetch   bool // It comes from Prefetch, which holds a fetch slot for it.
 }
+
+// hasCaller is false for the cache's own work.
+func (r Request) hasCaller() bool { return !r.background && !r.prefetch }
 
 func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
