@@ -3,10 +3,12 @@ package fetch
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -26,7 +28,9 @@ type download struct {
 	share  share
 	folder string
 	budget *budget
-	chosen chan struct{} // if not nil, nothing is staged until it is closed
+
+	chosen     chan struct{} // if not nil, nothing is staged until it is closed
+	choiceWait time.Duration
 
 	manifest  *atom.Manifest // nil until run
 	inCatalog bool
@@ -158,6 +162,7 @@ func (d *download) get(ctx context.Context, name string) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	switch {
+	case errors.Is(err, errNotChosen): // If the layout is chosen later, run asks for the file again.
 	case atom.KindOf(err) == atom.NotFound:
 		d.absent[name] = true // If it is declared, verify.Hash names it.
 	case d.isGuess(name) && ctx.Err() == nil && (err == nil || unanswered(err)):
@@ -175,12 +180,8 @@ func (d *download) request(ctx context.Context, name string) (file arrival, err 
 	q := d.req.query(d.folder, name, d.budget.left.Load())
 	q.packed = d.packed[name]
 	file.reply, err = d.origin.get(ctx, q, func(body io.Reader) (err error) {
-		if d.chosen != nil {
-			select {
-			case <-d.chosen:
-			case <-ctx.Done():
-				return ctx.Err()
-			}
+		if err := d.awaitChoice(ctx); err != nil {
+			return err
 		}
 		file.File, err = d.stage(name, body, d.req.Progress)
 		return err

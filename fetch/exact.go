@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 )
@@ -33,7 +34,7 @@ func (s *Source) locateWithFiles(ctx context.Context, req Request, share share) 
 	for _, layout := range layouts {
 		d := newDownload(s.origin, req, share, layout.folder(req.ID))
 		if len(layouts) > 1 {
-			d.chosen = make(chan struct{})
+			d.chosen, d.choiceWait = make(chan struct{}), s.layout.wait
 		}
 		attempts[layout] = startAttempt(ctx, d, names)
 	}
@@ -70,4 +71,22 @@ func (a attempt) abandon() {
 	a.cancel()
 	_, _ = a.manifest()
 	_ = a.files()
+}
+
+var errNotChosen = atom.Errorf(atom.Inconclusive, "the source's layout is still unknown")
+
+// awaitChoice holds a file's answer until its layout is known to be the right one. It gives up soon,
+// since at a host that takes few requests at a time, the manifest may be waiting for this one to end.
+func (d *download) awaitChoice(ctx context.Context) error {
+	if d.chosen == nil {
+		return nil
+	}
+	select {
+	case <-d.chosen:
+		return nil
+	case <-time.After(d.choiceWait):
+		return errNotChosen
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }

@@ -3,6 +3,7 @@ package fetch
 import (
 	"context"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/http"
 	"strings"
@@ -171,11 +172,33 @@ func TestAnExactAtomTakesOneRoundTrip(t *testing.T) {
 			}
 			return gate(w, r)
 		})
-		got, _, err := get(t, source(Options{URL: origin.URL, Layout: layout}), exactly(files))
+		s := source(Options{URL: origin.URL, Layout: layout})
+		s.layout.wait = Patience
+		got, _, err := get(t, s, exactly(files))
 		Check(t, err)
 		Equal(t, "files", got, files)
 		Equal(t, "requests", origin.Count(""), requests)
 	}
+}
+
+func TestAFileDoesNotKeepItsManifestWaitingAtAHostThatTakesOneRequest(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Simple(id, atom.Published, strings.Repeat("x", 4*sniffSize)))
+	afterFile, fileHasEnded := Gate()
+	firstTry := Times(1, func(w http.ResponseWriter, r *http.Request) bool {
+		defer fileHasEnded()
+		_, _ = io.WriteString(w, files["a.txt"][:2*sniffSize])
+		_ = http.NewResponseController(w).Flush()
+		return Hang(w, r)
+	})
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+		return Only(id+"/a.txt", firstTry)(w, r) || Only(atom.ManifestName, afterFile)(w, r)
+	})
+	s := source(Options{URL: origin.URL, Timeout: Patience})
+	s.layout.wait = time.Millisecond
+	got, _, err := get(t, s, exactly(files))
+	Check(t, err)
+	Equal(t, "files", got, files)
 }
 
 func TestAnExactAtomTakesFilesOnlyFromTheLayoutWithItsManifest(t *testing.T) {
