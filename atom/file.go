@@ -79,3 +79,11 @@ func CheckFileNames(names []string) error {
 	}
 	return nil
 }
+
+// TotalSize adds up the sizes of files.
+func TotalSize(files []File) (size int64) {
+	for _, file := range files {
+		size += file.Size
+	}
+	return size
+}

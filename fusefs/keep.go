@@ -46,7 +46,7 @@ func (fs *filesystem) backUp(ctx context.Context, opened Atom) (backup []byte, e
 	if !ok || fs.keeper == nil || stored.OnDisk() || !stored.Mutable() {
 		return nil, nil
 	}
-	size := totalSize(opened.Files())
+	size := atom.TotalSize(opened.Files())
 	if size > maxBackup {
 		stored.AwaitStored(ctx)
 		return nil, ctx.Err()
@@ -62,19 +62,12 @@ func (fs *filesystem) backUp(ctx context.Context, opened Atom) (backup []byte, e
 	return backup, nil
 }
 
-func totalSize(files []atom.File) (size int64) {
-	for _, file := range files {
-		size += file.Size
-	}
-	return size
-}
-
 // readBackup returns the file at index from the node table, if it is there and sound.
 func (fs *filesystem) readBackup(folder *node, files []atom.File, index int) (content []byte, found bool) {
 	if !folder.HasBackup() {
 		return nil, false
 	}
-	content = fs.nodes.Backup(folder)[totalSize(files[:index]):][:files[index].Size]
+	content = fs.nodes.Backup(folder)[atom.TotalSize(files[:index]):][:files[index].Size]
 	return content, sha256.Sum256(content) == files[index].Digest
 }
 

@@ -66,12 +66,7 @@ func permanent(m *atom.Manifest, before Record) bool {
 }
 
 // Size is that of the atom's files together.
-func (r Record) Size() (size int64) {
-	for _, file := range r.Files {
-		size += file.Size
-	}
-	return size
-}
+func (r Record) Size() int64 { return atom.TotalSize(r.Files) }
 
 // Lasting reports whether the record must outlive the atom's files.
 func (r Record) Lasting() bool { return r.Permanent || r.Retirement != "" }

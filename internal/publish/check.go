@@ -53,11 +53,7 @@ func (f *folder) check() Problems {
 	} else if f.hash != "" && !f.hashMatches() {
 		problems.add(manifest, f.staleHash("once the files are right, run `atoms canonicalize --force`"))
 	}
-	var size int64
-	for _, file := range f.files {
-		size += file.Size
-	}
-	if size > defaultMaxSize {
+	if size := atom.TotalSize(f.files); size > defaultMaxSize {
 		problems.add(f.dir, atom.Errorf(atom.OverLimit,
 			"the atom is over the 2 GiB that readers accept by default; split it"))
 	}
