@@ -25,10 +25,7 @@ type outcome struct {
 // nobody who comes after a purge or a refresh can join the call and get what was there before.
 func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	started := time.Now()
-	answer := func(result outcome) {
-		c.answer(call, id, req, result, started)
-		c.saveCopyIfPinned(result.version, req)
-	}
+	answer := func(result outcome) { c.answer(call, id, req, result, started) }
 
 	// Most lookups change nothing, and so need neither a fetch slot nor the lock that other processes see.
 	unlock, err := call.Wait(c.local.LockInProcess(id))
@@ -41,6 +38,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	if !c.needsWriting(id, req, found) {
 		if result, decided := c.withoutSources(id, req, found); decided {
 			answer(result)
+			c.saveCopyIfPinned(result.version, req)
 			result.version.Release()
 			unlock()
 			return
@@ -55,14 +53,21 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	}
 	defer releaseSlot()
 	defer unlock()
+	req.downloads.Begin()
 	result := c.fetch(id, req, found.Err != nil)
+	awaitOtherDownloads := req.downloads.End()
 	defer result.version.Release()
 	if req.Command {
+		c.saveCopyIfPinned(result.version, req)
 		answer(c.commit(result, releaseSlot))
 		return
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
+	if result.version != nil && result.version.Unstored() {
+		awaitOtherDownloads()
+	}
+	c.saveCopyIfPinned(result.version, req)
 	if policy.Stores(req.terms(), c.Listing.Has(id)) {
 		c.commit(result, releaseSlot)
 	}

@@ -4,11 +4,15 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
 
@@ -18,6 +22,12 @@ const (
 	maxPrefetches   = 96
 	firstPrefetches = 8
 
+	// Small atoms are committed when the downloads pause, since readers wait for those and not for the disk.
+	// That also makes for large batches of syncs.
+	maxCommitDelay    = 250 * time.Millisecond
+	maxDelayedCommits = 256
+	maxDelayedSize    = 128 << 10
+
 	// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 	maxHeldAhead = 1000
 	heldAheadFor = time.Minute
@@ -26,49 +36,71 @@ const (
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
 // It uses fetch slots of its own, so a reader's atom does not wait for a slot behind the others.
 func (c *Cache) Prefetch(ctx context.Context) {
+	p := &prefetcher{
+		Cache: c, downloads: schedule.NewBarrier(ctx, maxCommitDelay),
+		delayedCommits: semaphore.NewWeighted(withinOpenFileLimit(maxDelayedCommits)),
+	}
 	byCatalog := map[string][]atom.ID{}
 	for _, id := range c.Lock.IDs() {
 		byCatalog[id.Catalog] = append(byCatalog[id.Catalog], id)
 	}
-	var catalogs sync.WaitGroup
 	for _, ids := range byCatalog {
-		catalogs.Go(func() { c.prefetchCatalog(ctx, ids, maxHeldAhead*len(ids)/len(c.Lock)) })
+		p.running.Go(func() { p.fetchAll(ctx, ids) })
 	}
-	catalogs.Wait()
+	p.running.Wait()
 }
 
-// prefetchCatalog keeps the first toHold atoms in use.
-func (c *Cache) prefetchCatalog(ctx context.Context, ids []atom.ID, toHold int) {
-	var running sync.WaitGroup
-	defer running.Wait()
+// prefetcher is one run of Prefetch.
+type prefetcher struct {
+	*Cache
+	running        sync.WaitGroup
+	downloads      *schedule.Barrier
+	delayedCommits *semaphore.Weighted
+	held           atomic.Int64
+}
+
+// fetchAll is for the atoms of one catalog.
+func (p *prefetcher) fetchAll(ctx context.Context, ids []atom.ID) {
 	oneHasEnded, noteEnd := context.WithCancel(ctx)
 	defer noteEnd()
 	started := 0
-	for i, id := range ids {
+	for _, id := range ids {
 		if started == firstPrefetches {
 			<-oneHasEnded.Done()
 		}
 		if ctx.Err() != nil {
 			return
-		} else if !c.worthPrefetching(id) {
+		} else if !p.worthPrefetching(id) {
 			continue
 		}
-		releaseSlot, err := c.prefetchSlots.For(self.UID)(ctx)
+		releaseSlot, err := p.prefetchSlots.For(self.UID)(ctx)
 		if err != nil {
 			return
 		}
 		started++
-		running.Go(func() {
-			defer releaseSlot()
-			version := c.prefetch(ctx, id)
-			noteEnd()
-			c.local.AwaitCommit(ctx, id) // The slots also bound the atoms that wait for the disk.
-			if i < toHold {
-				time.AfterFunc(heldAheadFor, version.Release)
-			} else {
-				version.Release()
-			}
-		})
+		p.running.Go(func() { p.fetchOne(ctx, id, releaseSlot, noteEnd) })
+	}
+}
+
+// fetchOne holds a slot until the atom is on disk: its fetch slot, or in exchange for that one of delayedCommits.
+func (p *prefetcher) fetchOne(ctx context.Context, id atom.ID, releaseSlot, noteEnd func()) {
+	req := Request{Caller: self, Offline: p.Offline, Pin: p.Lock[id], job: p.Job != nil, prefetch: true}
+	if atom.TotalSize(req.Pin.Files) <= maxDelayedSize && p.delayedCommits.TryAcquire(1) {
+		defer p.delayedCommits.Release(1)
+		req.downloads = p.downloads
+	}
+	version := p.prefetch(ctx, id, req)
+	noteEnd()
+	if req.downloads != nil {
+		releaseSlot()
+	} else {
+		defer releaseSlot()
+	}
+	p.local.AwaitCommit(ctx, id)
+	if p.held.Add(1) <= maxHeldAhead {
+		time.AfterFunc(heldAheadFor, version.Release)
+	} else {
+		version.Release()
 	}
 }
 
@@ -88,8 +120,7 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 }
 
 // prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.
-func (c *Cache) prefetch(ctx context.Context, id atom.ID) *local.Version {
-	req := Request{Caller: self, Offline: c.Offline, Pin: c.Lock[id], job: c.Job != nil, prefetch: true}
+func (c *Cache) prefetch(ctx context.Context, id atom.ID, req Request) *local.Version {
 	version, err := c.lookup(ctx, id, req)
 	if err == nil {
 		version, err = c.checkLifecycleIfDue(ctx, version, req)

@@ -82,6 +82,19 @@ func TestAPrefetchHasLowPriorityUntilAReaderWaitsForItsAtom(t *testing.T) {
 	Equal(t, "atoms awaited afterwards", len(r.awaited.callers), 0)
 }
 
+func TestADownloadThatHangsKeepsNoOtherAtomFromTheDisk(t *testing.T) {
+	r := newRig(t)
+	r.pinMany(20)
+	stall, release := Gate()
+	r.origin.Break(Only(pinnedID(0), stall))
+	var prefetching sync.WaitGroup
+	prefetching.Go(func() { r.Prefetch(t.Context()) })
+	Eventually(t, "the others are stored", func() bool { return len(Must(r.disk.Entries())) == 19 })
+	release()
+	prefetching.Wait()
+	Equal(t, "stored when Prefetch returns", len(Must(r.disk.Entries())), 20)
+}
+
 func TestEachCatalogsHostGetsOnlyAFewRequestsUntilItHasAnswered(t *testing.T) {
 	const silentCatalog = "a-silent-catalog"
 	silent := NewOrigin(t)

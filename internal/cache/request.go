@@ -36,6 +36,9 @@ type Request struct {
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
 	prefetch   bool // It comes from Prefetch, which holds a fetch slot for it.
+
+	// downloads, if set, are those that the commit of this one waits for.
+	downloads *schedule.Barrier
 }
 
 // hasCaller is false for the cache's own work.
