@@ -2,6 +2,8 @@ package cache
 
 import (
 	"archive/zip"
+	"bufio"
+	"errors"
 	"io"
 
 	"github.com/atomcache/atomcache/atom"
@@ -33,7 +35,11 @@ func (c *Cache) ExportDraft(id atom.ID, w io.Writer) error {
 
 // writeZip gives the files the paths that they have in a root.
 func writeZip(w io.Writer, version *local.Version) error {
-	archive := zip.NewWriter(w)
+	// A small file is checked whole at each read, so the buffer must hold it. A small atom then takes one write.
+	const roomForNames = 1 << 10
+	size := int(min(atom.TotalSize(version.Files)+roomForNames, 1<<20))
+	out, buffer := bufio.NewWriterSize(w, size), make([]byte, size)
+	archive := zip.NewWriter(out)
 	for _, file := range version.Files {
 		member, err := archive.CreateHeader(&zip.FileHeader{Name: version.ID.String() + "/" + file.Name})
 		if err != nil {
@@ -43,11 +49,10 @@ func writeZip(w io.Writer, version *local.Version) error {
 		if err != nil {
 			return err
 		}
-		// A small file is checked whole at each read, so the buffer must hold it.
-		_, err = io.CopyBuffer(member, io.NewSectionReader(content, 0, file.Size), make([]byte, min(file.Size+1, 1<<20)))
+		_, err = io.CopyBuffer(member, io.NewSectionReader(content, 0, file.Size), buffer)
 		if _ = content.Close(); err != nil {
 			return err
 		}
 	}
-	return archive.Close()
+	return errors.Join(archive.Close(), out.Flush())
 }

@@ -94,10 +94,7 @@ func (c *Cache) saveCopy(version *local.Version, pinned verify.Pin) {
 	if version.Record().Permanent || c.hasCopy(pinned) {
 		return
 	}
-	reader, writer := io.Pipe()
-	defer reader.Close()
-	go func() { writer.CloseWithError(writeZip(writer, version)) }()
-	if err := c.disk.SaveSnapshot(copyKey(pinned), reader); err != nil {
+	if err := c.disk.AddSnapshot(copyKey(pinned), func(w io.Writer) error { return writeZip(w, version) }); err != nil {
 		c.Logger.Warn("no copy of the pinned draft could be saved", "id", version.ID.String(), "cause", err)
 	}
 }
@@ -107,7 +104,7 @@ func (c *Cache) hasCopy(pinned verify.Pin) bool {
 	return archive != nil && file.Close() == nil
 }
 
-// openCopy returns nil if there is none, or a power cut has left only part of it.
+// openCopy returns nil if there is none, or only part of it.
 func (c *Cache) openCopy(key string) (*zip.Reader, io.Closer) {
 	file, err := c.disk.OpenSnapshot(key)
 	if err != nil {

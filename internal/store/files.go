@@ -47,30 +47,48 @@ func (s *Store) create(name string) (file descriptor, err error) {
 	return file, err
 }
 
-// createFrom leaves no file after an error.
-func (s *Store) createFrom(name string, content io.Reader) error {
+// content writes a file's bytes.
+type content func(io.Writer) error
+
+func copying(r io.Reader) content {
+	return func(w io.Writer) error {
+		_, err := io.Copy(w, r)
+		return err
+	}
+}
+
+// createFrom leaves no file after an error. It does not call write if the file exists.
+func (s *Store) createFrom(name string, write content) error {
 	file, err := s.create(name)
 	if err != nil {
 		return err
 	}
-	_, err = io.Copy(file, content)
-	if err = errors.Join(err, file.Close()); err != nil {
+	if err = errors.Join(write(file), file.Close()); err != nil {
 		_ = s.root.Remove(name)
+	}
+	return err
+}
+
+// createOrReplace spares a new file the temporary one. It is for files of which a part reads as none.
+func (s *Store) createOrReplace(name string, write content) error {
+	err := s.createFrom(name, write)
+	if errors.Is(err, fs.ErrExist) {
+		err = s.replaceFileFrom(name, write)
 	}
 	return err
 }
 
 // replaceFile writes a state file in one atomic step. It does not wait for the disk.
 func (s *Store) replaceFile(name string, data []byte) error {
-	return s.replaceFileFrom(name, bytes.NewReader(data))
+	return s.replaceFileFrom(name, copying(bytes.NewReader(data)))
 }
 
-func (s *Store) replaceFileFrom(name string, content io.Reader) error {
+func (s *Store) replaceFileFrom(name string, write content) error {
 	temporary, err := s.workPath()
 	if err != nil {
 		return err
 	}
-	if err := s.createFrom(temporary, content); err != nil {
+	if err := s.createFrom(temporary, write); err != nil {
 		return err
 	}
 	if err = s.inFolder(name, func() error { return s.rename(temporary, name) }); err != nil {

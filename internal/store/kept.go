@@ -100,7 +100,7 @@ func (k Kept) link(original, link string) error {
 
 // Copy keeps a file that the store no longer has.
 func (k Kept) Copy(holder uint64, position int, content io.Reader) error {
-	return k.store.createFrom(k.path(holder, position), content)
+	return k.store.createFrom(k.path(holder, position), copying(content))
 }
 
 // Open hashes a kept file, and returns a reader that checks what it reads. It fails unless the file is want.

@@ -3,9 +3,7 @@ package store
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"hash/crc32"
-	"io/fs"
 	"path"
 	"time"
 
@@ -48,17 +46,13 @@ func (s *Store) WriteRecord(id atom.ID, record policy.Record) error {
 	return diskError(s.replaceFile(recordPath(id), data))
 }
 
-// writeFirstRecord is WriteRecord for an atom that has no entry. Where there is no record either, it needs no
-// temporary file: part of a record reads as none, which is what the atom had.
+// writeFirstRecord is WriteRecord for an atom that has no entry. Part of a record reads as none, which is what it had.
 func (s *Store) writeFirstRecord(id atom.ID, record policy.Record) error {
 	data, err := seal(record)
 	if err != nil {
 		return err
 	}
-	if err = s.createFrom(recordPath(id), bytes.NewReader(data)); errors.Is(err, fs.ErrExist) {
-		err = s.replaceFile(recordPath(id), data)
-	}
-	return diskError(err)
+	return diskError(s.createOrReplace(recordPath(id), copying(bytes.NewReader(data))))
 }
 
 func seal(record policy.Record) ([]byte, error) {

@@ -55,7 +55,13 @@ func (s *Store) OpenSnapshot(key string) (*os.File, error) {
 // SaveSnapshot replaces a snapshot in one atomic step. It does not wait for the disk, since
 // a snapshot has checksums and a damaged one is downloaded again.
 func (s *Store) SaveSnapshot(key string, content io.Reader) error {
-	return diskError(s.replaceFileFrom(snapshotPath(key), content))
+	return diskError(s.replaceFileFrom(snapshotPath(key), copying(content)))
+}
+
+// AddSnapshot is a quicker SaveSnapshot for a key that has no whole one. Others may see part of it meanwhile.
+func (s *Store) AddSnapshot(key string, write func(io.Writer) error) error {
+	s.Prepare() // This marks the root as ours.
+	return diskError(s.createOrReplace(snapshotPath(key), write))
 }
 
 // RemoveSnapshot removes a snapshot and its note. Whoever is reading it can finish.
