@@ -53,8 +53,13 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	}
 	defer releaseSlot()
 	defer unlock()
+	c.fetchAndCommit(id, req, found.Err != nil, answer, releaseSlot)
+}
+
+// fetchAndCommit is the part of a lookup that holds the atom's locks.
+func (c *Cache) fetchAndCommit(id atom.ID, req Request, rehash bool, answer func(outcome), releaseSlot func()) {
 	req.downloads.Begin()
-	result := c.fetch(id, req, found.Err != nil)
+	result := c.fetch(id, req, rehash)
 	awaitOtherDownloads := req.downloads.End()
 	defer result.version.Release()
 	if req.Command {
@@ -113,7 +118,7 @@ func (c *Cache) withoutSources(id atom.ID, req Request, found local.Found) (resu
 	return outcome{err: decision.Err}, decision.Action == policy.Refuse
 }
 
-// fetch is the part of a lookup that holds the atom's locks.
+// fetch puts the store right if need be, and downloads the atom unless what is there will do.
 func (c *Cache) fetch(id atom.ID, req Request, rehash bool) outcome {
 	// Look again: another process may have done the work meanwhile, or been halfway through it at the first look.
 	found := c.local.Load(id, rehash)
