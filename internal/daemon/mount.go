@@ -21,7 +21,7 @@ import (
 type MountRequest struct {
 	Spec
 	Foreground bool
-	// ReadPins gives the pins of Spec.LockFile, or nil. It is called once, if possible while the supervisor starts.
+	// ReadPins gives the pins of Spec.LockFile, or nil. It is called once, in a goroutine of its own.
 	ReadPins func() (ops.Pins, error)
 	// Ready is called once the mount answers.
 	Ready func(Started)
@@ -31,6 +31,8 @@ type MountRequest struct {
 // In the foreground it then supervises the mount until that is unmounted, or ctx ends.
 func Mount(ctx context.Context, req MountRequest) error {
 	req.ReadPins = sync.OnceValues(req.ReadPins) // The lock file may be a pipe.
+	// Parsing a few hundred pins takes as long as all else until the supervisor is ready for them.
+	go req.ReadPins() //nolint:errcheck // A later call gives the result.
 	if err := mounttable.Find(req.Root).CheckNotForeign(req.Root); err != nil {
 		return err
 	}
@@ -121,7 +123,6 @@ func describeExisting(ctx context.Context, req MountRequest) (Started, error) {
 }
 
 func startInBackground(req MountRequest) (started Started, err error) {
-	// Parsing a few hundred pins takes as long as starting a process, so the process comes first.
 	supervisor, err := startSupervisor(req.Root)
 	if err != nil {
 		return started, err

@@ -61,12 +61,12 @@ type job struct {
 func Run(ctx context.Context, options Options) (result Result, err error) {
 	signals := launcher.CatchSignals()
 	j := &job{Options: options, usage: newUsage(options.PinUsed)}
-	if j.storage, err = openStorage(ctx, j.Config.Root); err != nil {
-		return result, err
-	}
 	// Parsing a few hundred pins takes as long as starting a process.
 	var reading errgroup.Group
 	reading.Go(j.readPins)
+	if j.storage, err = openStorage(ctx, j.Config.Root); err != nil {
+		return result, cmp.Or(reading.Wait(), err)
+	}
 	if err := j.startLauncher(ctx); err != nil {
 		_ = j.storage.disk.Close() // Nothing was written.
 		j.storage.removeTemporary()
