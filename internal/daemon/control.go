@@ -82,7 +82,7 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		return
 	}
 	if c.visit != nil {
-		defer c.visit.takeTurn(req.Op)()
+		c.visit.takeTurn(req.Op == ops.ExportDraft)
 	}
 	switch req.Op { // These are not answered in JSON.
 	case opOpenRoot:
@@ -140,7 +140,7 @@ func (s *server) explainConfig(req ops.Request, client ops.Client, report *ops.R
 func (c *conversation) readRequest() (req ops.Request, err error) {
 	var from io.Reader = c.conn
 	if c.visit != nil {
-		from = countingReader{c.conn, c.visit}
+		from = guestReader{c.conn, c.visit}
 	}
 	_ = c.conn.SetReadDeadline(time.Now().Add(requestTimeout))
 	err = json.NewDecoder(from).Decode(&req)

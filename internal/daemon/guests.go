@@ -1,11 +1,11 @@
 package daemon
 
 import (
-	"io"
+	"net"
 	"sync"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/ops"
 )
 
 // Bounds on the commands of guests, who are users other than the mount's owner and root. There are totals too,
@@ -41,7 +41,8 @@ type visit struct {
 	guest    *guest
 	uid      uint32
 	received int
-	counted  int // the part of received that counts against the bounds
+	counted  int           // the part of received that counts against the bounds
+	line     chan struct{} // where it has its turn, or nil
 }
 
 // admit counts a connection, until the visit's end.
@@ -66,18 +67,22 @@ func (g *guests) admit(uid uint32) (*visit, error) {
 	return &visit{all: g, guest: visitor, uid: uid}, nil
 }
 
-// takeTurn waits until the command may run. Exports have a line of their own, since a job that
-// waits for one must not wait for the same user's long downloads.
-func (v *visit) takeTurn(op ops.Op) (done func()) {
-	line := v.guest.running
-	if op == ops.ExportDraft {
-		line = v.guest.exporting
+// takeTurn waits until the command may run, unless it has its turn already. Exports have a line of
+// their own, since a job that waits for one must not wait for the same user's long downloads.
+func (v *visit) takeTurn(export bool) {
+	if v.line != nil {
+		return
 	}
-	line <- struct{}{}
-	return func() { <-line }
+	if v.line = v.guest.running; export {
+		v.line = v.guest.exporting
+	}
+	v.line <- struct{}{}
 }
 
 func (v *visit) end() {
+	if v.line != nil {
+		<-v.line
+	}
 	v.all.mu.Lock()
 	defer v.all.mu.Unlock()
 	for _, used := range []*usage{&v.all.total, &v.guest.usage} {
@@ -107,14 +112,21 @@ func (v *visit) count(size int) error {
 	return nil
 }
 
-// countingReader reads a guest's request within the bounds.
-type countingReader struct {
-	from  io.Reader
+// guestReader reads a guest's request within the bounds. A large request is read in its turn,
+// so that it waits for others, and is not refused for the memory that all would take together.
+type guestReader struct {
+	conn  net.Conn
 	visit *visit
 }
 
-func (r countingReader) Read(p []byte) (int, error) {
-	n, err := r.from.Read(p)
+func (r guestReader) Read(p []byte) (int, error) {
+	if left := smallRequest - r.visit.received; left > 0 {
+		p = p[:min(len(p), left)]
+	} else if r.visit.line == nil {
+		r.visit.takeTurn(false)
+		_ = r.conn.SetReadDeadline(time.Now().Add(requestTimeout))
+	}
+	n, err := r.conn.Read(p)
 	if over := r.visit.count(n); over != nil {
 		return 0, over
 	}

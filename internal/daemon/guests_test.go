@@ -1,7 +1,11 @@
 package daemon
 
 import (
+	"io"
+	"net"
 	"testing"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/atomtest"
@@ -34,4 +38,35 @@ func TestBusyGuestsLeaveRoomForAnother(t *testing.T) {
 	}
 	Equal(t, "in use", all.total, usage{})
 	Equal(t, "guests", len(all.byUID), 0)
+}
+
+func TestLargeRequestsWaitTheirTurnAndAreNotRefused(t *testing.T) {
+	const size, waiting = 1 << 20, 2 * bytesPerGuest >> 20
+	all := &guests{byUID: map[uint32]*guest{}}
+	var running []*visit
+	for range commandsPerGuest {
+		v := Must(all.admit(0))
+		v.takeTurn(false)
+		running = append(running, v)
+	}
+	var commands errgroup.Group
+	for range waiting {
+		v := Must(all.admit(0))
+		client, server := net.Pipe()
+		commands.Go(func() error {
+			defer v.end()
+			defer server.Close()
+			_, err := io.CopyN(io.Discard, guestReader{server, v}, size)
+			return err
+		})
+		Must(client.Write(make([]byte, smallRequest)))
+		go func() { _, _ = client.Write(make([]byte, size-smallRequest)) }()
+	}
+	all.mu.Lock()
+	Equal(t, "bytes held for those who wait", all.total.bytes, 0)
+	all.mu.Unlock()
+	for _, v := range running {
+		v.end()
+	}
+	Check(t, commands.Wait())
 }
