@@ -69,7 +69,8 @@ func (c *Cache) fetchAndCommit(id atom.ID, req Request, rehash bool, answer func
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
-	if result.version != nil && result.version.Unstored() {
+	// A lifecycle check needs the atom's lock, and a job's reader waits for that check.
+	if v := result.version; v != nil && v.Unstored() && !c.Rules.CheckDue(v.State(), req.terms(), c.Now()) {
 		awaitOtherDownloads()
 	}
 	c.saveCopyIfPinned(result.version, req)

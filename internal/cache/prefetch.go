@@ -35,11 +35,12 @@ const (
 
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
 // It uses fetch slots of its own, so a reader's atom does not wait for a slot behind the others.
-func (c *Cache) Prefetch(ctx context.Context) {
-	p := &prefetcher{
-		Cache: c, downloads: schedule.NewBarrier(ctx, maxCommitDelay),
-		delayedCommits: semaphore.NewWeighted(withinOpenFileLimit(maxDelayedCommits)),
-	}
+func (c *Cache) Prefetch(ctx context.Context) { c.prefetchPins(ctx, maxCommitDelay) }
+
+func (c *Cache) prefetchPins(ctx context.Context, commitDelay time.Duration) {
+	// A delayed commit keeps files open, so there are none where the limit leaves no more than the fewest fetches.
+	delayed := withinOpenFileLimit(firstPrefetches+maxDelayedCommits) - firstPrefetches
+	p := &prefetcher{Cache: c, downloads: schedule.NewBarrier(ctx, commitDelay), delayedCommits: semaphore.NewWeighted(delayed)}
 	byCatalog := map[string][]atom.ID{}
 	for _, id := range c.Lock.IDs() {
 		byCatalog[id.Catalog] = append(byCatalog[id.Catalog], id)
