@@ -19,10 +19,10 @@ type Offer struct {
 	Canonical   bool
 	SavedCopy   bool // This machine saved it for a pin, at some earlier time.
 	Outdated    bool // It is from a pin's commit, and the source has moved on.
-	Unconfirmed bool // It is from a kept snapshot, whose source may not be asked because of --offline.
+	Unconfirmed bool // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
 	Validators  json.RawMessage
 	Commit      string
-	ValidatedAt time.Time // If the offer comes from a snapshot, this is when that was last confirmed.
+	ValidatedAt time.Time // If the offer comes from a snapshot or another cache, this is when that was last confirmed.
 	LFSPointers []string
 	Missed      []string
 	ModifiedAt  time.Time // It is zero if the source does not tell.
@@ -41,7 +41,7 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		if err := r.CheckSignatures(s.ID, *s.Copy, offer.Canonical, now); err != nil {
 			return reject(err)
 		}
-		return Decision{Action: Keep, Record: confirmed(s.Record, offer, now)}
+		return r.unlessStale(Decision{Action: Keep, Record: confirmed(s.Record, offer, now)}, req, offer, now)
 	}
 	if err := checkPermanent(s, offer); err != nil {
 		return reject(err)
@@ -62,10 +62,6 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		record = fromMirror(record, s.Record)
 	}
 	record = confirmed(record, offer, now)
-	if offer.Unconfirmed && !r.StaleAllowed() && r.Expired(record, req, now) {
-		return reject(atom.Errorf(atom.Inconclusive,
-			"the kept copy of the draft has expired, and the config forbids stale drafts; leave out --offline, or pin it"))
-	}
 	// What was taken only because a pin asked for it must not pass with others for what the source has now.
 	if req.Pin != nil && (offer.Outdated || offer.SavedCopy || !offer.Canonical) {
 		record.ValidatedAt = now.Add(-max(r.DraftTTL, 0))
@@ -73,7 +69,16 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 	if offer.SavedCopy { // No source has spoken, so no lifecycle check is put off.
 		record.CheckedAt = s.Record.CheckedAt
 	}
-	return Decision{Action: Replace, Record: record}
+	return r.unlessStale(Decision{Action: Replace, Record: record}, req, offer, now)
+}
+
+// unlessStale rejects an offer that has expired already, if the config forbids stale drafts.
+func (r Rules) unlessStale(accepted Decision, req Request, offer Offer, now time.Time) Decision {
+	if offer.Unconfirmed && !r.StaleAllowed() && r.Expired(accepted.Record, req, now) {
+		return reject(atom.Errorf(atom.Inconclusive,
+			"the kept copy of the draft has expired, and the config forbids stale drafts; pin it, or read it online"))
+	}
+	return accepted
 }
 
 // Stores reports whether an offer that was accepted becomes the atom's entry in the store.
