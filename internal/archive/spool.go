@@ -18,6 +18,9 @@ const (
 // Spool holds bytes that are written once and then read: a few in memory, and more in a
 // temporary file without a name, which no crash can leave behind. Its zero value is empty.
 type Spool struct {
+	// CreateFile, if set, makes that file in another place than TMPDIR.
+	CreateFile func() (*os.File, error)
+
 	memory []byte
 	file   *os.File
 	size   int64
@@ -27,7 +30,7 @@ func (s *Spool) Write(p []byte) (int, error) {
 	s.size += int64(len(p))
 	if s.file == nil && s.size > spoolInMemory {
 		if err := s.moveToDisk(); err != nil && s.size > spoolWithoutDisk {
-			return 0, spoolError(err)
+			return 0, s.writeError(err)
 		}
 	}
 	if s.file == nil {
@@ -35,15 +38,18 @@ func (s *Spool) Write(p []byte) (int, error) {
 		return len(p), nil
 	}
 	n, err := s.file.Write(p)
-	return n, spoolError(err)
+	return n, s.writeError(err)
 }
 
 func (s *Spool) moveToDisk() error {
-	file, err := os.CreateTemp("", "atoms-archive-")
+	create := s.CreateFile
+	if create == nil {
+		create = createInTMPDIR
+	}
+	file, err := create()
 	if err != nil {
 		return err
 	}
-	_ = os.Remove(file.Name())
 	if _, err := file.Write(s.memory); err != nil {
 		_ = file.Close()
 		return err
@@ -52,14 +58,26 @@ func (s *Spool) moveToDisk() error {
 	return nil
 }
 
-func spoolError(err error) error {
+func createInTMPDIR() (*os.File, error) {
+	file, err := os.CreateTemp("", "atoms-archive-")
+	if err == nil {
+		_ = os.Remove(file.Name())
+	}
+	return file, err
+}
+
+func (s *Spool) writeError(err error) error {
 	if err == nil {
 		return nil
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
 	}
-	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; make room, or set TMPDIR", err)
+	remedy := "make room"
+	if s.CreateFile == nil {
+		remedy += ", or set TMPDIR"
+	}
+	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; %s", err, remedy)
 }
 
 // ReadAt implements io.ReaderAt.
