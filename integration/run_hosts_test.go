@@ -3,10 +3,12 @@
 package integration
 
 import (
+	"encoding/json"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -114,10 +116,83 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	Equal(t, "the host's store", Must(Read(host.beneath.FS())), before)
 
 	for _, guess := range []string{"", "wrong"} {
-		answer := Must(control.Send(t.Context(), ops.Request{Op: ops.ExportDraft, Root: host.root, Names: []string{older}, Secret: guess}))
-		Equal(t, "what the socket alone gives", string(Must(io.ReadAll(answer))), "")
+		answer := Must(control.Send(t.Context(), ops.Request{Op: ops.Export, Root: host.root, Names: []string{older}, Secret: guess}))
+		var refusal control.Message
+		Check(t, json.Unmarshal(Must(io.ReadAll(answer)), &refusal))
+		Equal(t, "what the socket alone gives", refusal.Report.Errors[0].Code, atom.Denied)
 		Check(t, answer.Close())
 	}
+}
+
+func TestAnotherUsersExpiredDraftStaysExpiredInAJob(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	host.publish(id, atom.Draft, "old")
+	host.expect(0, "cache", "fetch", id)
+	host.age(2 * time.Hour)
+	host.mount("--allow-other")
+	path := "cache.path = '" + host.root + "'\n"
+	Files{"bare.toml": path, "strict.toml": path + "cache.stale_drafts = 'never'"}.Write(t, w.home)
+	guest, read := w.handTo(guestUID), "cat "+host.path(id, "a.txt")
+
+	for range 2 { // The second time, the guest's own root has the draft.
+		Contains(t, guest.check(1, guest.job(read, "--config", "strict.toml")).stderr, "forbids stale drafts")
+		lenient := guest.check(0, guest.job(read, "--config", "bare.toml"))
+		Equal(t, "where stale drafts are allowed", lenient.stdout, "old")
+		Contains(t, lenient.stderr, "may be out of date")
+	}
+	host.publish(id, atom.Draft, "new")
+	Equal(t, "with a source", guest.check(0, guest.job(read)).stdout, "new")
+}
+
+func TestAJobMakesAnotherUsersMountFetchNothing(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	cached, onlyListed := numbered(1), numbered(2)
+	host.publish(cached, atom.Published, "cached")
+	host.publish(onlyListed, atom.Published, "listed")
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", cached, onlyListed)
+	host.expect(0, "cache", "fetch", cached)
+	host.origin.Break(Down) // A mount lists what its lock file pins, cached or not.
+	host.mount("--allow-other", "--lock", w.home+"/atoms.lock")
+	host.awaitLog("could not be fetched ahead")
+	host.origin.Break(nil)
+	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
+
+	guest := w.handTo(guestUID)
+	job := guest.check(1, guest.job("cd "+host.root+"; cat {"+cached+","+onlyListed+"}/a.txt", "--config", "bare.toml"))
+	Equal(t, "read", job.stdout, "cached")
+	Contains(t, job.stderr, "not cached")
+	Equal(t, "the host has fetched it", host.stored(onlyListed), false)
+}
+
+func TestAJobOutlastsACrashOfAnotherUsersMount(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	host.publish(id, atom.Draft, strings.Repeat("x", 64<<20))
+	host.expect(0, "cache", "fetch", id)
+	server := host.mount("--allow-other").PID
+	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
+	guest := w.handTo(guestUID)
+
+	job := guest.job("wc -c <"+host.path(id, "a.txt")+"; echo >done", "--config", "bare.toml")
+	Eventually(t, "the draft is on its way, or has arrived", func() bool {
+		open, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", job.Process.Pid))
+		_, err := os.Stat(w.home + "/done")
+		return err == nil || slices.ContainsFunc(open, func(descriptor string) bool {
+			name, _ := os.Readlink(descriptor)
+			return strings.Contains(name, "/.state/work/") && strings.HasSuffix(name, "(deleted)")
+		})
+	})
+	host.crashes = true
+	Check(t, syscall.Kill(server, syscall.SIGKILL))
+	Equal(t, "the draft's size", guest.check(0, job).stdout, fmt.Sprintln(64<<20))
 }
 
 func TestAJobTakesALargeDraftFromAMountThatItsUserKeepsBusy(t *testing.T) {
@@ -140,7 +215,7 @@ func TestAJobTakesALargeDraftFromAMountThatItsUserKeepsBusy(t *testing.T) {
 		Eventually(t, "the command is running", func() bool { return host.origin.Count(numbered(i)) > 0 })
 	}
 
-	size := guest.check(0, guest.job("wc -c <"+host.path(id, "a.txt"), "--lock", "atoms.lock")).stdout
+	size := guest.check(0, guest.shell("TMPDIR=/nonexistent atoms run --lock atoms.lock sh -c 'wc -c <"+host.path(id, "a.txt")+"'")).stdout
 	Equal(t, "the draft's size", size, fmt.Sprintln(archive.MaxSize+1))
 	Equal(t, "requests for the draft", host.origin.Count(id), asked)
 }

@@ -1,9 +1,11 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
@@ -13,6 +15,13 @@ import (
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
+
+// Source is a source as it is asked for one atom.
+type Source struct {
+	mirror.Source
+	// ValidatedAt is set if the source is another cache's copy. It is when that cache last had it confirmed.
+	ValidatedAt time.Time
+}
 
 // download asks one source after another, until the rules accept an offer. The caller holds the atom's locks.
 func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
@@ -29,7 +38,7 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 		CanonicalOnly: state.Retired != nil, // Only a canonical source can lift a retirement.
 	}
 	var version *local.Version
-	err := c.trySources(ctx, id, scope, func(source mirror.Source) (err error) {
+	err := c.trySources(ctx, id, scope, func(source Source) (err error) {
 		version, err = c.askSource(source, state, req, found.Version)
 		return err
 	})
@@ -47,12 +56,12 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 }
 
 // trySources is mirror.Set.Try for one atom. It reaches a job's shared root only in the way that changes nothing there.
-func (c *Cache) trySources(ctx context.Context, id atom.ID, scope mirror.Scope, ask func(mirror.Source) error) error {
+func (c *Cache) trySources(ctx context.Context, id atom.ID, scope mirror.Scope, ask func(Source) error) error {
 	return c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) error {
 		if c.Job.isShared(source) {
 			return c.Job.Shared.Ask(ctx, id, ask)
 		}
-		return ask(source)
+		return ask(Source{Source: source})
 	})
 }
 
@@ -83,7 +92,7 @@ func (c *Cache) afterFailure(state policy.State, req Request, cached *local.Vers
 }
 
 // askSource returns the version to serve: the cached one, which may be nil, or the source's in its place.
-func (c *Cache) askSource(source mirror.Source, state policy.State, req Request, cached *local.Version) (*local.Version, error) {
+func (c *Cache) askSource(source Source, state policy.State, req Request, cached *local.Version) (*local.Version, error) {
 	stage := c.local.Stage()
 	offer, offered, err := c.fetchOffer(c.tasks.Context(), source, stage, state, req, cached)
 	if err != nil {
@@ -112,11 +121,11 @@ func (c *Cache) askSource(source mirror.Source, state policy.State, req Request,
 
 // fetchOffer downloads into stage. It returns no version if the source has the same files as the cache.
 func (c *Cache) fetchOffer(
-	ctx context.Context, source mirror.Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
+	ctx context.Context, source Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(stage, state, req, source.Canonical)
-	request.Previous = previous(source, state, req, cached)
-	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source, state.ID) }
+	request.Previous = previous(source.Source, state, req, cached)
+	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source.Source, state.ID) }
 	result, err := source.Fetch(c.awaited.prioritize(ctx, state.ID, req), request)
 	if err != nil {
 		return policy.Offer{}, nil, err
@@ -124,8 +133,8 @@ func (c *Cache) fetchOffer(
 	offer := policy.Offer{
 		Source: source.Name(), Canonical: source.Canonical, SavedCopy: source.Name() == savedCopyName,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
-		ValidatedAt: result.ValidatedAt, LFSPointers: result.LFSPointers, Outdated: result.Outdated,
-		Unconfirmed: req.Offline && source.Remote(),
+		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, Outdated: result.Outdated,
+		Unconfirmed: (req.Offline && source.Remote()) || !source.ValidatedAt.IsZero(),
 	}
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.

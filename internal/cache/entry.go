@@ -26,6 +26,9 @@ func (e *Entry) Executable(file atom.File) bool { return e.version.Executable(fi
 // CachedAt is when these bytes arrived.
 func (e *Entry) CachedAt() time.Time { return e.version.Record().CachedAt }
 
+// ValidatedAt is when a source last gave or confirmed these bytes.
+func (e *Entry) ValidatedAt() time.Time { return e.version.Record().ValidatedAt }
+
 // Permanent reports whether the ID will always stand for these files.
 func (e *Entry) Permanent() bool { return e.version.Record().Permanent }
 

@@ -3,45 +3,58 @@ package cache
 import (
 	"archive/zip"
 	"bufio"
+	"cmp"
 	"errors"
 	"io"
+	"strings"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
 )
 
-// ExportDraft writes a cached draft as a zip file, also if it has expired. It uses no network, and changes nothing.
-// If the atom is permanent or not cached, that file is empty. For an atom that no reader may have, it writes nothing.
-func (c *Cache) ExportDraft(id atom.ID, w io.Writer) error {
+// Peek returns the cached version of an atom, also if it has expired. It uses no network, and changes nothing.
+// It refuses an atom that no reader may have. The caller must Release it.
+func (c *Cache) Peek(id atom.ID) (*Entry, error) {
 	reader, err := c.admit(id, Request{})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var found local.Found
-	if record, _ := c.local.Record(id); !record.Permanent {
-		found = c.local.Rehash(id)
-	}
+	found := c.local.Rehash(id)
 	if found.Err != nil {
-		return found.Err
+		return nil, found.Err
 	} else if found.Version == nil {
-		return zip.NewWriter(w).Close()
+		return nil, atom.Errorf(atom.NotFound, "it is not cached")
 	}
-	defer found.Version.Release()
 	if err := c.Rules.Usable(c.state(id, reader, found), reader.terms(), c.Now()); err != nil {
-		return err
+		found.Version.Release()
+		return nil, err
 	}
-	return writeZip(w, found.Version)
+	return &Entry{version: found.Version, cache: c}, nil
 }
 
-// writeZip gives the files the paths that they have in a root.
+// WriteZip writes the atom as a zip file, for OpenZip.
+func (e *Entry) WriteZip(w io.Writer) error { return writeZip(w, e.version) }
+
+// OpenZip opens what WriteZip wrote of an atom. It fails if that was cut short.
+func OpenZip(r io.ReaderAt, size int64, id atom.ID) (*zip.Reader, error) {
+	archive, err := zip.NewReader(r, size)
+	// If the cut came after a zip file that is among the atom's files, that one is found.
+	if err == nil && (len(archive.File) == 0 || !strings.HasPrefix(archive.File[0].Name, id.String()+"/")) {
+		return nil, zip.ErrFormat
+	}
+	return archive, err
+}
+
+// writeZip gives the files the paths that they have in a root, and a date that tells this version from older ones.
 func writeZip(w io.Writer, version *local.Version) error {
 	// A small file is checked whole at each read, so the buffer must hold it. A small atom then takes one write.
 	const roomForNames = 1 << 10
 	size := int(min(atom.TotalSize(version.Files)+roomForNames, 1<<20))
 	out, buffer := bufio.NewWriterSize(w, size), make([]byte, size)
-	archive := zip.NewWriter(out)
+	archive, record := zip.NewWriter(out), version.Record()
+	modified := cmp.Or(record.ModifiedAt, record.CachedAt)
 	for _, file := range version.Files {
-		member, err := archive.CreateHeader(&zip.FileHeader{Name: version.ID.String() + "/" + file.Name})
+		member, err := archive.CreateHeader(&zip.FileHeader{Name: version.ID.String() + "/" + file.Name, Modified: modified})
 		if err != nil {
 			return err
 		}

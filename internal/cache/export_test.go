@@ -3,6 +3,7 @@ package cache
 import (
 	"archive/zip"
 	"bytes"
+	"fmt"
 	"io/fs"
 	"testing"
 	"time"
@@ -12,32 +13,47 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-func TestOnlyADraftThatReadersMayHaveIsExported(t *testing.T) {
+func TestPeekGivesWhatReadersMayHaveAndAsksNoSource(t *testing.T) {
 	r := newRig(t)
-	draft := r.publish(id, atom.Draft, "text")
-	r.publish(pinnedID(0), atom.Published, "text")
+	cached := map[string]Files{id: r.publish(id, atom.Draft, "text"), pinnedID(0): r.publish(pinnedID(0), atom.Published, "text")}
 	r.origin.Publish(pinnedID(1), Simple(pinnedID(1), atom.Draft, "not cached"))
-	r.clock.Advance(2 * time.Hour)
+	r.clock.Advance(25 * time.Hour) // The draft has expired, and the other atom's lifecycle check is due.
 	asked := r.origin.Count("/kind/")
 
-	var out bytes.Buffer
-	Check(t, r.ExportDraft(ID(id), &out))
-	exported := Must(zip.NewReader(bytes.NewReader(out.Bytes()), int64(out.Len())))
-	Equal(t, "the expired draft", Must(Read(Must(fs.Sub(exported, id)))), draft)
-
-	for _, noDraft := range []string{pinnedID(0), pinnedID(1)} {
-		out.Reset()
-		Check(t, r.ExportDraft(ID(noDraft), &out))
-		Equal(t, "files of "+noDraft, len(Must(zip.NewReader(bytes.NewReader(out.Bytes()), int64(out.Len()))).File), 0)
+	for name, files := range cached {
+		entry := Must(r.Peek(ID(name)))
+		var out bytes.Buffer
+		Check(t, entry.WriteZip(&out))
+		exported := Must(OpenZip(bytes.NewReader(out.Bytes()), int64(out.Len()), ID(name)))
+		Equal(t, name, Must(Read(Must(fs.Sub(exported, name)))), files)
+		Equal(t, "its date is lost", exported.File[0].Modified.Year() < 2000, false)
+		entry.Release()
 	}
+	_, err := r.Peek(ID(pinnedID(1)))
+	Refused(t, err, atom.NotFound)
 
-	out.Reset()
 	other := &verify.Pinned{Files: Simple(id, atom.Draft, "other").Described()}
 	for kind, lock := range map[atom.Kind]verify.LockFile{atom.NotPinned: {}, atom.PinMismatch: {ID(id): other}} {
 		r.options.Lock = lock
 		r.restart()
-		Refused(t, r.ExportDraft(ID(id), &out), kind)
+		_, err = r.Peek(ID(id))
+		Refused(t, err, kind)
 	}
-	Equal(t, "bytes of a refused draft", out.Len(), 0)
 	Equal(t, "requests", r.origin.Count("/kind/"), asked)
+}
+
+func TestAZipThatWasCutShortDoesNotOpenEvenIfTheAtomHoldsOne(t *testing.T) {
+	var inner, out bytes.Buffer
+	archive := zip.NewWriter(&inner)
+	Must(archive.Create("inner.txt"))
+	Check(t, archive.Close())
+	r := newRig(t)
+	r.publish(id, atom.Draft, inner.String())
+	entry := Must(r.Peek(ID(id)))
+	defer entry.Release()
+	Check(t, entry.WriteZip(&out))
+	for size := range out.Len() + 1 {
+		_, err := OpenZip(bytes.NewReader(out.Bytes()), int64(size), ID(id))
+		Equal(t, fmt.Sprint(size, " bytes open"), err == nil, size == out.Len())
+	}
 }

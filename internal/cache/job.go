@@ -26,14 +26,14 @@ type JobOptions struct {
 	Got func(id atom.ID, entry *Entry, err error)
 }
 
-// SharedRoot is another user's root. Reading an expired draft there by path would make its mount replace that.
+// SharedRoot is another user's root. Reading an atom there by path could make its mount fetch, replace or remove that.
 type SharedRoot interface {
 	// Is reports whether a source stands for this root.
 	Is(mirror.Source) bool
 	// List returns the atoms that the root has of a catalog, sorted. Unlike a source's List, it opens none.
 	List(catalog string) []fetch.Listed
 	// Ask calls ask with a source that gives the atom as the root has it, and is valid until ask returns.
-	Ask(ctx context.Context, id atom.ID, ask func(mirror.Source) error) error
+	Ask(ctx context.Context, id atom.ID, ask func(Source) error) error
 }
 
 // isShared may be called on nil.
@@ -56,7 +56,7 @@ func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.
 	version := c.loadCopy(state, req)
 	if version == nil && c.Job.Shared != nil {
 		// It is asked again as the last mirror, so its error is not lost.
-		_ = c.Job.Shared.Ask(c.tasks.Context(), state.ID, func(shared mirror.Source) (err error) {
+		_ = c.Job.Shared.Ask(c.tasks.Context(), state.ID, func(shared Source) (err error) {
 			version, err = c.askSource(shared, state, req, nil)
 			return err
 		})
@@ -67,13 +67,13 @@ func (c *Cache) findPinnedNearby(state policy.State, req Request, cached *local.
 // loadCopy verifies a saved copy like any download.
 func (c *Cache) loadCopy(state policy.State, req Request) *local.Version {
 	key := copyKey(req.Pin.Files)
-	archive, file := c.openCopy(key)
+	archive, file := c.openCopy(state.ID, key)
 	if archive == nil {
 		return nil
 	}
 	defer file.Close()
 	source := mirror.Source{Source: fetch.FromFS(state.ID.Catalog, savedCopyName, archive), Canonical: true}
-	version, err := c.askSource(source, state, req, nil)
+	version, err := c.askSource(Source{Source: source}, state, req, nil)
 	if kind := atom.KindOf(err); err != nil && kind != atom.BadSignature && kind != atom.Storage {
 		_ = c.disk.RemoveSnapshot(key) // It is damaged, and would keep a good one from being saved.
 	}
@@ -91,7 +91,7 @@ func (c *Cache) saveCopyIfPinned(version *local.Version, req Request) {
 func (e *Entry) SaveCopy() { e.cache.saveCopy(e.version, e.Files()) }
 
 func (c *Cache) saveCopy(version *local.Version, pinned verify.Pin) {
-	if version.Record().Permanent || c.hasCopy(pinned) {
+	if version.Record().Permanent || c.hasCopy(version.ID, pinned) {
 		return
 	}
 	if err := c.disk.AddSnapshot(copyKey(pinned), func(w io.Writer) error { return writeZip(w, version) }); err != nil {
@@ -99,19 +99,19 @@ func (c *Cache) saveCopy(version *local.Version, pinned verify.Pin) {
 	}
 }
 
-func (c *Cache) hasCopy(pinned verify.Pin) bool {
-	archive, file := c.openCopy(copyKey(pinned))
+func (c *Cache) hasCopy(id atom.ID, pinned verify.Pin) bool {
+	archive, file := c.openCopy(id, copyKey(pinned))
 	return archive != nil && file.Close() == nil
 }
 
 // openCopy returns nil if there is none, or only part of it.
-func (c *Cache) openCopy(key string) (*zip.Reader, io.Closer) {
+func (c *Cache) openCopy(id atom.ID, key string) (*zip.Reader, io.Closer) {
 	file, err := c.disk.OpenSnapshot(key)
 	if err != nil {
 		return nil, nil
 	}
 	size, _ := file.Seek(0, io.SeekEnd) // If this fails, so does the next line.
-	archive, err := zip.NewReader(file, size)
+	archive, err := OpenZip(file, size, id)
 	if err != nil {
 		_ = file.Close()
 		return nil, nil

@@ -109,7 +109,7 @@ func (p *prefetcher) fetchOne(ctx context.Context, id atom.ID, releaseSlot, note
 func (c *Cache) worthPrefetching(id atom.ID) bool {
 	record, _ := c.local.Record(id)
 	pin := c.Lock[id]
-	if c.Job != nil && !record.Permanent && !c.hasCopy(pin.Files) {
+	if c.Job != nil && !record.Permanent && !c.hasCopy(id, pin.Files) {
 		return true // Until there is a copy, another process could take the draft away.
 	}
 	if c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}) {

@@ -82,14 +82,14 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		return
 	}
 	if c.visit != nil {
-		c.visit.takeTurn(req.Op == ops.ExportDraft)
+		c.visit.takeTurn(req.Op == ops.Export)
 	}
 	switch req.Op { // These are not answered in JSON.
 	case opOpenRoot:
 		s.sendRoot(c.conn)
 		return
-	case ops.ExportDraft:
-		s.sendDraft(c, req)
+	case ops.Export:
+		s.sendExport(c, req)
 		return
 	}
 	ctx, cancel := context.WithCancel(serving)
@@ -154,10 +154,15 @@ func (c *conversation) readRequest() (req ops.Request, err error) {
 func (c *conversation) report(report ops.Report) { c.send(control.Message{Report: &report}) }
 
 func (c *conversation) send(message control.Message) {
+	if json.NewEncoder(c).Encode(message) != nil {
+		_ = c.conn.Close() // which ends the command
+	}
+}
+
+// Write sends part of the answer.
+func (c *conversation) Write(p []byte) (int, error) {
 	if c.client.Guest {
 		_ = c.conn.SetWriteDeadline(time.Now().Add(guestWriteTimeout))
 	}
-	if json.NewEncoder(c.conn).Encode(message) != nil {
-		_ = c.conn.Close() // which ends the command
-	}
+	return c.conn.Write(p)
 }

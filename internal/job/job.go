@@ -113,7 +113,7 @@ func (j *job) cacheOptions() cache.Options {
 		Job: &cache.JobOptions{Got: j.usage.add},
 	}
 	if j.storage.sharedRoot != "" {
-		shared := newSharedRoot(j.storage.sharedRoot, options.MaxAtomSize, j.warnUnlessPinned)
+		shared := newSharedRoot(newExporter(j.storage.sharedRoot, j.storage.disk, options.MaxAtomSize), j.warnUnlessPinned)
 		options.Settings, options.Job.Shared = shared.addTo(options.Settings), shared
 	}
 	return options

@@ -1,49 +1,33 @@
 package job
 
 import (
-	"archive/zip"
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"maps"
 	"math"
 	"os"
 	"slices"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/archive"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/daemon"
 	"github.com/atomcache/atomcache/mirror"
 )
-
-// parallelExports stays within the connections that a mount allows one guest, also with many jobs.
-const parallelExports = 4
 
 // sharedRoot is a root that the job may only read. It is another user's mount, or plain files.
 type sharedRoot struct {
 	path      string
 	files     *listedAtoms
 	mirrors   map[string]mirror.Source // by catalog
-	exports   *semaphore.Weighted
-	maxExport int64
+	exports   *exporter
 	tookDraft func(atom.ID)
 }
 
-// newSharedRoot takes a maxAtomSize of 0 for no limit.
-func newSharedRoot(path string, maxAtomSize int64, tookDraft func(atom.ID)) *sharedRoot {
-	r := &sharedRoot{
-		path: path, mirrors: map[string]mirror.Source{}, exports: semaphore.NewWeighted(parallelExports),
-		maxExport: math.MaxInt64, tookDraft: tookDraft,
-	}
-	if maxAtomSize > 0 && maxAtomSize < math.MaxInt64-archive.MaxSize {
-		r.maxExport = maxAtomSize + archive.MaxSize // This leaves room for the names of the files.
-	}
-	r.files = &listedAtoms{root: os.DirFS(path), classes: map[string][]fs.DirEntry{}}
+func newSharedRoot(exports *exporter, tookDraft func(atom.ID)) *sharedRoot {
+	r := &sharedRoot{path: exports.root, mirrors: map[string]mirror.Source{}, exports: exports, tookDraft: tookDraft}
+	r.files = &listedAtoms{root: os.DirFS(r.path), classes: map[string][]fs.DirEntry{}}
 	catalogs, _ := fs.ReadDir(r.files.root, ".") // A root that cannot be read has nothing to give.
 	for _, catalog := range catalogs {
 		if name := catalog.Name(); atom.ValidName(name) {
@@ -87,42 +71,21 @@ func (r *sharedRoot) List(catalog string) (listed []fetch.Listed) {
 }
 
 // Ask implements cache.SharedRoot.
-func (r *sharedRoot) Ask(ctx context.Context, id atom.ID, ask func(mirror.Source) error) error {
+func (r *sharedRoot) Ask(ctx context.Context, id atom.ID, ask func(cache.Source) error) error {
 	byPath, hasCatalog := r.mirrors[id.Catalog]
 	if !hasCatalog || !r.files.lists(id.Catalog+"/"+id.Class, id.Name()) {
 		return atom.Errorf(atom.NotFound, "it is not cached there")
 	}
-	var spool archive.Spool
-	defer func() { _ = spool.Close() }()
-	err := r.exportDraft(ctx, id, &spool)
+	got, err := r.exports.get(ctx, id)
 	if errors.Is(err, daemon.ErrCannotExport) {
-		return ask(byPath)
+		return ask(cache.Source{Source: byPath})
 	} else if err != nil {
-		return atom.Errorf(atom.Unreachable, "the mount's answer was cut short: %w", err)
+		return err
 	}
-	draft, err := zip.NewReader(&spool, spool.Size())
-	switch {
-	case err != nil:
-		return atom.Errorf(atom.Inconclusive, "the mount did not hand the atom over; see `atoms cache inspect %s`", id)
-	case len(draft.File) == 0:
-		return ask(byPath) // It has no draft that a read could make it replace.
-	}
-	if err = ask(r.asMirror(id.Catalog, draft)); err == nil {
+	defer func() { _ = got.spool.Close() }()
+	err = ask(cache.Source{Source: r.asMirror(id.Catalog, got.files), ValidatedAt: got.ValidatedAt})
+	if err == nil && !got.Permanent {
 		r.tookDraft(id)
 	}
-	return err
-}
-
-func (r *sharedRoot) exportDraft(ctx context.Context, id atom.ID, to io.Writer) error {
-	if err := r.exports.Acquire(ctx, 1); err != nil {
-		return err
-	}
-	defer r.exports.Release(1)
-	answer, err := daemon.ExportDraft(ctx, r.path, id)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = answer.Close() }()
-	_, err = io.Copy(to, io.LimitReader(answer, r.maxExport))
 	return err
 }

@@ -20,20 +20,20 @@ type Op string
 
 // The commands. Those from Describe on concern the mount alone, and are its server's to answer.
 const (
-	List        Op = "list"
-	ListIDs     Op = "list-ids"
-	ListRemote  Op = "list-remote"
-	Inspect     Op = "inspect"
-	Fetch       Op = "fetch"
-	Purge       Op = "purge"
-	Verify      Op = "verify"
-	Prune       Op = "prune"
-	Lock        Op = "lock"
-	Status      Op = "status"
-	Describe    Op = "describe"
-	Reload      Op = "reload"
-	Unmount     Op = "unmount"
-	ExportDraft Op = "export-draft"
+	List       Op = "list"
+	ListIDs    Op = "list-ids"
+	ListRemote Op = "list-remote"
+	Inspect    Op = "inspect"
+	Fetch      Op = "fetch"
+	Purge      Op = "purge"
+	Verify     Op = "verify"
+	Prune      Op = "prune"
+	Lock       Op = "lock"
+	Status     Op = "status"
+	Describe   Op = "describe"
+	Reload     Op = "reload"
+	Unmount    Op = "unmount"
+	Export     Op = "export"
 )
 
 // Request is a command and its arguments. Its JSON goes over the control socket,
@@ -50,7 +50,7 @@ type Request struct {
 	Config    atom.Digest    `json:"config"` // of the caller's config file
 	Pins      Pins           `json:"pins"`
 
-	// Secret is for ExportDraft. See fusefs.Takeover.
+	// Secret is for Export. See fusefs.Takeover.
 	Secret string `json:"secret,omitempty"`
 
 	// These are for Reload.
@@ -60,7 +60,7 @@ type Request struct {
 
 // OwnerOnly reports whether the request could take something from the cache's other users.
 func (r Request) OwnerOnly() bool {
-	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe, ExportDraft}
+	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe, Export}
 	return r.Refresh || r.Repair || !slices.Contains(openToGuests, r.Op)
 }
 
