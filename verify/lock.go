@@ -87,6 +87,15 @@ func (l LockFile) Encode() []byte {
 
 // ParseLockFile reads the lock file called name. Its error is of the kind atom.Config.
 func ParseLockFile(name string, data []byte) (LockFile, error) {
+	if len(data) <= maxLockSize {
+		if lock := parseUnedited(data); lock != nil {
+			return lock, nil
+		}
+	}
+	return parseLockTOML(name, data)
+}
+
+func parseLockTOML(name string, data []byte) (LockFile, error) {
 	top, err := tomlfile.Parse(name, data, maxLockSize)
 	if err != nil && bytes.HasPrefix(data, []byte("{")) {
 		return nil, atom.Errorf(atom.Config, "%s is JSON; write it with `atoms cache lock --json=false`", name)
