@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -28,6 +29,7 @@ func (a *app) fetchCommand() *cobra.Command {
 			if slices.ContainsFunc(args, ops.IsGroup) {
 				heap.TuneForBulk()
 			}
+			addSpareThreads()
 			if req.Pins, err = readPins(cmd, lockFile); err != nil {
 				return err
 			} else if req.Pins == nil && len(args) == 0 {
@@ -51,6 +53,14 @@ func (a *app) fetchCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&req.Refresh, "refresh", false, `ask the sources now, also after a recent "not found"`)
 	cmd.Flags().StringVar(&lockFile, "lock", "", "give exactly the bytes pinned in `FILE`; without IDs, fetch all of them")
 	return cmd
+}
+
+// addSpareThreads keeps the cores busy while threads wait for the disk, which Go's scheduler is slow to notice.
+func addSpareThreads() {
+	const spare = 2
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + spare)
+	}
 }
 
 // summarise returns "" unless some of several atoms failed.
