@@ -113,7 +113,7 @@ func (v *visit) count(size int) error {
 }
 
 // guestReader reads a guest's request within the bounds. A large request is read in its turn,
-// so that it waits for others, and is not refused for the memory that all would take together.
+// so those that are waiting do not count against the bounds on bytes.
 type guestReader struct {
 	conn  net.Conn
 	visit *visit

@@ -4,6 +4,7 @@ import (
 	"io"
 	"net"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -60,11 +61,12 @@ func TestLargeRequestsWaitTheirTurnAndAreNotRefused(t *testing.T) {
 			return err
 		})
 		Must(client.Write(make([]byte, smallRequest)))
+		Check(t, client.SetWriteDeadline(time.Now().Add(5*time.Millisecond)))
+		early, _ := client.Write([]byte{0})
+		Equal(t, "bytes read before its turn", early, 0)
+		Check(t, client.SetWriteDeadline(time.Time{}))
 		go func() { _, _ = client.Write(make([]byte, size-smallRequest)) }()
 	}
-	all.mu.Lock()
-	Equal(t, "bytes held for those who wait", all.total.bytes, 0)
-	all.mu.Unlock()
 	for _, v := range running {
 		v.end()
 	}
