@@ -17,6 +17,7 @@ import (
 
 const (
 	// parallelExports stays within the connections that a mount allows one guest, also with many jobs.
+	// It also bounds the room that exports take on the job's disk.
 	parallelExports = 4
 	// A server that is busy or being replaced is asked again, after a pause that doubles.
 	maxExportTries   = 6
@@ -31,11 +32,11 @@ type exporter struct {
 	slots   *semaphore.Weighted
 }
 
-// export is an atom as the mount has it. Its files are valid until spool is closed.
+// export is an atom as the mount has it. Its files are valid until release is called.
 type export struct {
 	daemon.Exported
-	files fs.FS
-	spool *archive.Spool
+	files   fs.FS
+	release func()
 }
 
 // newExporter takes a maxAtomSize of 0 for no limit.
@@ -65,13 +66,16 @@ func (e *exporter) getOnce(ctx context.Context, id atom.ID) (got export, err err
 	if err := e.slots.Acquire(ctx, 1); err != nil {
 		return export{}, err
 	}
-	defer e.slots.Release(1)
-	got.spool = &archive.Spool{CreateFile: e.disk.CreateTemporary}
-	if got.Exported, err = daemon.Export(ctx, e.root, id, got.spool, e.maxSize); err == nil {
-		got.files, err = e.open(got.spool, id)
+	spool := &archive.Spool{CreateFile: e.disk.CreateTemporary}
+	got.release = func() {
+		_ = spool.Close()
+		e.slots.Release(1)
+	}
+	if got.Exported, err = daemon.Export(ctx, e.root, id, spool, e.maxSize); err == nil {
+		got.files, err = e.open(spool, id)
 	}
 	if err != nil {
-		_ = got.spool.Close()
+		got.release()
 	}
 	return got, err
 }

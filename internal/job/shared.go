@@ -82,7 +82,7 @@ func (r *sharedRoot) Ask(ctx context.Context, id atom.ID, ask func(cache.Source)
 	} else if err != nil {
 		return err
 	}
-	defer func() { _ = got.spool.Close() }()
+	defer got.release()
 	err = ask(cache.Source{Source: r.asMirror(id.Catalog, got.files), ValidatedAt: got.ValidatedAt})
 	if err == nil && !got.Permanent {
 		r.tookDraft(id)
