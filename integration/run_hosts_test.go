@@ -137,12 +137,14 @@ func TestAnotherUsersExpiredDraftStaysExpiredInAJob(t *testing.T) {
 	Files{"bare.toml": path, "strict.toml": path + "cache.stale_drafts = 'never'"}.Write(t, w.home)
 	guest, read := w.handTo(guestUID), "cat "+host.path(id, "a.txt")
 
-	for range 2 { // The second time, the guest's own root has the draft.
-		Contains(t, guest.check(1, guest.job(read, "--config", "strict.toml")).stderr, "forbids stale drafts")
-		lenient := guest.check(0, guest.job(read, "--config", "bare.toml"))
-		Equal(t, "where stale drafts are allowed", lenient.stdout, "old")
-		Contains(t, lenient.stderr, "may be out of date")
-	}
+	Contains(t, guest.check(1, guest.job(read, "--config", "strict.toml")).stderr, "forbids stale drafts")
+	lenient := guest.check(0, guest.job(read, "--config", "bare.toml"))
+	Equal(t, "where stale drafts are allowed", lenient.stdout, "old")
+	Contains(t, lenient.stderr, "may be out of date")
+
+	// Now the guest's own root has the draft.
+	guest.check(1, guest.job(read, "--config", "strict.toml"))
+	Equal(t, "it is not taken again", guest.job(read, "--config", "bare.toml").wait(), result{stdout: "old"})
 	host.publish(id, atom.Draft, "new")
 	Equal(t, "with a source", guest.check(0, guest.job(read)).stdout, "new")
 }

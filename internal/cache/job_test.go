@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -9,7 +10,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -90,4 +93,39 @@ func TestACopyThatWasCutOffIsSavedAgain(t *testing.T) {
 	r.Prefetch(t.Context())
 	r.tasks.Wait()
 	Equal(t, "the copy", Must(os.ReadFile(name)), whole)
+}
+
+// otherCache is a shared root whose atoms were all last confirmed at one time.
+type otherCache struct {
+	source      mirror.Source
+	validatedAt time.Time
+	asked       int
+}
+
+func (o *otherCache) Is(source mirror.Source) bool { return source.Name() == o.source.Name() }
+
+func (*otherCache) List(string) []fetch.Listed { return nil }
+
+func (o *otherCache) Ask(_ context.Context, _ atom.ID, ask func(Source) error) error {
+	o.asked++
+	return ask(Source{Source: o.source, ValidatedAt: o.validatedAt})
+}
+
+func TestASharedRootsDraftIsTakenOnlyIfItWasConfirmedLater(t *testing.T) {
+	for name, later := range map[string]time.Duration{"own": -time.Minute, "shared": time.Minute} {
+		r, host := newRig(t), NewOrigin(t)
+		shared := &otherCache{source: sourceOf(host, false), validatedAt: r.Now().Add(later)}
+		r.publish(id, atom.Draft, "own")
+		host.Publish(id, Simple(id, atom.Draft, "shared"))
+		withMirror(host)(&r.options)
+		r.options.Job = &JobOptions{Shared: shared, Got: func(atom.ID, *Entry, error) {}}
+		r.restart()
+		r.origin.Break(Down)
+		r.clock.Advance(2 * time.Hour)
+		for range 10 {
+			r.want(id, Simple(id, atom.Draft, name))
+			r.clock.Advance(2 * time.Second)
+		}
+		Equal(t, "each read asks for it again", shared.asked > 2, false)
+	}
 }

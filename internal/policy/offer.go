@@ -37,6 +37,9 @@ type Offer struct {
 
 // Accept decides whether to Keep the cached copy, to Replace it, or to Reject the offer and ask the next source.
 func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision {
+	if r.noNews(s, req, offer, now) {
+		return reject(atom.Errorf(atom.Inconclusive, "its copy of the draft was not confirmed any later than the cached one"))
+	}
 	if offer.Unchanged {
 		if err := r.CheckSignatures(s.ID, *s.Copy, offer.Canonical, now); err != nil {
 			return reject(err)
@@ -72,11 +75,18 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 	return r.unlessStale(Decision{Action: Replace, Record: record}, req, offer, now)
 }
 
+// noNews reports whether a mirror's unconfirmed copy could only take the cached draft back in time. Accepting it would also
+// hide the outage, so that each reader would have it sent again.
+func (r Rules) noNews(s State, req Request, offer Offer, now time.Time) bool {
+	hasUsableDraft := s.Copy != nil && !s.Record.Permanent && r.Usable(s, req, now) == nil
+	return hasUsableDraft && req.Pin == nil && offer.Unconfirmed && !offer.Canonical && !offer.ValidatedAt.After(s.Record.ValidatedAt)
+}
+
 // unlessStale rejects an offer that has expired already, if the config forbids stale drafts.
 func (r Rules) unlessStale(accepted Decision, req Request, offer Offer, now time.Time) Decision {
 	if offer.Unconfirmed && !r.StaleAllowed() && r.Expired(accepted.Record, req, now) {
 		return reject(atom.Errorf(atom.Inconclusive,
-			"the kept copy of the draft has expired, and the config forbids stale drafts; pin it, or read it online"))
+			"the kept copy of the draft has expired, and the config forbids stale drafts; pin it, or reach its source without --offline"))
 	}
 	return accepted
 }
