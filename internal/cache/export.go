@@ -38,7 +38,7 @@ func (e *Entry) WriteZip(w io.Writer) error { return writeZip(w, e.version) }
 // OpenZip opens what WriteZip wrote of an atom. It fails if that was cut short.
 func OpenZip(r io.ReaderAt, size int64, id atom.ID) (*zip.Reader, error) {
 	archive, err := zip.NewReader(r, size)
-	// If the cut came after a zip file that is among the atom's files, that one is found.
+	// An atom may hold a zip file. If the cut came after that, NewReader opens it in place of the outer one.
 	if err == nil && (len(archive.File) == 0 || !strings.HasPrefix(archive.File[0].Name, id.String()+"/")) {
 		return nil, zip.ErrFormat
 	}

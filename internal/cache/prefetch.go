@@ -38,7 +38,7 @@ const (
 func (c *Cache) Prefetch(ctx context.Context) { c.prefetchPins(ctx, maxCommitDelay) }
 
 func (c *Cache) prefetchPins(ctx context.Context, commitDelay time.Duration) {
-	// A delayed commit keeps files open, so there are none where the limit leaves no more than the fewest fetches.
+	// A delayed commit keeps files open, so a low limit on open files allows few or none.
 	delayed := withinOpenFileLimit(firstPrefetches+maxDelayedCommits) - firstPrefetches
 	p := &prefetcher{Cache: c, downloads: schedule.NewBarrier(ctx, commitDelay), delayedCommits: semaphore.NewWeighted(delayed)}
 	byCatalog := map[string][]atom.ID{}

@@ -37,7 +37,7 @@ const maxExportHeader = 64 << 10
 
 // Export asks the mount at root for an atom as it has it, and copies up to limit bytes of it, for cache.OpenZip.
 // Reading it by path could make the mount fetch, replace or remove it.
-// An error of the kind atom.Unreachable may pass: the server was busy, or was being replaced.
+// After an error of the kind atom.Unreachable it is worth trying again: the server was busy, or was being replaced.
 func Export(ctx context.Context, root string, id atom.ID, to io.Writer, limit int64) (Exported, error) {
 	secret := make([]byte, 64)
 	size, err := unix.Getxattr(root, fusefs.SecretAttribute, secret)
