@@ -47,3 +47,15 @@ func TestKeptFilesOutlastTheirEntryAndTheirProcess(t *testing.T) {
 	release()
 	Equal(t, "areas", len(Must(os.ReadDir(filepath.Join(dir, workDir)))), 0)
 }
+
+func TestNothingIsKeptOnceItsMountHasEnded(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	files := commit(t, s, Files{"a": "text"}, nil).Files()
+	s.Reserve("mount")()
+	kept := s.Kept("mount")
+	Equal(t, "missing", kept.Link(7, id, files), []int{0})
+	Equal(t, "copied", kept.Copy(7, 0, strings.NewReader("text")) == nil, false)
+	_, err := os.Stat(filepath.Join(dir, workDir, "mount"))
+	Equal(t, "the area is gone", absent(err), true)
+}

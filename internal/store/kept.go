@@ -29,6 +29,9 @@ func (s *Store) Reserve(name string) (release func()) {
 		reserved = &area{dir: workDir + "/" + name} // Kept makes it later, if the disk allows
 	}
 	return func() {
+		s.keeping.Lock()
+		s.released = append(s.released, reserved.dir)
+		s.keeping.Unlock()
 		s.removeArea(reserved)
 		// A purge of everything could not remove the state folder while this area was in it.
 		if catalogs, err := s.names("."); err == nil && len(catalogs) == 0 {
@@ -44,6 +47,17 @@ func keptName(holder uint64, position int) string { return fmt.Sprintf("%d.%d", 
 
 func (k Kept) path(holder uint64, position int) string {
 	return k.dir + "/" + keptName(holder, position)
+}
+
+// unlessReleased runs add, which adds a file. A job's mount may still be keeping files when
+// the job ends, and must not bring the area back.
+func (k Kept) unlessReleased(add func() error) error {
+	k.store.keeping.RLock()
+	defer k.store.keeping.RUnlock()
+	if slices.Contains(k.store.released, k.dir) {
+		return fs.ErrClosed
+	}
+	return add()
 }
 
 // Link keeps those of files that the entry for id has now, as hard links. It returns the positions of the files
@@ -66,12 +80,14 @@ func (k Kept) Link(holder uint64, id atom.ID, files []atom.File) (missing []int)
 // It does without os.Root, as lstat does: every name is a checked one, and Open checks the bytes.
 func (k Kept) LinkEntry(holder uint64, id atom.ID, files []atom.File) error {
 	root := k.store.selfFD
-	for position, file := range files {
-		if err := unix.Linkat(root, id.String()+"/"+file.Name, root, k.path(holder, position), 0); err != nil {
-			return err
+	return k.unlessReleased(func() error {
+		for position, file := range files {
+			if err := unix.Linkat(root, id.String()+"/"+file.Name, root, k.path(holder, position), 0); err != nil {
+				return err
+			}
 		}
-	}
-	return nil
+		return nil
+	})
 }
 
 // isStored goes by the record if there is one. Open checks the bytes.
@@ -95,12 +111,14 @@ func (k Kept) link(original, link string) error {
 	} else if err == nil {
 		_ = k.store.root.Remove(link) // if this fails, so does Link
 	}
-	return k.store.inFolder(link, func() error { return k.store.root.Link(original, link) })
+	return k.unlessReleased(func() error {
+		return k.store.inFolder(link, func() error { return k.store.root.Link(original, link) })
+	})
 }
 
 // Copy keeps a file that the store no longer has.
 func (k Kept) Copy(holder uint64, position int, content io.Reader) error {
-	return k.store.createFrom(k.path(holder, position), copying(content))
+	return k.unlessReleased(func() error { return k.store.createFrom(k.path(holder, position), copying(content)) })
 }
 
 // Open hashes a kept file, and returns a reader that checks what it reads. It fails unless the file is want.

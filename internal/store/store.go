@@ -57,6 +57,9 @@ type Store struct {
 	mu     sync.Mutex // guards the work area
 	closed bool
 	area   *area
+
+	keeping  sync.RWMutex // held for reading while a file is being kept; guards released
+	released []string     // the areas of mounts that have ended
 }
 
 // Open opens the root at dir. It writes nothing and reads nothing per atom.
