@@ -3,6 +3,7 @@ package verify
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -145,23 +146,36 @@ func readManifestPin(entry tomlfile.Table) *ManifestPin {
 	return pin
 }
 
+const rewriteEntry = "; write the entry anew with `atoms cache lock`"
+
 func readPin(table tomlfile.Table) Pin {
 	var pin Pin
-	var names []string
 	for _, entry := range table.Tables("files") {
-		file := atom.File{Name: entry.String("name"), Size: entry.Int("size", 0), Digest: readDigest(entry, "digest")}
-		pin, names = append(pin, file), append(names, file.Name)
+		pin = append(pin, atom.File{Name: entry.String("name"), Size: entry.Int("size", 0), Digest: readDigest(entry, "digest")})
 	}
-	slices.SortFunc(pin, func(a, b atom.File) int { return strings.Compare(a.Name, b.Name) })
-	const remedy = "; write the entry anew with `atoms cache lock`"
-	if err := atom.CheckFileNames(names); err != nil {
+	err := checkPinnedNames(pin)
+	slices.SortFunc(pin, byName)
+	if err != nil {
 		table.Fail("files", err.Error())
-	} else if !slices.Contains(names, atom.ManifestName) {
-		table.Fail("files", "lacks "+atom.ManifestName+remedy)
 	} else if readDigest(table, "digest") != pin.Digest() {
-		table.Fail("digest", "does not match the files listed for "+table.String("id")+remedy)
+		table.Fail("digest", "does not match the files listed for "+table.String("id")+rewriteEntry)
 	}
 	return pin
+}
+
+func byName(a, b atom.File) int { return strings.Compare(a.Name, b.Name) }
+
+func checkPinnedNames(pin Pin) error {
+	names := make([]string, len(pin))
+	for i, file := range pin {
+		names[i] = file.Name
+	}
+	if err := atom.CheckFileNames(names); err != nil {
+		return err
+	} else if !slices.Contains(names, atom.ManifestName) {
+		return errors.New("lacks " + atom.ManifestName + rewriteEntry)
+	}
+	return nil
 }
 
 func readDigest(table tomlfile.Table, key string) atom.Digest {

@@ -37,7 +37,7 @@ func parseUnedited(data []byte) LockFile {
 		}
 	}
 	for _, pinned := range lock {
-		if !validFiles(pinned.Files) {
+		if !slices.IsSortedFunc(pinned.Files, byName) || checkPinnedNames(pinned.Files) != nil {
 			return nil
 		}
 	}
@@ -50,12 +50,4 @@ func parseUnedited(data []byte) LockFile {
 func digestOrZero(text string) (digest atom.Digest) {
 	_ = digest.UnmarshalText([]byte(text))
 	return digest
-}
-
-func validFiles(pin Pin) bool {
-	names := make([]string, len(pin))
-	for i, file := range pin {
-		names[i] = file.Name
-	}
-	return slices.IsSorted(names) && slices.Contains(names, atom.ManifestName) && atom.CheckFileNames(names) == nil
 }
