@@ -78,8 +78,10 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 // noNews reports whether a mirror's unconfirmed copy could only take the cached draft back in time. Accepting it would also
 // hide the outage, so that each reader would have it sent again.
 func (r Rules) noNews(s State, req Request, offer Offer, now time.Time) bool {
-	hasUsableDraft := s.Copy != nil && !s.Record.Permanent && r.Usable(s, req, now) == nil
-	return hasUsableDraft && req.Pin == nil && offer.Unconfirmed && !offer.Canonical && !offer.ValidatedAt.After(s.Record.ValidatedAt)
+	if !offer.Unconfirmed || offer.Canonical || req.Pin != nil || offer.ValidatedAt.After(s.Record.ValidatedAt) {
+		return false
+	}
+	return s.Copy != nil && !s.Record.Permanent && r.Usable(s, req, now) == nil
 }
 
 // unlessStale rejects an offer that has expired already, if the config forbids stale drafts.
