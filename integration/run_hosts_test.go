@@ -46,11 +46,14 @@ func TestAJobNeedsNoPrivilegeAndGainsNone(t *testing.T) {
 }
 
 // hostAndRunner returns the owner of a root, and a user of jobs whose config names that root.
+// That user's bare.toml names the root too, and no source.
 func hostAndRunner(t *testing.T) (host, w *world) {
 	openFUSEToAll(t, "")
 	host = newWorld(t)
 	w = worldOn(t, host.origin).forJobs()
-	w.configure("cache.path = '"+host.root+"'", sourceAt(host.origin.URL))
+	path := "cache.path = '" + host.root + "'"
+	w.configure(path, sourceAt(host.origin.URL))
+	Files{"bare.toml": path}.Write(t, w.home)
 	return host, w
 }
 
@@ -76,7 +79,6 @@ func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {
 	Equal(t, "the guest's own root", w.sh("cat "+w.path(numbered(2), "a.txt")), "new")
 
 	// A runner's jobs may have neither a home nor the catalog's credentials.
-	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
 	Equal(t, "with nothing of its own", guest.sh("HOME=/nonexistent atoms run --config bare.toml cat "+host.path(numbered(1), "a.txt")), "same ")
 	w.awaitNothingLeft()
 }
@@ -106,7 +108,6 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	host.publish(newer, atom.Draft, "moved on")
 	guest.sh("rm -r ~/.atoms/cache")
 	Contains(t, guest.check(1, guest.job("cat "+host.path(newer, "a.txt"), "--lock", "atoms.lock")).stderr, host.root+": not the pinned content")
-	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
 	slug, _, _ := strings.Cut(newer, "@")
 	unpinned := guest.check(0, guest.job("cat "+host.path(slug+"@latest", "a.txt"), "--config", "bare.toml"))
 	Equal(t, "without a pin or a source", unpinned.stdout, "host's")
@@ -133,8 +134,7 @@ func TestAnotherUsersExpiredDraftStaysExpiredInAJob(t *testing.T) {
 	host.expect(0, "cache", "fetch", id)
 	host.age(2 * time.Hour)
 	host.mount("--allow-other")
-	path := "cache.path = '" + host.root + "'\n"
-	Files{"bare.toml": path, "strict.toml": path + "cache.stale_drafts = 'never'"}.Write(t, w.home)
+	Files{"strict.toml": "cache.path = '" + host.root + "'\ncache.stale_drafts = 'never'"}.Write(t, w.home)
 	guest, read := w.handTo(guestUID), "cat "+host.path(id, "a.txt")
 
 	Contains(t, guest.check(1, guest.job(read, "--config", "strict.toml")).stderr, "forbids stale drafts")
@@ -163,7 +163,6 @@ func TestAJobMakesAnotherUsersMountFetchNothing(t *testing.T) {
 	host.mount("--allow-other", "--lock", w.home+"/atoms.lock")
 	host.awaitLog("could not be fetched ahead")
 	host.origin.Break(nil)
-	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
 
 	guest := w.handTo(guestUID)
 	job := guest.check(1, guest.job("cd "+host.root+"; cat {"+cached+","+onlyListed+"}/a.txt", "--config", "bare.toml"))
@@ -180,7 +179,6 @@ func TestAJobOutlastsACrashOfAnotherUsersMount(t *testing.T) {
 	host.publish(id, atom.Draft, strings.Repeat("x", 64<<20))
 	host.expect(0, "cache", "fetch", id)
 	server := host.mount("--allow-other").PID
-	Files{"bare.toml": "cache.path = '" + host.root + "'"}.Write(t, w.home)
 	guest := w.handTo(guestUID)
 
 	job := guest.job("wc -c <"+host.path(id, "a.txt")+"; echo >done", "--config", "bare.toml")
