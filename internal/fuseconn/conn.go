@@ -152,6 +152,11 @@ func (c *Conn) RefuseAll() error {
 	session, err := c.NewSession(fuse.NewDefaultRawFileSystem(), slog.New(slog.DiscardHandler))
 	if err == nil {
 		session.refusal = syscall.ENOTCONN
+		// These are answered before we return, since the holder may exit then, and the kernel would give them ECONNABORTED.
+		for _, request := range session.left {
+			session.answer(request)
+		}
+		session.left = nil
 		session.Start(false)
 		session.Flush()
 	}

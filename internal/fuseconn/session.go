@@ -94,7 +94,7 @@ func (s *Session) Start(afterCrash bool) {
 // retry answers a request that an earlier server left. One with several strikes waits first, longer each time.
 // If this server dies during that pause, the request is not the cause, and gets no strike.
 func (s *Session) retry(request *slot) {
-	if request.strikes >= promptStrikes && request.strikes < maxStrikes && s.refusal == 0 {
+	if request.strikes >= promptStrikes && request.strikes < maxStrikes {
 		atomic.StoreUint32(&request.postponed, 1)
 		time.Sleep(firstPause << (request.strikes - promptStrikes))
 	}
