@@ -10,43 +10,31 @@ import (
 	"github.com/atomcache/atomcache/atom"
 )
 
-// repeatedLookup is a lookup that the kernel is about to send again. When it asks whether a name that
-// it holds is still good and gets an error, it asks once more, and one fetch should do for both.
-type repeatedLookup struct {
-	key key
-	pid uint32
-}
-
+// lookupAtom remembers no failure. Some kernels repeat a failed revalidation as a lookup, and so have a failing source
+// asked twice. But that repeat looks just like the thread's next call, which must not get an old error.
 func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.EntryOut) fuse.Status {
-	lookup := repeatedLookup{keyOf(id.String()), r.Pid}
+	k := keyOf(id.String())
 	fs.mu.Lock()
-	status, repeated := fs.failures[lookup]
-	delete(fs.failures, lookup)
-	n := fs.nodes.Find(lookup.key)
-	revalidating := n != nil && n.Lookups > 0 && n.Has(linkedFlag)
+	n := fs.nodes.Find(k)
 	timeout := lookupTimeout
-	if revalidating && !fs.version(n).isPlaceholder() {
+	if n != nil && n.Lookups > 0 && n.Has(linkedFlag) && !fs.version(n).isPlaceholder() {
 		timeout = 0 // the kernel takes no lock to ask about a name that it holds
 	}
 	fs.mu.Unlock()
-	if repeated {
-		return status
-	}
 
 	opened, backup, err := fs.open(r, id, timeout)
-
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if errors.Is(err, errSlow) {
 		return fs.grantPlaceholder(r, class, id, out)
 	}
+	n = fs.nodes.Find(k)
 	if err != nil {
-		if status = errno(err); revalidating && status != fuse.EINTR {
-			fs.expectRepeat(lookup, status)
+		if n != nil && !errors.Is(err, errKilled) {
+			n.Set(linkedFlag, false) // the kernel may drop the name, and then locks the class for the next lookup
 		}
-		return status
+		return errno(err)
 	}
-	n = fs.nodes.Find(lookup.key)
 	if n == nil || !fs.canHold(n, opened) {
 		n = fs.addAtom(class, Version{ID: id, Files: opened.Files()})
 	}
@@ -114,16 +102,4 @@ func (fs *filesystem) bind(folder *node, opened Atom, backup []byte) {
 	fs.markFilled(folder)
 	fs.markFilled(fs.nodes.Parent(folder))
 	fs.keepIfMutable(folder, v, backup)
-}
-
-func (fs *filesystem) expectRepeat(lookup repeatedLookup, status fuse.Status) {
-	if n := fs.nodes.Find(lookup.key); n != nil {
-		n.Set(linkedFlag, false)
-	}
-	fs.failures[lookup] = status
-	time.AfterFunc(lookupTimeout, func() {
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		delete(fs.failures, lookup)
-	})
 }

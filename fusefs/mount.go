@@ -67,7 +67,6 @@ func newFilesystem(conn *fuseconn.Conn, nodes, cells *os.File, source Source, lo
 		listings:      map[uint64]*listing{},
 		empty:         emptyNodes{madeBy: map[uint64]uint32{}, perUser: map[uint32]int{}},
 		aliases:       aliases{nodes: map[uint64]atom.Alias{}, slow: map[atom.Alias]bool{}},
-		failures:      map[repeatedLookup]fuse.Status{},
 	}
 	fs.resolver, _ = source.(Resolver)
 	var err error

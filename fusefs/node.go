@@ -42,7 +42,6 @@ type filesystem struct {
 	aliases  aliases
 	suspects []uint64  // nodes that the kernel may have forgotten; see suspect
 	syncedAt time.Time // of the last Sync
-	failures map[repeatedLookup]fuse.Status
 }
 
 var _ fuse.RawFileSystem = (*filesystem)(nil)
