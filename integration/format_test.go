@@ -12,9 +12,13 @@ import (
 	. "github.com/atomcache/atomcache/internal/atomtest"
 )
 
-const frozen = "testdata/format1"
+// The roots that two releases wrote. The second has a snapshot, and a job's copy of a draft that has since been replaced.
+const (
+	frozen              = "testdata/format1"
+	frozenWithSnapshots = "testdata/format1-snapshots"
+)
 
-func thaw(t *testing.T) *world {
+func thaw(t *testing.T, frozen string) *world {
 	w := newWorld(t)
 	Check(t, os.CopyFS(w.root, os.DirFS(frozen+"/root")))
 	Files{"atoms.lock": string(Must(os.ReadFile(frozen + "/atoms.lock")))}.Write(t, w.home)
@@ -24,7 +28,7 @@ func thaw(t *testing.T) *world {
 
 // Every later version must pass this test with the fixture as it is.
 func TestFormat1OpensWhole(t *testing.T) {
-	w := thaw(t)
+	w := thaw(t, frozen)
 	const class = catalog + "/kind/"
 	var listed []string
 	for _, info := range w.report(0, "cache", "list").Atoms {
@@ -54,8 +58,20 @@ func TestFormat1OpensWhole(t *testing.T) {
 	w.wantErrno(class+"retired@1.0.0", syscall.EACCES)
 }
 
+func TestFormat1WithSnapshotsOpensWhole(t *testing.T) {
+	w := thaw(t, frozenWithSnapshots).forJobs()
+	const class = catalog + "/kind/"
+	Equal(t, "entries", len(w.report(0, "cache", "verify").Atoms), 2)
+	read := "cat " + w.path(class+"draft@1.0.0/a.txt") + " " + w.path(class+"published@1.0.0/a.txt")
+	Equal(t, "a job's saved draft", w.job(read, "--offline", "--lock", "atoms.lock").wait().stdout, "pinned\npublished\n")
+
+	w.expect(0, "--offline", "cache", "fetch", class+"unread@1.0.0")
+	Equal(t, "the name, and an atom from the snapshot",
+		w.sh(read+" "+w.path(class+"unread@1.0.0/a.txt")), "newer\npublished\nunread\n")
+}
+
 func TestANewerFormatIsRefusedAndLeftUntouched(t *testing.T) {
-	w := thaw(t)
+	w := thaw(t, frozen)
 	w.sh("sed -i 's/format = 1/format = 2/' atoms.lock")
 	Contains(t, w.expect(4, "--offline", "cache", "fetch", "--lock", "atoms.lock").stderr, "format 2", "upgrade atoms")
 
