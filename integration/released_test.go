@@ -3,6 +3,8 @@
 package integration
 
 import (
+	"fmt"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -12,29 +14,26 @@ import (
 	. "github.com/atomcache/atomcache/internal/atomtest"
 )
 
-// firstRelease is the commit whose running server every later command must work with.
-const firstRelease = "d94ee10"
+// latestRelease is the commit whose running mount must serve new commands, and be upgraded by a reload.
+const latestRelease = "a3049d1"
 
-// mountWithFirstRelease builds that commit's program, and returns its path.
-func (w *world) mountWithFirstRelease() string {
+// mountWithLatestRelease builds that commit's program, and returns its path.
+func (w *world) mountWithLatestRelease(flags ...string) string {
 	needFUSE(w.t)
 	needProgram(w.t, "git")
-	need(w.t, exec.Command("git", "cat-file", "-e", firstRelease).Run() == nil, "the repository's history")
+	need(w.t, exec.Command("git", "cat-file", "-e", latestRelease).Run() == nil, "the repository's history")
 	source, program := w.t.TempDir(), w.home+"/released"
-	inBuildEnvironment(w.t, "..", "git archive "+firstRelease+" | tar -xC "+source+"; cd "+source+
+	inBuildEnvironment(w.t, "..", "git archive "+latestRelease+" | tar -xC "+source+"; cd "+source+
 		"; go build -trimpath -buildvcs=false -o "+program+" ./cmd/atoms")
-	w.check(0, w.start(program, "mount"))
+	w.check(0, w.start(program, append([]string{"mount"}, flags...)...))
 	return program
 }
 
-func TestNewCommandsWorkWithTheFirstReleasesServer(t *testing.T) {
+func TestNewCommandsWorkWithTheLatestReleasesServer(t *testing.T) {
 	w := newWorld(t)
-	released := w.mountWithFirstRelease()
+	released := w.mountWithLatestRelease()
 	const hello = "example-atoms/guide/hello"
 	Equal(t, "an alias", w.expect(0, "cache", "fetch", hello+"@0").stdout, w.path(hello+"@0.9.0")+"\n")
-	Contains(t, w.expect(0, "cache", "inspect", hello).stdout, hello+"@0.9.0")
-	Contains(t, w.expect(1, "cache", "fetch", hello+"@0.1").stderr, "no such atom")
-	Equal(t, "a slug's versions", len(w.report(0, "cache", "list", "--remote", hello).Atoms), 5)
 	Equal(t, "a class's pins", strings.Count(w.expect(0, "cache", "lock", "example-atoms/guide").stdout, "[[atom]]"), 4)
 	Contains(t, w.expect(0, "status").stdout, "mounted since")
 
@@ -44,19 +43,33 @@ func TestNewCommandsWorkWithTheFirstReleasesServer(t *testing.T) {
 	Contains(t, w.expect(0, "cache", "lock", "--update", "atoms.lock").stdout, "updated")
 	Equal(t, "through the library", Must(readAtom(w.library(atomcache.Options{Lock: w.home + "/atoms.lock"}), id)), newer)
 	Equal(t, "a job", w.forJobs().job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock").wait(), result{stdout: "new"})
-	Contains(t, w.expect(4, "reload").stderr, "mount again")
-	w.configure(noRetries, sourceAt(w.origin.URL))
-	Contains(t, w.expect(0, "cache", "list").stderr, "differs from yours", "atoms reload")
 	w.unmount()
 
-	// Lock files sort by SemVer now, which must not make one look like another to that server.
-	var versions []string
-	for _, version := range []string{"1.2.0", "1.10.0"} {
-		versions = append(versions, catalog+"/kind/slug@"+version)
-		w.publish(versions[len(versions)-1], atom.Published, version)
-	}
-	w.expect(0, append([]string{"cache", "lock", "-o", "atoms.lock"}, versions...)...)
 	w.check(0, w.start(released, "mount", "--lock", "atoms.lock"))
 	Contains(t, w.expect(0, "mount", "--lock", "atoms.lock").stdout, "already mounted")
 	w.expect(0, "cache", "fetch", "--lock", "atoms.lock")
+}
+
+func TestAReloadUpgradesTheLatestReleasesMountUnderReaders(t *testing.T) {
+	w := newWorld(t)
+	program := w.mountWithLatestRelease()
+	draft, published := w.publish(id, atom.Draft, Filler("old", 1<<20)), w.publish(numbered(1), atom.Published, "x")
+	open := openFiles{"a.txt": Must(os.Open(w.path(id, "a.txt")))}
+	defer open.Close()
+	w.expect(0, "status") // waits for commits
+
+	Check(t, os.Remove(program))
+	Check(t, os.Symlink(binary, program))
+	reload := w.start(binary, "reload")
+	for range 2000 {
+		w.want(numbered(1), published)
+	}
+	w.check(0, reload)
+	server := Must(os.Readlink(fmt.Sprintf("/proc/%d/exe", w.mount().PID)))
+	Equal(t, "the server", server, binary)
+
+	newer := w.publish(id, atom.Draft, "new")
+	w.expect(0, "cache", "fetch", "--refresh", id)
+	w.want(id, newer)
+	Equal(t, "a file that was opened before the upgrade", Must(open.Read()), draft.Without(atom.ManifestName))
 }

@@ -30,7 +30,7 @@ func Run(
 	req.Root, req.Config = settings.Root, settings.Digest
 	for range maxTries {
 		if report, mounted := Ask(ctx, req, progress); mounted {
-			return askAgainWithIDs(ctx, req, report, progress)
+			return report
 		}
 		disk, err := OpenStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
 		if errors.Is(err, ErrMounted) {
@@ -142,7 +142,6 @@ func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress
 		if err := answers.Decode(&m); err != nil {
 			return ops.Report{}, err
 		} else if m.Report != nil {
-			mentionReload(m.Report.Warnings)
 			return m.Report.Below(req.Root), nil
 		} else if progress != nil {
 			progress(m.Progress)

@@ -17,8 +17,8 @@ import (
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
-// The hidden commands by which the program starts itself. The first release called its server "serve".
-// It must not take a start by this supervisor for one of its own, since it would then mount.
+// The hidden commands by which the program starts itself. Neither may be "serve",
+// which an old binary that is put in this one's place would take for an order to mount.
 const (
 	SuperviseCommand = "supervise"
 	ServerCommand    = "server"

@@ -65,7 +65,7 @@ func openOwnStore(ctx context.Context, root string) (disk *store.Store, err erro
 			}
 		}
 	}
-	return nil, errNotOurs // Its server is of the first release, or is out of reach, as from a container.
+	return nil, errNotOurs // Its server is out of reach, as from a container.
 }
 
 func openBeneath(ctx context.Context, root string) (*store.Store, error) {

@@ -9,7 +9,7 @@ import (
 
 // area is a folder in .state/work. Its process holds two locks for it, which is how Sweep tells work from the debris
 // of a crash. A byte of the lock file is seen by every host that shares the root over NFS, where a folder's flock
-// is local to one. The first release knows only the flock on the folder.
+// is local to one. The flock also works on a disk that is too full for the lock file.
 type area struct {
 	dir                  string
 	byteLock, folderLock *os.File
@@ -19,7 +19,6 @@ type area struct {
 func (s *Store) claimArea(dir string, prepare func() error) (*area, error) {
 	a := &area{dir: dir}
 	var err error
-	// On a disk that is too full for a lock file, the flock has to do.
 	if a.byteLock, err = s.tryLockByte(dir); errors.Is(err, errBusy) || transient(err) {
 		return nil, err
 	}

@@ -14,7 +14,7 @@ import (
 func TestEitherLockKeepsSweepAway(t *testing.T) {
 	for holder, unlock := range map[string]func(*area) error{
 		"another host on NFS": func(a *area) error { return a.folderLock.Close() },
-		"the first release":   func(a *area) error { return a.byteLock.Close() },
+		"a full disk":         func(a *area) error { return a.byteLock.Close() },
 	} {
 		dir := t.TempDir()
 		live := open(t, dir)
