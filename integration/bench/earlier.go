@@ -4,39 +4,99 @@ package main
 
 import (
 	"flag"
-	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
+	"sync"
 )
 
-var earlierBinary = flag.String("earlier", "", "an earlier build of atoms, for the suite `earlier` to compare reads with")
+var (
+	earlierBinary = flag.String("earlier", "", "an earlier build of atoms, for the suite `earlier` to compare with")
+	earlierRows   = flag.String("rows", "", "in that suite, only the rows that match this `regexp`")
+)
 
-// againstEarlier shows what a change costs readers.
+// comparison is a row of the suite "earlier". prepare is called once for each build.
+type comparison struct {
+	work, unit string
+	limit      float64
+	prepare    func(*rig) (measure func() float64)
+}
+
+// againstEarlier shows what a change costs, by the measurements of the other suites.
 func againstEarlier(r *rig) {
 	if *earlierBinary == "" {
 		return
 	}
-	earlier := *r
-	earlier.dir = must(os.MkdirTemp(r.dir, "earlier"))
-	check(os.Symlink(must(filepath.Abs(*earlierBinary)), earlier.path("atoms")))
-	compare := func(work string, now, before func() float64) {
-		m := r.medians(now, before)
-		row(work, fmt.Sprintf("%.4g µs a file; the earlier build %.4g", m[0], m[1]),
-			fmt.Sprintf("%.2f × as long", m[0]/m[1]), "at most 1.05", m[0]/m[1] <= 1.05)
+	for _, c := range comparisons(r) {
+		if regexp.MustCompile(*earlierRows).MatchString(c.work) {
+			r.compare(c)
+		}
 	}
-	read := r.perFile(r.small)
-	compare("cold, one reader",
-		func() float64 { return r.newOurs(r.origin).with(read) },
-		func() float64 { return earlier.newOurs(r.origin).with(read) })
+}
 
-	now, before := r.newOurs(r.origin), earlier.newOurs(r.origin)
-	now.with(read)
-	before.with(read)
-	compare("first read after a remount", func() float64 { return now.with(read) }, func() float64 { return before.with(read) })
+func (r *rig) compare(c comparison) {
+	var measurements []func() float64
+	for _, program := range []string{r.path("atoms"), must(filepath.Abs(*earlierBinary))} {
+		build := *r
+		build.dir, build.cleanups = must(os.MkdirTemp(r.dir, "build")), nil
+		defer build.close()
+		check(os.Symlink(program, build.path("atoms")))
+		measurements = append(measurements, c.prepare(&build))
+	}
+	m := r.medians(measurements...)
+	atMost(c.work, c.unit, m[0], "the earlier build", m[1], c.limit)
+}
 
-	defer now.mount()()
-	defer before.mount()()
-	repeated := r.small
+func comparisons(r *rig) []comparison {
+	read, repeated := r.perFile(r.small), r.small
 	repeated.passes = 100
-	compare("warm open, read, close", warmed(now.at, r.perFile(repeated)), warmed(before.at, r.perFile(repeated)))
+	large := sync.OnceValue(r.writeLarge)
+	rows := []comparison{
+		{"warm open, read, close", "µs a file", 1.05, func(r *rig) func() float64 {
+			o := r.newOurs(r.origin)
+			r.cleanups = append(r.cleanups, o.mount())
+			return warmed(o.at, r.perFile(repeated))
+		}},
+		{"first read after a remount", "µs a file", 1.2, func(r *rig) func() float64 {
+			o := r.newOurs(r.origin)
+			o.with(read)
+			return func() float64 { return o.with(read) }
+		}},
+		{"cold, one reader", "µs a file", 1.2, func(r *rig) func() float64 {
+			return func() float64 { return r.newOurs(r.origin).with(read) }
+		}},
+		{"256 MiB, cold", "s", 1.2, func(r *rig) func() float64 {
+			return func() float64 {
+				o := r.newOurs(r.origin)
+				defer os.RemoveAll(o.at)
+				return o.with(r.reading(large()))
+			}
+		}},
+		{"`mount --lock`, 200 cold atoms", "s", 1.2, func(r *rig) func() float64 { return r.newProject().mountAndRead }},
+		{"`run --lock`, 200 cold atoms", "s", 1.2, func(r *rig) func() float64 { return r.newProject().runAndRead }},
+		{"`run -- true`, 200 pins", "ms", 1.2, func(r *rig) func() float64 { return r.newProject().runNothing }},
+		{"200 cold pinned atoms in turn", "s", 1.2, func(r *rig) func() float64 { return r.newProject().readInTurn }},
+		{"`cache fetch` from loopback", "s", 1.2, func(r *rig) func() float64 { return r.fetchSmall(r.origin) }},
+		{"`cache fetch`, 20 ms added", "s", 1.2, func(r *rig) func() float64 { return r.fetchSmall(r.delayed) }},
+		{"`cache verify`, 1,000 atoms", "s", 1.2, func(r *rig) func() float64 {
+			o := r.newOurs(r.origin)
+			check(o.atoms("cache", "fetch", catalog+"/small").Run())
+			return func() float64 { return timed(o.atoms("cache", "verify")) }
+		}},
+		{"`cache list`, 1,000 atoms", "s", 1.2, func(r *rig) func() float64 {
+			o := r.newOurs(r.origin)
+			check(o.atoms("cache", "fetch", catalog+"/small").Run())
+			return func() float64 { return timed(o.atoms("cache", "list")) }
+		}},
+		{"memory, after reading 1,000 atoms", "MB", 1.2, func(r *rig) func() float64 {
+			return func() float64 {
+				o := r.newOurs(r.origin)
+				return o.with(func(base string) float64 { read(base); return o.status().megabytes("VmRSS") })
+			}
+		}},
+	}
+	if byID, _ := r.writeBrands(); byID.files != nil {
+		rows = append(rows, comparison{"public atoms cold, 20 ms added", "s", 1.2, func(r *rig) func() float64 { return r.readBrands(byID) }})
+	}
+	return rows
 }

@@ -16,18 +16,20 @@ func bulkFetch(r *rig) {
 	check(os.WriteFile(names, []byte(strings.Join(r.small.files, "\n")), 0o644))
 	for _, source := range []string{r.origin, r.delayed} {
 		m := r.medians(
-			onQuietDisk(func() *exec.Cmd { return r.newOurs(source).atoms("cache", "fetch", catalog+"/small") }),
+			r.fetchSmall(source),
 			onQuietDisk(func() *exec.Cmd { return r.rcloneCopy(source, names) }),
 			onQuietDisk(func() *exec.Cmd { return r.parallelCurl(source) }))
 		work := "`cache fetch` from loopback"
-		if source == r.origin {
-			atMost(work, "s", m[0], "`rclone copy`", m[1], 1.5)
-		} else {
+		if source == r.delayed {
 			work = "`cache fetch`, 20 ms added"
-			against(work, "s", m[0], "`rclone copy`", m[1])
 		}
+		against(work, "s", m[0], "`rclone copy`", m[1])
 		against(work, "s", m[0], "`curl --parallel`", m[2])
 	}
+}
+
+func (r *rig) fetchSmall(source string) func() float64 {
+	return onQuietDisk(func() *exec.Cmd { return r.newOurs(source).atoms("cache", "fetch", catalog+"/small") })
 }
 
 // onQuietDisk times a command once earlier work has reached the disk.

@@ -7,9 +7,13 @@ import (
 	"syscall"
 )
 
-func large(r *rig) {
-	var j job
+func (r *rig) writeLarge() (j job) {
 	j.add(r.plain, "large", "blob", 256<<20)
+	return j
+}
+
+func large(r *rig) {
+	j := r.writeLarge()
 	read := func(base string) float64 { return 1e3 * r.read(base, j) }
 	peak := 0.0
 	m := r.medians(

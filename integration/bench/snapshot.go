@@ -10,26 +10,40 @@ import (
 	"strings"
 )
 
+const brand = "brand-atoms"
+
 // snapshot reads every atom of the public brand catalog: we from its archive, and rclone from the unpacked files.
 func snapshot(r *rig) {
-	const brand = "brand-atoms"
+	if byID, byPath := r.writeBrands(); byID.files != nil {
+		m := r.medians(r.readBrands(byID), func() float64 { return r.newRcloneAt(r.delayed).with(r.reading(byPath)) })
+		fasterThanRclone("the public brand atoms cold, 20 ms added", "s", m[0], m[1], 15)
+	}
+}
+
+func (r *rig) readBrands(byID job) func() float64 {
+	return func() float64 { return r.newOursFor(brand, r.delayed+"/"+brand+".tar.gz").with(r.reading(byID)) }
+}
+
+func (r *rig) reading(j job) func(base string) float64 {
+	return func(base string) float64 { return r.read(base, j) }
+}
+
+// writeBrands returns empty jobs if the public catalogs are not at hand.
+func (r *rig) writeBrands() (byID, byPath job) {
 	dir := os.Getenv("ATOMS_PUBLIC_CATALOGS")
 	if dir == "" {
 		fmt.Fprintln(os.Stderr, "skipped snapshot: ATOMS_PUBLIC_CATALOGS does not name the archives of the public catalogs")
-		return
+		return byID, byPath
 	}
 	archive := filepath.Join(r.plain, brand+".tar.gz")
 	check(os.WriteFile(archive, must(os.ReadFile(filepath.Join(dir, brand+".tar.gz"))), 0o644))
 	check(r.command("tar", "-xzf", archive, "-C", r.plain).Run())
 
-	var byID, byPath job
-	atoms := 0
 	for line := range strings.Lines(string(must(os.ReadFile(filepath.Join(dir, "expected.tsv"))))) {
 		columns := strings.Split(line, "\t")
 		if !strings.HasPrefix(columns[0], brand+"/") {
 			continue
 		}
-		atoms++
 		names := strings.Fields(columns[2])
 		folder := path.Dir(names[0])
 		for _, name := range names { // The atom's folder is the shortest.
@@ -43,11 +57,5 @@ func snapshot(r *rig) {
 	}
 	byID.size = byPath.size
 
-	reading := func(j job) func(string) float64 {
-		return func(base string) float64 { return r.read(base, j) }
-	}
-	m := r.medians(
-		func() float64 { return r.newOursFor(brand, r.delayed+"/"+brand+".tar.gz").with(reading(byID)) },
-		func() float64 { return r.newRcloneAt(r.delayed).with(reading(byPath)) })
-	fasterThanRclone(fmt.Sprintf("%d public atoms cold, 20 ms added", atoms), "s", m[0], m[1], 15)
+	return byID, byPath
 }
