@@ -58,9 +58,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 
 // fetchAndCommit is the part of a lookup that holds the atom's locks.
 func (c *Cache) fetchAndCommit(id atom.ID, req Request, rehash bool, answer func(outcome), releaseSlot func()) {
-	req.downloads.Begin()
 	result := c.fetch(id, req, rehash)
-	awaitOtherDownloads := req.downloads.End()
 	defer result.version.Release()
 	if req.Command {
 		c.saveCopyIfPinned(result.version, req)
@@ -69,10 +67,6 @@ func (c *Cache) fetchAndCommit(id atom.ID, req Request, rehash bool, answer func
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
-	// A lifecycle check needs the atom's lock, and a job's reader waits for that check.
-	if v := result.version; v != nil && v.Unstored() && !c.Rules.CheckDue(v.State(), req.terms(), c.Now()) {
-		awaitOtherDownloads()
-	}
 	c.saveCopyIfPinned(result.version, req)
 	if policy.Stores(req.terms(), c.Listing.Has(id)) {
 		c.commit(result, releaseSlot)

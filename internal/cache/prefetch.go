@@ -7,12 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
-	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
 
@@ -22,12 +19,6 @@ const (
 	maxPrefetches   = 96
 	firstPrefetches = 8
 
-	// Small atoms are committed when the downloads pause, since readers wait for those and not for the disk.
-	// That also makes for large batches of syncs.
-	maxCommitDelay    = 250 * time.Millisecond
-	maxDelayedCommits = 256
-	maxDelayedSize    = 128 << 10
-
 	// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 	maxHeldAhead = 1000
 	heldAheadFor = time.Minute
@@ -35,12 +26,8 @@ const (
 
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
 // It uses fetch slots of its own, so a reader's atom does not wait for a slot behind the others.
-func (c *Cache) Prefetch(ctx context.Context) { c.prefetchPins(ctx, maxCommitDelay) }
-
-func (c *Cache) prefetchPins(ctx context.Context, commitDelay time.Duration) {
-	// A delayed commit keeps files open, so a low limit on open files allows few or none.
-	delayed := withinOpenFileLimit(firstPrefetches+maxDelayedCommits) - firstPrefetches
-	p := &prefetcher{Cache: c, downloads: schedule.NewBarrier(ctx, commitDelay), delayedCommits: semaphore.NewWeighted(delayed)}
+func (c *Cache) Prefetch(ctx context.Context) {
+	p := &prefetcher{Cache: c}
 	byCatalog := map[string][]atom.ID{}
 	for _, id := range c.Lock.IDs() {
 		byCatalog[id.Catalog] = append(byCatalog[id.Catalog], id)
@@ -54,10 +41,8 @@ func (c *Cache) prefetchPins(ctx context.Context, commitDelay time.Duration) {
 // prefetcher is one run of Prefetch.
 type prefetcher struct {
 	*Cache
-	running        sync.WaitGroup
-	downloads      *schedule.Barrier
-	delayedCommits *semaphore.Weighted
-	held           atomic.Int64
+	running sync.WaitGroup
+	held    atomic.Int64
 }
 
 // fetchAll is for the atoms of one catalog.
@@ -83,20 +68,12 @@ func (p *prefetcher) fetchAll(ctx context.Context, ids []atom.ID) {
 	}
 }
 
-// fetchOne holds a slot until the atom is on disk: its fetch slot, or in exchange for that one of delayedCommits.
+// fetchOne holds its slot until the atom is on disk.
 func (p *prefetcher) fetchOne(ctx context.Context, id atom.ID, releaseSlot, noteEnd func()) {
 	req := Request{Caller: self, Offline: p.Offline, Pin: p.Lock[id], job: p.Job != nil, prefetch: true}
-	if atom.TotalSize(req.Pin.Files) <= maxDelayedSize && p.delayedCommits.TryAcquire(1) {
-		defer p.delayedCommits.Release(1)
-		req.downloads = p.downloads
-	}
+	defer releaseSlot()
 	version := p.prefetch(ctx, id, req)
 	noteEnd()
-	if req.downloads != nil {
-		releaseSlot()
-	} else {
-		defer releaseSlot()
-	}
 	p.local.AwaitCommit(ctx, id)
 	if p.held.Add(1) <= maxHeldAhead {
 		time.AfterFunc(heldAheadFor, version.Release)

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"strings"
@@ -10,7 +9,6 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
@@ -82,49 +80,6 @@ func TestAPrefetchHasLowPriorityUntilAReaderWaitsForItsAtom(t *testing.T) {
 	release()
 	running.Wait()
 	Equal(t, "atoms awaited afterwards", len(r.awaited.callers), 0)
-}
-
-// prefetchWithOneStalled starts a prefetch whose commits wait for as long as the first atom's download, which ends with finish.
-func (r *rig) prefetchWithOneStalled() (finish func()) {
-	patient := Must(fetch.New(fetch.Options{Catalog: catalog, URL: r.origin.URL, Layout: fetch.Cache, Timeout: time.Hour}))
-	r.options.Sources[catalog][0].Source = patient
-	r.restart()
-	first, openFirst := Gate()
-	rest, openRest := Gate()
-	r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
-		return Only(pinnedID(0), first)(w, req) || rest(w, req)
-	})
-	var prefetching sync.WaitGroup
-	prefetching.Go(func() { r.prefetchPins(r.t.Context(), time.Hour) })
-	Eventually(r.t, "all are asked for", func() bool { return r.origin.Count("atom.toml") == len(r.Lock) })
-	openRest()
-	return func() { openFirst(); prefetching.Wait() }
-}
-
-func TestPrefetchedAtomsAreServedAtOnceAndCommittedWhenTheDownloadsPause(t *testing.T) {
-	r := newRig(t)
-	r.pinMany(firstPrefetches)
-	finish := r.prefetchWithOneStalled()
-	for i := 1; i < firstPrefetches; i++ {
-		Must(r.Get(t.Context(), ID(pinnedID(i)), Request{})).Release()
-	}
-	briefly, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
-	defer cancel()
-	r.Settle(briefly)
-	Equal(t, "stored during a download", len(Must(r.disk.Entries())), 0)
-	finish()
-	Equal(t, "stored afterwards", len(Must(r.disk.Entries())), firstPrefetches)
-}
-
-func TestAJobsLifecycleCheckDoesNotWaitForOtherDownloads(t *testing.T) {
-	r := newRig(t, func(o *Options) { o.LifecycleCheck, o.Job = 0, &JobOptions{Got: func(atom.ID, *Entry, error) {}} })
-	r.pinMany(2)
-	defer r.prefetchWithOneStalled()()
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-	defer cancel()
-	entry, err := r.Get(ctx, ID(pinnedID(1)), Request{})
-	Check(t, err)
-	entry.Release()
 }
 
 func TestADownloadThatHangsKeepsNoOtherAtomFromTheDisk(t *testing.T) {

@@ -37,8 +37,6 @@ type Request struct {
 	background bool // Nobody waits for the outcome.
 	prefetch   bool // It comes from Prefetch, which holds a fetch slot for it.
 
-	// downloads, if set, are those that the commit of this one waits for.
-	downloads *schedule.Barrier
 }
 
 // hasCaller is false for the cache's own work.
