@@ -40,7 +40,6 @@ linters:
           files: ["**/internal/job/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/internal/launcher
-            - github.com/atomcache/atomcache/internal/heap
             - github.com/atomcache/atomcache/internal/archive
             - github.com/atomcache/atomcache/internal/daemon
             - github.com/atomcache/atomcache/internal/control
@@ -70,7 +69,6 @@ linters:
           files: ["**/internal/daemon/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/internal/passfd
-            - github.com/atomcache/atomcache/internal/heap
             - github.com/atomcache/atomcache/internal/control
             - github.com/atomcache/atomcache/internal/ops
             - github.com/atomcache/atomcache/internal/config

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/heap"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -26,9 +25,6 @@ func (a *app) fetchCommand() *cobra.Command {
 			"  atoms cache fetch --lock atoms.lock",
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if slices.ContainsFunc(args, ops.IsGroup) {
-				heap.TuneForBulk()
-			}
 			addSpareThreads()
 			if req.Pins, err = readPins(cmd, lockFile); err != nil {
 				return err

@@ -11,7 +11,6 @@ import (
 	"github.com/atomcache/atomcache/internal/config"
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/heap"
 	"github.com/atomcache/atomcache/internal/ops"
 )
 
@@ -97,12 +96,11 @@ func resolveName(settings config.Config, arg string, op ops.Op) (string, error) 
 	return name, err
 }
 
-// readPins returns nil if the flag --lock was not given. A lock file means work on many atoms, which starts with parsing it.
+// readPins returns nil if the flag --lock was not given.
 func readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
 	if !cmd.Flags().Changed("lock") {
 		return nil, nil
 	}
-	heap.TuneForBulk()
 	return ops.ReadPins(file)
 }
 

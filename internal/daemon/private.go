@@ -8,7 +8,6 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/heap"
 )
 
 var errPrivateMount = atom.Errorf(atom.Usage,
@@ -19,7 +18,6 @@ var errPrivateMount = atom.Errorf(atom.Usage,
 func ServePrivate(
 	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Source, files fusefs.Keeper,
 ) (err error) {
-	heap.Tune()
 	s := &server{
 		spec: spec, logger: source.Cache.Logger, since: time.Now().UTC().Truncate(time.Second),
 		disk: source.disk, source: source,

@@ -16,7 +16,6 @@ import (
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/heap"
 	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/internal/store"
@@ -52,11 +51,6 @@ func Serve(ctx context.Context) error {
 	supervisor, spec, err := becomeChild()
 	if err != nil {
 		return err
-	}
-	if spec.LockFile != "" {
-		heap.TuneForBulk()
-	} else {
-		heap.Tune()
 	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
 	hangUps, orders := notifyHangUps(), supervisor.orders()

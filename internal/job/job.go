@@ -20,7 +20,6 @@ import (
 	"github.com/atomcache/atomcache/internal/config"
 	"github.com/atomcache/atomcache/internal/control"
 	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/heap"
 	"github.com/atomcache/atomcache/internal/launcher"
 	"github.com/atomcache/atomcache/internal/ops"
 	"github.com/atomcache/atomcache/verify"
@@ -101,7 +100,6 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 
 func (j *job) readPins() (err error) {
 	if j.LockFile != "" {
-		heap.TuneForBulk()
 		j.pins, err = ops.ReadPins(j.LockFile)
 	}
 	return err

@@ -1,4 +1,0 @@
-package heap
-
-// adviseHugePages does nothing, since macOS takes no such advice.
-func adviseHugePages([]byte) {}
