@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"runtime"
 	"slices"
 	"strings"
 
@@ -25,7 +24,6 @@ func (a *app) fetchCommand() *cobra.Command {
 			"  atoms cache fetch --lock atoms.lock",
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			addSpareThreads()
 			if req.Pins, err = readPins(cmd, lockFile); err != nil {
 				return err
 			} else if req.Pins == nil && len(args) == 0 {
@@ -49,14 +47,6 @@ func (a *app) fetchCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&req.Refresh, "refresh", false, `ask the sources now, also after a recent "not found"`)
 	cmd.Flags().StringVar(&lockFile, "lock", "", "give exactly the bytes pinned in `FILE`; without IDs, fetch all of them")
 	return cmd
-}
-
-// addSpareThreads keeps the cores busy while threads wait for the disk, which Go's scheduler is slow to notice.
-func addSpareThreads() {
-	const spare = 2
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + spare)
-	}
 }
 
 // summarise returns "" unless some of several atoms failed.
