@@ -13,7 +13,6 @@ linters:
         - (net.Conn).Close
         - (*os.File).Close # where a write matters, it is synced or its Close is checked
         - (*os.Root).Close
-        - (github.com/atomcache/atomcache/internal/store.descriptor).Close # as for os.File
         - (*io.PipeReader).Close
         - (*github.com/atomcache/atomcache.Cache).Close
         - (io/fs.File).Close

@@ -76,12 +76,12 @@ func (s *Store) syncAtOnce(names []string) (outcomes map[int]error) {
 func (s *Store) submitSyncs(context uintptr, names []string, first int) int {
 	var requests []*aioRequest
 	for i, name := range names {
-		file, err := s.openDescriptor(name, forReading, 0)
+		file, err := s.open(name)
 		if err != nil {
 			break
 		}
 		defer file.Close()
-		requests = append(requests, &aioRequest{data: uint64(first + i), opcode: aioFsync, descriptor: uint32(file)})
+		requests = append(requests, &aioRequest{data: uint64(first + i), opcode: aioFsync, descriptor: uint32(file.Fd())})
 	}
 	taken, _, errno := unix.Syscall(unix.SYS_IO_SUBMIT,
 		context, uintptr(len(requests)), uintptr(unsafe.Pointer(unsafe.SliceData(requests))))

@@ -62,7 +62,7 @@ func (f *Folder) flush() ([]stamp, error) {
 	f.mu.RLock()
 	files := slices.Clone(f.files)
 	f.mu.RUnlock()
-	err = f.store.inFolder(dir, func() error { return f.store.mkdir(dir) })
+	err = f.store.inFolder(dir, func() error { return f.store.root.Mkdir(dir, folderMode) })
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
@@ -94,7 +94,7 @@ func (s *Store) write(name string, data []byte) (stamp, error) {
 	if _, err = file.Write(data); err != nil {
 		return stamp{}, cmp.Or(err, file.Close())
 	}
-	info, err := file.stat()
+	info, err := fstat(file)
 	return stampOf(info), cmp.Or(err, file.Close())
 }
 
@@ -120,7 +120,7 @@ func (s *Store) place(id atom.ID, folder *Folder, stamps []stamp, old *Folder, r
 	defer folder.mu.Unlock()
 	staging, entry := folder.dir, id.String()
 	if replacing {
-		err := s.setAside(old, staging, func() error { return s.withParents(staging, entry, exchangeAt) })
+		err := s.setAside(old, staging, func() error { return s.exchange(staging, entry) })
 		replacing = err == nil
 		if errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EACCES) {
 			err = s.Remove(id, old) // NFS cannot exchange; there the entry is absent for a moment
@@ -130,7 +130,7 @@ func (s *Store) place(id atom.ID, folder *Folder, stamps []stamp, old *Folder, r
 		}
 	}
 	if !replacing {
-		if err := s.inFolder(entry, func() error { return s.rename(staging, entry) }); err != nil {
+		if err := s.inFolder(entry, func() error { return s.root.Rename(staging, entry) }); err != nil {
 			return err
 		}
 	}
@@ -169,7 +169,7 @@ func (s *Store) Remove(id atom.ID, old *Folder) error {
 	aside, err := s.workPath()
 	if err == nil {
 		err = s.setAside(old, aside, func() error {
-			return s.inFolder(aside, func() error { return s.rename(entry, aside) })
+			return s.inFolder(aside, func() error { return s.root.Rename(entry, aside) })
 		})
 	}
 	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, fs.ErrPermission) {

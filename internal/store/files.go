@@ -7,15 +7,13 @@ import (
 	"io/fs"
 	"os"
 	"path"
-
-	"golang.org/x/sys/unix"
 )
 
 // maxStateFileSize is well above the record of an atom with the most files and the longest names.
 const maxStateFileSize = 16 << 20
 
 func (s *Store) readFile(name string) ([]byte, error) {
-	file, err := s.openDescriptor(name, forReading, 0)
+	file, err := s.open(name)
 	if err != nil {
 		return nil, err
 	}
@@ -39,9 +37,9 @@ func (s *Store) readDir(name string) ([]fs.DirEntry, error) {
 	return nil, err
 }
 
-func (s *Store) create(name string) (file descriptor, err error) {
+func (s *Store) create(name string) (file *os.File, err error) {
 	err = s.inFolder(name, func() error {
-		file, err = s.openDescriptor(name, forCreating, fileMode)
+		file, err = s.openFile(name, forCreating, fileMode)
 		return err
 	})
 	return file, err
@@ -91,36 +89,24 @@ func (s *Store) replaceFileFrom(name string, write content) error {
 	if err := s.createFrom(temporary, write); err != nil {
 		return err
 	}
-	if err = s.inFolder(name, func() error { return s.rename(temporary, name) }); err != nil {
+	if err = s.inFolder(name, func() error { return s.root.Rename(temporary, name) }); err != nil {
 		_ = s.root.Remove(temporary)
 	}
 	return err
 }
 
-// rename and mkdir are those of os.Root, which takes two system calls for each folder on the way.
-func (s *Store) rename(from, to string) error { return s.withParents(from, to, unix.Renameat) }
-
-func (s *Store) mkdir(name string) error {
-	parent, err := s.openDescriptor(path.Dir(name), asFolder, 0)
-	if err != nil {
-		return err
-	}
-	defer parent.Close()
-	return unix.Mkdirat(int(parent), path.Base(name), folderMode)
-}
-
-// withParents calls do with each path as an open folder and a name in it.
-func (s *Store) withParents(a, b string, do func(dirA int, a string, dirB int, b string) error) error {
-	var parents [2]descriptor
+// exchange swaps two folders in one atomic step.
+func (s *Store) exchange(a, b string) error {
+	var parents [2]int
 	for i, name := range []string{a, b} {
-		parent, err := s.openDescriptor(path.Dir(name), asFolder, 0)
+		parent, err := s.openFile(path.Dir(name), asFolder, 0)
 		if err != nil {
 			return err
 		}
 		defer parent.Close()
-		parents[i] = parent
+		parents[i] = int(parent.Fd())
 	}
-	if err := do(int(parents[0]), path.Base(a), int(parents[1]), path.Base(b)); err != nil {
+	if err := exchangeAt(parents[0], path.Base(a), parents[1], path.Base(b)); err != nil {
 		return &os.LinkError{Op: "rename", Old: a, New: b, Err: err}
 	}
 	return nil

@@ -64,12 +64,12 @@ func (s *Store) walk(entry, dir string, names []string) ([]string, error) {
 }
 
 func (s *Store) hashFile(name string, seen func(atom.Digest, []byte)) (hashed file, err error) {
-	onDisk, err := s.openDescriptor(name, forReading, 0)
+	onDisk, err := s.open(name)
 	if err != nil {
 		return hashed, err
 	}
 	defer onDisk.Close()
-	info, err := onDisk.stat()
+	info, err := fstat(onDisk)
 	if err != nil {
 		return hashed, err
 	}

@@ -61,10 +61,7 @@ func (f *Folder) stream(name string, r io.Reader) (staged file, err error) {
 	out := spillWriter{folder: f}
 	dir, fault := f.stagingDir()
 	if out.fault = fault; fault == nil {
-		var created descriptor
-		if created, out.fault = f.store.create(dir + "/" + name); out.fault == nil {
-			out.disk = os.NewFile(uintptr(created), name)
-		}
+		out.disk, out.fault = f.store.create(dir + "/" + name)
 	}
 	staged.File, staged.tags, err = digestLarge(r, out.write)
 	if out.disk != nil {

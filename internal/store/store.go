@@ -141,8 +141,13 @@ const (
 func (s *Store) open(name string) (*os.File, error) { return s.openFile(name, forReading, 0) }
 
 func (s *Store) openFile(name string, flags int, mode fs.FileMode) (*os.File, error) {
-	fd, err := s.openDescriptor(name, flags, mode)
-	if err != nil {
+	if s.root == nil {
+		return nil, fs.ErrNotExist
+	}
+	fd, err := openBeneath(s.self, name, flags, mode)
+	if errors.Is(err, errors.ErrUnsupported) {
+		return s.root.OpenFile(name, flags, mode)
+	} else if err != nil {
 		return nil, err
 	}
 	return os.NewFile(uintptr(fd), name), nil
@@ -157,7 +162,10 @@ func (s *Store) lstat(name string) (stat unix.Stat_t, err error) {
 	return stat, err
 }
 
-func fstat(file *os.File) (unix.Stat_t, error) { return descriptor(file.Fd()).stat() }
+func fstat(file *os.File) (stat unix.Stat_t, err error) {
+	err = unix.Fstat(int(file.Fd()), &stat)
+	return stat, err
+}
 
 func modified(stat unix.Stat_t) time.Time { return time.Unix(stat.Mtim.Unix()) }
 

@@ -16,12 +16,12 @@ const (
 )
 
 func (s *Store) sync(name string) error {
-	file, err := s.openDescriptor(name, forReading, 0)
+	file, err := s.open(name)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	return file.sync()
+	return file.Sync()
 }
 
 // syncAll returns the error of each file, by position.

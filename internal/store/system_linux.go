@@ -34,11 +34,3 @@ func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (fd int
 	}
 	return fd, nil
 }
-
-func (d descriptor) sync() error {
-	for {
-		if err := unix.Fsync(int(d)); !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
-}
