@@ -77,13 +77,18 @@ func (l LockFile) Encode() []byte {
 		out.WriteString("]\n")
 		if m := pinned.Manifest; m != nil {
 			fmt.Fprintf(&out, "manifest = { unsigned = %q, undeprecated = %q", m.Unsigned, m.Undeprecated)
-			if len(m.Signatures) > 0 {
-				fmt.Fprintf(&out, ", signatures = %s", strings.ReplaceAll(fmt.Sprintf("%q", m.Signatures), " ", ", "))
-			}
+			writeDigests(&out, "signatures", m.Signatures)
+			writeDigests(&out, "signature_tables", m.SignatureTables)
 			out.WriteString(" }\n")
 		}
 	}
 	return out.Bytes()
+}
+
+func writeDigests(out *bytes.Buffer, key string, digests []atom.Digest) {
+	if len(digests) > 0 {
+		fmt.Fprintf(out, ", %s = %s", key, strings.ReplaceAll(fmt.Sprintf("%q", digests), " ", ", "))
+	}
 }
 
 // ParseLockFile reads the lock file called name. Its error is of the kind atom.Config.
@@ -139,11 +144,17 @@ func readManifestPin(entry tomlfile.Table) *ManifestPin {
 		return nil
 	}
 	table := entry.Table("manifest")
-	pin := &ManifestPin{Unsigned: readDigest(table, "unsigned"), Undeprecated: readDigest(table, "undeprecated")}
-	for _, text := range table.Strings("signatures") {
-		pin.Signatures = append(pin.Signatures, parseDigest(table, "signatures", text))
+	return &ManifestPin{
+		Unsigned: readDigest(table, "unsigned"), Undeprecated: readDigest(table, "undeprecated"),
+		Signatures: readDigests(table, "signatures"), SignatureTables: readDigests(table, "signature_tables"),
 	}
-	return pin
+}
+
+func readDigests(table tomlfile.Table, key string) (digests []atom.Digest) {
+	for _, text := range table.Strings(key) {
+		digests = append(digests, parseDigest(table, key, text))
+	}
+	return digests
 }
 
 const rewriteEntry = "; write the entry anew with `atoms cache lock`"

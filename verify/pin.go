@@ -2,6 +2,7 @@ package verify
 
 import (
 	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"slices"
 
@@ -14,11 +15,11 @@ type Pin []atom.File
 
 // Digest covers every file's name and bytes: it is the SHA-256 of what sha256sum prints for them.
 func (p Pin) Digest() atom.Digest {
-	sum := sha256.New()
+	var text []byte
 	for _, file := range p {
-		fmt.Fprintf(sum, "%x  %s\n", file.Digest[:], file.Name)
+		text = append(hex.AppendEncode(text, file.Digest[:]), "  "+file.Name+"\n"...)
 	}
-	return atom.Digest(sum.Sum(nil))
+	return sha256.Sum256(text)
 }
 
 // Difference says how files first differ from the pin, or returns "" if they do not.
@@ -49,9 +50,12 @@ type Pinned struct {
 
 // ManifestPin holds the parts of an atom.toml apart, so that the ways in which it has changed can be told.
 type ManifestPin struct {
-	Unsigned     atom.Digest   `json:"unsigned"`     // It covers the text without the signatures.
-	Undeprecated atom.Digest   `json:"undeprecated"` // It also leaves out lifecycle and superseded_by.
-	Signatures   []atom.Digest `json:"signatures,omitempty"`
+	Unsigned     atom.Digest `json:"unsigned"`     // It covers the text without the signatures.
+	Undeprecated atom.Digest `json:"undeprecated"` // It also leaves out lifecycle and superseded_by.
+	// Signatures cover each signature's key ID, algorithm and value, and SignatureTables all of its keys.
+	// An older pin has only the first, and an older program reads only those.
+	Signatures      []atom.Digest `json:"signatures,omitempty"`
+	SignatureTables []atom.Digest `json:"signature_tables,omitempty"`
 }
 
 // PinManifest describes the bytes of an atom.toml.
@@ -79,6 +83,10 @@ func pinManifest(data []byte) (*ManifestPin, atom.Lifecycle, error) {
 	for _, s := range m.Signatures {
 		pin.Signatures = append(pin.Signatures, sha256.Sum256(fmt.Appendf(nil, "%q %q %q", s.KeyID, s.Algorithm, s.Value)))
 	}
+	tables, _ := tomlfile.Dropped(data, isSignature) // It fails only if Without does.
+	for _, table := range tables {
+		pin.SignatureTables = append(pin.SignatureTables, sha256.Sum256([]byte(table)))
+	}
 	return pin, m.Lifecycle, nil
 }
 
@@ -95,9 +103,13 @@ func (p *ManifestPin) Allows(data []byte) bool {
 	case p == nil || err != nil:
 		return false
 	case now.Unsigned == p.Unsigned:
-		return !slices.ContainsFunc(p.Signatures, func(s atom.Digest) bool { return !slices.Contains(now.Signatures, s) })
+		return hasAll(now.Signatures, p.Signatures) && hasAll(now.SignatureTables, p.SignatureTables)
 	}
 	return lifecycle.Superseded() && now.Undeprecated == p.Undeprecated
+}
+
+func hasAll(digests, wanted []atom.Digest) bool {
+	return !slices.ContainsFunc(wanted, func(digest atom.Digest) bool { return !slices.Contains(digests, digest) })
 }
 
 // Difference says how files first differ from what is pinned, or returns "" if they do not.

@@ -47,6 +47,28 @@ func TestAPinSurvivesADeprecationOrAnAddedSignatureAndNothingElse(t *testing.T) 
 	Contains(t, pinnedAs(original).Difference(forged, []byte(with(atom.Deprecated)[atom.ManifestName])), "atom.toml")
 }
 
+func TestANewPinCoversEveryKeyOfASignatureAndAnOldOneKeepsItsMeaning(t *testing.T) {
+	base := Simple("c/k/s@1.0.0", atom.Draft, "x")
+	with := func(tables string) Files { return base.With(atom.ManifestName, base[atom.ManifestName]+tables) }
+	const added = "[[signatures]]\nsigner_key_id = 'other'\n"
+	for _, header := range []string{"[[signatures]]\nsigner_key_id = 'k'\n", "[signature.k]\n"} {
+		signature := header + "algorithm = 'ML-DSA-65'\ncovers = 'atom'\nsignature = 'AAAA'\nsigned_at = '2020'\n"
+		pin, old := pinnedAs(with(signature)), pinnedAs(with(signature))
+		old.Manifest.SignatureTables = nil
+		for changed, want := range map[string]bool{
+			added + signature:        true,
+			signature + added:        true,
+			signature + "note = 1\n": false,
+			strings.Replace(signature, "'atom'", "'content_hash'", 1): false,
+			strings.Replace(signature, "2020", "2021", 1):             false,
+		} {
+			manifest := []byte(with(changed)[atom.ManifestName])
+			Equal(t, changed, pin.Manifest.Allows(manifest), want)
+			Equal(t, changed+"under an old pin", old.Manifest.Allows(manifest), true)
+		}
+	}
+}
+
 func TestACommitIsHexOrRefused(t *testing.T) {
 	signer, commit := NewSigner("key", "ML-DSA-44"), strings.Repeat("0a", 20)
 	pinned := pinnedAs(signer.SignBytes(signer.SignHash(Simple("c/k/s@1.0.0", atom.Draft, "x"))))

@@ -31,8 +31,12 @@ func parseUnedited(data []byte) LockFile {
 			pinned.Files = append(pinned.Files, atom.File{Name: parts[1], Size: int64(size), Digest: digestOrZero(parts[3])})
 		case len(parts) >= 5 && parts[0] == "manifest = { unsigned = ":
 			pinned.Manifest = &ManifestPin{Unsigned: digestOrZero(parts[1]), Undeprecated: digestOrZero(parts[3])}
+			list := &pinned.Manifest.Signatures
 			for i := 5; i < len(parts); i += 2 {
-				pinned.Manifest.Signatures = append(pinned.Manifest.Signatures, digestOrZero(parts[i]))
+				if strings.Contains(parts[i-1], "signature_tables") {
+					list = &pinned.Manifest.SignatureTables
+				}
+				*list = append(*list, digestOrZero(parts[i]))
 			}
 		}
 	}

@@ -36,6 +36,25 @@ func Without(data []byte, drop func(path []string, header bool) bool) ([]byte, e
 	return encodeLike(data, strings.TrimRight(kept.String(), "\r\n"))
 }
 
+// Dropped returns what Without leaves out, as one text for each table whose path has two parts: its keys with their
+// values, without comments. A table's text does not depend on its place in an array of tables.
+func Dropped(data []byte, drop func(path []string, header bool) bool) ([]string, error) {
+	sections, err := split(data)
+	var texts []string
+	positions := map[[2]string]int{}
+	for _, s := range slices.Concat(sections...) {
+		if len(s.path) < 2 || s.compound || !drop(s.path, s.header) {
+			continue
+		}
+		table := [2]string(s.path)
+		if _, seen := positions[table]; !seen {
+			positions[table], texts = len(texts), append(texts, "")
+		}
+		texts[positions[table]] += strings.TrimSpace(strings.TrimSuffix(s.text, s.comment)) + "\n"
+	}
+	return texts, err
+}
+
 // statement is one table header, one key with its value, one comment or one blank line.
 type statement struct {
 	text     string   // with its line break
