@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // Replace puts after in the place of a file that holds before, which is empty for a new file.
@@ -35,5 +36,21 @@ func Replace(path string, before, after []byte) error {
 	if now, _ := os.ReadFile(path); !bytes.Equal(now, before) {
 		return errors.New("something else changed it meanwhile; run the command again")
 	}
-	return os.Rename(file.Name(), path)
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	return SyncFolder(filepath.Dir(path))
+}
+
+// SyncFolder makes the names in a folder outlast a power cut, where the folder can be read and its filesystem allows.
+func SyncFolder(dir string) error {
+	folder, err := os.Open(dir)
+	if err != nil {
+		return nil
+	}
+	defer folder.Close()
+	if err := folder.Sync(); !errors.Is(err, syscall.EINVAL) && !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	return nil
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/cloudflare/circl/sign/mldsa/mldsa65"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/atomicfile"
 )
 
 // SigningFailed is the kind of error when a key cannot be made, had or used.
@@ -110,6 +111,10 @@ func create(path string, data []byte) error {
 	_, err = file.Write(data)
 	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
 		_ = os.Remove(path) // Half a key would only block its ID.
+		return err
+	}
+	for dir, made := filepath.Dir(path), 0; err == nil && made < 3; dir, made = filepath.Dir(dir), made+1 {
+		err = atomicfile.SyncFolder(dir) // Both folders above the key may be new too.
 	}
 	return err
 }
