@@ -81,6 +81,10 @@ func (d *download) run(ctx context.Context, found located) (Result, error) {
 		return result, nil
 	}
 	result, err := d.checkEveryWay(ctx)
+	if err == nil && d.req.Exact && !found.generated {
+		d.compareWithUsual(ctx, &result)
+	}
+	result.Partial = result.Partial || (found.generated && len(result.Content.Files) != len(d.manifest.Declared))
 	return result, markAfterManifest(err)
 }
 

@@ -2,11 +2,13 @@ package fetch
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
 )
 
 // While the layout is unknown, each file is asked for in every layout. That pays only for a few files.
@@ -89,4 +91,21 @@ func (d *download) awaitChoice(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// compareWithUsual tells how the named files differ from those that the source gives when none are named.
+// A server is not asked for that, which would cost each pinned atom a request.
+func (d *download) compareWithUsual(ctx context.Context, result *Result) {
+	usual := []string{guessedName}
+	if _, named := d.files[guessedName]; !d.remote() {
+		listed, err := d.origin.list(ctx, d.folder)
+		usual, result.Partial = slices.DeleteFunc(listed, atom.IsLitter), err != nil
+	} else if !named {
+		usual = nil
+		if result.Scheme == verify.Asset || result.Scheme == verify.Unhashed { // Any other hash shows that no file is missing.
+			result.Missed = []string{guessedName}
+		}
+	}
+	usual = slices.Compact(slices.Sorted(slices.Values(append(usual, d.manifest.Declared...))))
+	result.Partial = result.Partial || !slices.Equal(usual, slices.Sorted(maps.Keys(d.files)))
 }

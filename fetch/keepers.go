@@ -12,8 +12,11 @@ import (
 	"github.com/atomcache/atomcache/internal/snapshot"
 )
 
-// maxOpenCommits bounds the memory for older commits. The others are read from the store again.
-const maxOpenCommits = 8
+// These bound the memory for the commits that pins name. One that is closed is read from the store again.
+const (
+	maxIdleCommits     = 8
+	maxCommitDownloads = 4
+)
 
 // snapshots are what one source keeps: its head, which is the configured ref, and the commits that pins name.
 type snapshots struct {
@@ -22,12 +25,15 @@ type snapshots struct {
 	options  SnapshotOptions
 	head     *snapshot.Keeper
 
+	unpacking chan struct{} // for the commits
+
 	mu      sync.Mutex
-	commits []commitKeeper // the most recently used last
+	commits []*commitKeeper // the most recently used last
 }
 
 type commitKeeper struct {
 	commit string
+	users  int
 	*snapshot.Keeper
 }
 
@@ -35,17 +41,17 @@ func newSnapshots(up *upstream, scan snapshot.Scanner, o SnapshotOptions) *snaps
 	if o.Now == nil {
 		o.Now = time.Now
 	}
-	s := &snapshots{upstream: up, scan: scan, options: o}
-	s.head = s.newKeeper(up.ref)
+	s := &snapshots{upstream: up, scan: scan, options: o, unpacking: make(chan struct{}, maxCommitDownloads)}
+	s.head = s.newKeeper(up.ref, nil)
 	return s
 }
 
-func (s *snapshots) newKeeper(ref string) *snapshot.Keeper {
+func (s *snapshots) newKeeper(ref string, unpacking chan struct{}) *snapshot.Keeper {
 	origin := func(ctx context.Context, validator string, refresh bool, consume func(io.Reader) error) (string, error) {
 		return s.upstream.download(ctx, archiveRequest{ref, validator, refresh, consume})
 	}
 	return snapshot.NewKeeper(snapshot.Options{
-		Key:   s.key(ref),
+		Key: s.key(ref), Unpacking: unpacking,
 		Store: s.options.Store, Origin: origin, Scan: s.scan, Now: s.options.Now, FailureTTL: s.options.NotFoundTTL,
 	})
 }
@@ -54,21 +60,29 @@ func (s *snapshots) key(ref string) string {
 	return fmt.Sprintf("%.12x", sha256.Sum256([]byte(s.upstream.identity+"\n"+ref)))
 }
 
-func (s *snapshots) at(commit string) *snapshot.Keeper {
+// at returns the keeper of a commit, which stays open at least until done is called.
+func (s *snapshots) at(commit string) (_ *snapshot.Keeper, done func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var used commitKeeper
-	if i := slices.IndexFunc(s.commits, func(k commitKeeper) bool { return k.commit == commit }); i >= 0 {
+	var used *commitKeeper
+	if i := slices.IndexFunc(s.commits, func(k *commitKeeper) bool { return k.commit == commit }); i >= 0 {
 		used = s.commits[i]
 		s.commits = slices.Delete(s.commits, i, i+1)
 	} else {
-		used = commitKeeper{commit, s.newKeeper(commit)}
+		used = &commitKeeper{commit: commit, Keeper: s.newKeeper(commit, s.unpacking)}
 	}
-	if s.commits = append(s.commits, used); len(s.commits) > maxOpenCommits {
-		s.commits[0].Close()
-		s.commits = slices.Delete(s.commits, 0, 1)
+	used.users++
+	s.commits = append(s.commits, used)
+	return used.Keeper, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		used.users--
+		idle := slices.DeleteFunc(slices.Clone(s.commits), func(k *commitKeeper) bool { return k.users > 0 })
+		if len(idle) > maxIdleCommits {
+			idle[0].Close()
+			s.commits = slices.DeleteFunc(s.commits, func(k *commitKeeper) bool { return k == idle[0] })
+		}
 	}
-	return used.Keeper
 }
 
 func (s *snapshots) close() {

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/catalog"
 )
 
 // located is a manifest, and where it was found.
@@ -21,15 +22,32 @@ type located struct {
 }
 
 // Manifest fetches an atom's atom.toml alone, past any HTTP cache. A retired atom is an error.
-func (s *Source) Manifest(ctx context.Context, id atom.ID) (*atom.Manifest, error) {
-	if s.isZero() {
+func (s *Source) Manifest(ctx context.Context, id atom.ID) (manifest *atom.Manifest, err error) {
+	switch {
+	case s.isZero():
 		return nil, errZeroSource
+	case s.HasSnapshots():
+		manifest, err = s.manifestFromSnapshot(ctx, id)
+	default:
+		var found located
+		found, err = s.locate(ctx, Request{ID: id, NoCache: true})
+		manifest = found.manifest
 	}
-	if s.HasSnapshots() {
-		return s.manifestFromSnapshot(ctx, id)
+	if later, retired := laterVersion(id, err); later != nil {
+		return later, retired
 	}
-	found, err := s.locate(ctx, Request{ID: id, NoCache: true})
-	return found.manifest, err
+	return manifest, err
+}
+
+// laterVersion is for a plain file whose version was raised in place, and which was then deprecated or retired.
+// That covers its earlier versions, which have no file left to say so. It returns nil unless notFound tells of that.
+func laterVersion(id atom.ID, notFound error) (_ *atom.Manifest, retired error) {
+	raised, ok := errors.AsType[catalog.Raised](notFound)
+	if !ok || (raised.Lifecycle != atom.Retired && !raised.Lifecycle.Superseded()) {
+		return nil, nil
+	}
+	manifest := &atom.Manifest{ID: id, Lifecycle: raised.Lifecycle}
+	return manifest, manifest.Admit(id)
 }
 
 // locate asks for the manifest in one layout after another.

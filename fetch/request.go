@@ -62,7 +62,7 @@ type Result struct {
 
 	// ModifiedAt is the newest modification time that the source gives for the files, or zero.
 	ModifiedAt time.Time
-	// Missed names the guessed files for which the source gave no definite answer.
+	// Missed names the guessed files for which the source gave no definite answer, or with Request.Exact was not asked.
 	Missed []string
 	// LFSPointers names the files that are only Git LFS pointers, of which the caller should warn.
 	// In any layout but Catalog, such a file fails the atom.
@@ -74,6 +74,11 @@ type Result struct {
 	Commit string
 	// Outdated says that the files are from Request.Commit, because the head does not have them.
 	Outdated bool
+	// Head is then the manifest that the head has for the atom, or nil. ValidatedAt is the head's too, and is zero
+	// if the head could not be had.
+	Head *atom.Manifest
+	// Partial says that a request without Request.Exact would have got other files.
+	Partial bool
 }
 
 // Fetch stages an atom's files and checks its content hash. After a mismatch it asks once

@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
@@ -55,8 +56,10 @@ func (s *Source) fetchFromSnapshot(ctx context.Context, req Request, share share
 	}
 	pinnedElsewhere := req.Commit != "" && s.snapshots.upstream.takesRef
 	switch {
-	case pinnedElsewhere && (seen.Snapshot != nil || v.acceptStale):
-		return s.fetchFromCommit(ctx, v, req, share, seen, err)
+	case pinnedElsewhere && (seen.Snapshot != nil || v.acceptStale || atom.KindOf(err) == atom.Inconclusive): // The ref may be gone.
+		fromCommit, err := s.fetchFromCommit(ctx, v, req, share, seen, err)
+		fromCommit.Head = result.Head
+		return fromCommit, err
 	case seen.Snapshot == nil || seen.JustValidated || head.Within(seen.ValidatedAt, max(options.NotFoundTTL, 0)):
 		return result, err
 	case v.keptOnly && (atom.KindOf(err) == atom.NotFound || atom.KindOf(err) == atom.PinMismatch):
@@ -83,14 +86,14 @@ func (s *Source) fetchFromCommit(
 		return Result{}, atHead
 	}
 	v.refreshSince = time.Time{} // A commit never changes.
-	result, _, err := v.read(ctx, s.snapshots.at(commit), snapshot.Need{MaxAge: anyAge}, req, share)
+	keeper, done := s.snapshots.at(commit)
+	defer done()
+	result, _, err := v.read(ctx, keeper, snapshot.Need{MaxAge: anyAge}, req, share)
 	switch kind := atom.KindOf(err); {
 	case err == nil:
-		if result.Commit, result.Outdated = commit, true; head.Snapshot != nil {
-			result.ValidatedAt = head.ValidatedAt // Only the head can tell of a retirement.
-		}
+		result.Commit, result.Outdated, result.ValidatedAt = commit, true, head.ValidatedAt
 		return result, nil
-	case lacks(err) || kind == atom.Inconclusive:
+	case lacks(err) || kind == atom.Inconclusive || kind == atom.Withdrawn: // Only the head can tell of a retirement.
 		// The commit is gone or does not help, which a newer head will not change.
 		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
 	default:
@@ -114,10 +117,14 @@ func (v view) read(
 
 func readAtom(ctx context.Context, from *snapshot.Snapshot, req Request, share share) (Result, error) {
 	found, err := locateInSnapshot(ctx, from, req)
-	if err != nil {
+	if later, retired := laterVersion(req.ID, err); req.Exact && later != nil {
+		return Result{Head: later}, cmp.Or(retired, err)
+	} else if err != nil {
 		return Result{}, err
 	}
-	return req.accept(newDownload(folderOrigin{files: from.Files}, req, share, found.folder).run(ctx, found))
+	result, err := req.accept(newDownload(folderOrigin{files: from.Files}, req, share, found.folder).run(ctx, found))
+	result.Head = found.manifest
+	return result, err
 }
 
 func locateInSnapshot(ctx context.Context, in *snapshot.Snapshot, req Request) (located, error) {

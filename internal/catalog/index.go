@@ -73,11 +73,26 @@ func (x Index) Find(id atom.ID) (Location, error) {
 	}
 	switch {
 	case i < 0:
-		return Location{}, atom.Errorf(atom.NotFound, "the catalog has no such atom")
+		return Location{}, x.notFound(id)
 	case candidates[i].Problem != "":
 		return Location{}, atom.Errorf(atom.Invalid, "%s", candidates[i].Problem)
 	}
 	return candidates[i], nil
+}
+
+// Raised is the cause of a "not found" for a version whose plain file has a higher version now.
+type Raised struct{ Location }
+
+func (r Raised) Error() string { return "its file has the version " + r.ID.Version + " now" }
+
+func (x Index) notFound(id atom.ID) error {
+	for _, a := range x[id.Slug] {
+		versionIsInFile := a.Asset != "" && !strings.HasSuffix(a.Folder, a.ID.Version)
+		if versionIsInFile && a.ID.Class == id.Class && a.ID.Compare(id) > 0 {
+			return atom.Errorf(atom.NotFound, "the catalog has no such atom; %w", Raised{a})
+		}
+	}
+	return atom.Errorf(atom.NotFound, "the catalog has no such atom")
 }
 
 // Atoms returns those whose ID is known, sorted.

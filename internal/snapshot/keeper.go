@@ -12,8 +12,15 @@ import (
 	"github.com/atomcache/atomcache/internal/archive"
 )
 
-// maxLockWait keeps a process that was stopped halfway through a download from blocking the others.
+// maxLockWait is for a Store that cannot tell a slow download from a process that was stopped halfway through one.
 const maxLockWait = 10 * time.Second
+
+// sharingStore is a Store whose lock is waited for only while its holder is running,
+// and that passes the holder's outage on to those who were waiting.
+type sharingStore interface {
+	SaveOutage(download string, cause *atom.Error)
+	OutageSince(download string, since time.Time) *atom.Error
+}
 
 // ErrUnchanged is an Origin's answer when the validator is still right.
 var ErrUnchanged = errors.New("unchanged")
@@ -31,6 +38,8 @@ type Options struct {
 	Now    func() time.Time
 	// FailureTTL is how long an unusable answer is remembered, so that each atom does not download it again.
 	FailureTTL time.Duration
+	// Unpacking, if set, has a place for each download that may be in progress. It bounds the memory of many Keepers.
+	Unpacking chan struct{}
 }
 
 // Keeper keeps the latest good snapshot of one origin. It is safe for concurrent use.
@@ -104,7 +113,7 @@ func (k *Keeper) Get(ctx context.Context, need Need) (Lease, error) {
 	}
 
 	began := time.Now()
-	lease, err := k.download(ctx, need)
+	lease, err := k.downloadUnlessDown(ctx, need, arrived)
 	if ctx.Err() != nil && err != nil { // The next in turn tries for itself.
 		return Lease{}, atom.Errorf(atom.Unreachable, "%w", ctx.Err())
 	}
@@ -144,13 +153,32 @@ func (k *Keeper) sharedAttempt(need Need, arrived time.Time) (attempt, bool) {
 
 func (k *Keeper) lockStore(ctx context.Context) (unlock func()) {
 	if k.options.Store != nil {
-		ctx, cancel := context.WithTimeout(ctx, maxLockWait)
-		defer cancel()
+		if _, sharing := k.options.Store.(sharingStore); !sharing {
+			var cancel func()
+			ctx, cancel = context.WithTimeout(ctx, maxLockWait)
+			defer cancel()
+		}
 		if unlock, err := k.options.Store.LockSnapshot(ctx, k.options.Key); err == nil {
 			return unlock
 		}
 	}
 	return func() {}
+}
+
+// downloadUnlessDown spares the processes that waited for one download a timeout each.
+func (k *Keeper) downloadUnlessDown(ctx context.Context, need Need, arrived time.Time) (Lease, error) {
+	store, sharing := k.options.Store.(sharingStore)
+	if !sharing {
+		return k.download(ctx, need)
+	}
+	if outage := store.OutageSince(k.options.Key, arrived); outage != nil {
+		return Lease{}, outage
+	}
+	lease, err := k.download(ctx, need)
+	if atom.KindOf(err) == atom.Unreachable && ctx.Err() == nil {
+		store.SaveOutage(k.options.Key, atom.AsError(err))
+	}
+	return lease, err
 }
 
 // asOutage keeps a missing or unusable archive from being taken for an answer about one atom.
@@ -171,6 +199,14 @@ func (k *Keeper) download(ctx context.Context, need Need) (Lease, error) {
 	refresh, validator := !need.RefreshSince.IsZero(), held.validator
 	if refresh {
 		validator = ""
+	}
+	if k.options.Unpacking != nil {
+		select {
+		case k.options.Unpacking <- struct{}{}:
+			defer func() { <-k.options.Unpacking }()
+		case <-ctx.Done():
+			return Lease{}, ctx.Err()
+		}
 	}
 	var download archive.Spool
 	defer download.Close() //nolint:errcheck // It was only read.

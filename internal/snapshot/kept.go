@@ -134,6 +134,9 @@ func (k *kept) replace(packed *archive.Spool, validator string, at time.Time) (L
 	}
 	k.announce(s)
 	saved := k.store != nil && k.store.SaveSnapshot(k.key, io.NewSectionReader(packed, 0, packed.Size())) == nil
+	if saved {
+		s.stored, _ = k.store.OpenSnapshot(k.key) // The store spares a snapshot that is open.
+	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.setOpen(s)

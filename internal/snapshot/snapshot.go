@@ -11,6 +11,7 @@ import (
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"os"
 	"sync/atomic"
 
 	"github.com/atomcache/atomcache/internal/catalog"
@@ -38,6 +39,7 @@ type Snapshot struct {
 	Files fs.FS
 
 	file     io.Closer
+	stored   *os.File // the store's copy, if file is another
 	checksum uint32
 	users    atomic.Int64
 }
@@ -76,6 +78,6 @@ func open(file zipFile, size int64) (_ *Snapshot, err error) {
 // Release ends one use. The last closes the file.
 func (s *Snapshot) Release() {
 	if s.users.Add(-1) == 0 {
-		_ = s.file.Close()
+		_, _ = s.file.Close(), s.stored.Close()
 	}
 }
