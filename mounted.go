@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"math"
 	"os"
+	"path/filepath"
 	"slices"
 	"syscall"
 
@@ -56,7 +57,7 @@ func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, e
 		}
 	}
 	req := t.cache.request(ops.Fetch)
-	req.Names = []string{alias.String()}
+	req.Names, req.ByDigest = []string{alias.String()}, true
 	report, err := t.run(ctx, req)
 	if err != nil {
 		return atom.ID{}, err
@@ -65,20 +66,23 @@ func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, e
 }
 
 func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.File, error) {
-	pins := t.cache.pins.Only(id)
+	pins, dir := t.cache.pins.Only(id), t.cache.path(id.String())
 	if pins != nil || t.cache.options.Offline {
 		req := t.cache.request(ops.Fetch)
-		req.Names, req.Pins = []string{id.String()}, pins
-		if _, err := t.run(ctx, req); err != nil {
+		req.Names, req.Pins, req.ByDigest = []string{id.String()}, pins, pins != nil
+		report, err := t.run(ctx, req)
+		if err != nil {
 			return nil, err
 		}
+		dir = report.Atoms[0].Path
 	}
-	opened, err := t.openPath(t.cache.path(id.String(), inner))
+	opened, err := t.openPath(filepath.Join(dir, inner))
 	if err != nil {
 		return nil, t.explain(ctx, err, []string{id.String()})
 	}
-	// The mount may have replaced a draft since it checked the pin. An open file keeps its bytes.
-	if described, statErr := opened.Stat(); pins != nil && (statErr != nil || !described.IsDir()) {
+	if described, statErr := opened.Stat(); inner == "." && statErr == nil {
+		return atomFolder{opened, folderInfo(id.Name(), described.ModTime())}, nil
+	} else if pins != nil && dir == t.cache.path(id.String()) && (statErr != nil || !described.IsDir()) {
 		if err := checkPinned(id, pins[id], inner, opened); err != nil {
 			_ = opened.Close()
 			return nil, err
@@ -87,7 +91,16 @@ func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.Fi
 	return opened, nil
 }
 
-// checkPinned holds one file of an atom to its pin.
+// atomFolder has the atom's name, also if it was opened by its digest.
+type atomFolder struct {
+	*os.File
+	info info
+}
+
+func (f atomFolder) Stat() (fs.FileInfo, error) { return f.info, nil }
+
+// checkPinned is for a server too old to show atoms by their digest, which may replace a draft after it has checked the
+// pin. It holds one open file to that pin.
 func checkPinned(id atom.ID, pin *verify.Pinned, name string, opened io.ReaderAt) error {
 	var manifest bytes.Buffer
 	sum := sha256.New()

@@ -14,8 +14,8 @@ import (
 
 // These bound the memory for the commits that pins name. One that is closed is read from the store again.
 const (
-	maxIdleCommits     = 8
-	maxCommitDownloads = 4
+	maxIdleCommits     = 4
+	maxCommitDownloads = 2
 )
 
 // snapshots are what one source keeps: its head, which is the configured ref, and the commits that pins name.

@@ -68,7 +68,7 @@ type Takeover struct {
 	// Prepared gets the Server before any request reaches the source, so that no call to Changed or Removing is missed.
 	Prepared func(*Server)
 	Logger   *slog.Logger // nil: silent
-	// Secret is the value of the root's SecretAttribute. Whoever knows it has shown that they can read the mount.
+	// Secret, if set, is the value of the root's SecretAttribute. Whoever knows it has shown that they can read the mount.
 	Secret string
 }
 

@@ -72,10 +72,6 @@ func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 func (fs *filesystem) readKept(ctx context.Context, folder *node, index int, p []byte, offset int64) (int, error) {
 	fs.mu.Lock()
 	v := fs.version(folder)
-	if content, found := fs.readBackup(folder, v.Files, index); found {
-		fs.mu.Unlock()
-		return copy(p, content[min(offset, int64(len(content))):]), nil
-	}
 	if v.reopened == nil {
 		v.reopened = newLease(fs.keeper.Reopen(v.Version))
 	}

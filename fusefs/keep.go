@@ -2,7 +2,6 @@ package fusefs
 
 import (
 	"context"
-	"crypto/sha256"
 
 	"github.com/atomcache/atomcache/atom"
 )
@@ -10,7 +9,8 @@ import (
 // Keeper is a Source that can find an old version's bytes without its Atom, and in another process.
 type Keeper interface {
 	Source
-	// Keep preserves the version's files until Discard, and may be called again. Unless opened is nil,
+	// Keep preserves the version's files until Discard, and may be called again, as it is by the next server.
+	// Unless opened is nil,
 	// it is the version's atom, from which files can be copied that have already left the disk.
 	Keep(v Version, opened StoredAtom)
 	Discard(Version)
@@ -26,7 +26,7 @@ type Reader interface {
 	Release()
 }
 
-// StoredAtom is an Atom of a Keeper. It may be served before it has reached the disk.
+// StoredAtom is an Atom of a Keeper. Unless it is Mutable, it may be served before it has reached the disk.
 type StoredAtom interface {
 	Atom
 	// Mutable reports whether the ID may come to stand for other bytes, so that these could not be fetched again.
@@ -36,63 +36,30 @@ type StoredAtom interface {
 	AwaitStored(ctx context.Context)
 }
 
-// maxBackup is the size up to which a mutable atom is copied to the node table while it is on its way to the disk.
-// A larger one is not served until it is there, which adds little to the time of its download.
-const maxBackup = 256 << 10
-
-// backUp returns the bytes of an atom that would be lost if the server died now. It needs no lock.
-func (fs *filesystem) backUp(ctx context.Context, opened Atom) (backup []byte, err error) {
+// awaitIfAtRisk returns once the next server could find the atom's bytes, if this one died. It needs no lock.
+func (fs *filesystem) awaitIfAtRisk(ctx context.Context, opened Atom) error {
 	stored, ok := opened.(StoredAtom)
 	if !ok || fs.keeper == nil || stored.OnDisk() || !stored.Mutable() {
-		return nil, nil
+		return nil
 	}
-	size := atom.TotalSize(opened.Files())
-	if size > maxBackup {
-		stored.AwaitStored(ctx)
-		return nil, ctx.Err()
-	}
-	backup = make([]byte, size)
-	rest := backup
-	for _, file := range opened.Files() {
-		if _, err := opened.ReadAt(ctx, file, rest[:file.Size], 0); err != nil {
-			return nil, err
-		}
-		rest = rest[file.Size:]
-	}
-	return backup, nil
+	stored.AwaitStored(ctx)
+	return ctx.Err()
 }
 
-// readBackup returns the file at index from the node table, if it is there and sound.
-func (fs *filesystem) readBackup(folder *node, files []atom.File, index int) (content []byte, found bool) {
-	if !folder.HasBackup() {
-		return nil, false
-	}
-	content = fs.nodes.Backup(folder)[atom.TotalSize(files[:index]):][:files[index].Size]
-	return content, sha256.Sum256(content) == files[index].Digest
-}
-
-// keepIfMutable has a mutable atom kept as soon as it is on disk, since another process that shares
+// keepIfMutable has a mutable atom kept at once, since another process that shares
 // the source's files may replace them without a call to Removing.
-func (fs *filesystem) keepIfMutable(folder *node, v *version, backup []byte) {
+func (fs *filesystem) keepIfMutable(folder *node, v *version) {
 	stored, ok := v.opened.value.(StoredAtom)
-	alreadyKept := folder.Has(keptFlag) && backup == nil && !folder.HasBackup()
-	if !ok || fs.keeper == nil || alreadyKept || !stored.Mutable() {
+	if !ok || fs.keeper == nil || folder.Has(keptFlag) || !stored.Mutable() {
 		return
-	}
-	if backup != nil {
-		fs.nodes.SetBackup(folder, backup)
 	}
 	folder.Set(keptFlag, true)
 	fs.nodes.Ref(folder)
 	kept, held := v.Version, v.opened.use()
 	go func() {
-		stored.AwaitStored(context.Background())
 		fs.keeper.Keep(kept, stored)
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		fs.nodes.SetBackup(folder, nil)
-		held.end()
-		fs.nodes.Unref(folder)
+		fs.endLease(held)
+		fs.unref(folder)
 	}()
 }
 

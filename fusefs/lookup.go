@@ -36,6 +36,11 @@ func (fs *filesystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name str
 		if id, err := atom.ParseID(where); err == nil {
 			return fs.lookupAtom(r, parent, id, out)
 		}
+		if unlisted, ok := fs.source.(Unlisted); ok {
+			if id, ok := unlisted.ParseUnlisted(where); ok {
+				return fs.lookupUnlisted(r, parent, id, out)
+			}
+		}
 		if alias, ok := atom.ParseAlias(where); ok && fs.resolver != nil {
 			return fs.lookupAlias(r, parent, alias, out)
 		}
@@ -164,7 +169,7 @@ func (fs *filesystem) enter(r request, n *node) (*lease[Atom], fuse.Status) {
 		return v.opened.use(), fuse.OK
 	}
 	fs.mu.Unlock()
-	opened, backup, err := fs.open(r, v.ID, 0)
+	opened, err := fs.open(r, v.ID, 0)
 	if err != nil {
 		return nil, errno(err)
 	}
@@ -177,7 +182,7 @@ func (fs *filesystem) enter(r request, n *node) (*lease[Atom], fuse.Status) {
 		opened.Release()
 		return nil, statusStale // the kernel walks the path again, if there is one
 	}
-	fs.bind(folder, opened, backup)
+	fs.bind(folder, opened)
 	return v.opened.use(), fuse.OK
 }
 

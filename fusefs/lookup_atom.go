@@ -22,7 +22,7 @@ func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.E
 	}
 	fs.mu.Unlock()
 
-	opened, backup, err := fs.open(r, id, timeout)
+	opened, err := fs.open(r, id, timeout)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if errors.Is(err, errSlow) {
@@ -39,9 +39,21 @@ func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.E
 		n = fs.addAtom(class, Version{ID: id, Files: opened.Files()})
 	}
 	n.Set(linkedFlag, true)
-	fs.bind(n, opened, backup)
+	fs.bind(n, opened)
 	fs.version(n).grantedAt = time.Now()
 	return fs.grant(n, opened.ValidFor(), out)
+}
+
+// lookupUnlisted has the kernel drop the folder's name after a while. No call to Changed would, and the source must keep
+// the folder's files for as long as the kernel holds it.
+func (fs *filesystem) lookupUnlisted(r request, class *node, id atom.ID, out *fuse.EntryOut) fuse.Status {
+	status := fs.lookupAtom(r, class, id, out)
+	if nodeID := out.NodeId; status.Ok() {
+		time.AfterFunc(nameTimeout, func() {
+			fs.notifications.add(func() { fs.dropNameIf(nodeID, func(n *node) bool { return n.Has(linkedFlag) }) })
+		})
+	}
+	return status
 }
 
 // canHold reports whether the content under a folder's node would stay the same if it stood for opened.
@@ -74,21 +86,22 @@ func (fs *filesystem) addAtom(class *node, v Version) *node {
 }
 
 // open asks the source for an atom, for at most timeout unless that is 0. It needs no lock.
-func (fs *filesystem) open(r request, id atom.ID, timeout time.Duration) (opened Atom, backup []byte, err error) {
+func (fs *filesystem) open(r request, id atom.ID, timeout time.Duration) (Atom, error) {
 	ctx := newWaitContext(r.interrupt, r.Pid, timeout)
 	defer ctx.stop()
-	if opened, err = fs.source.Open(ctx, id, r.caller()); err != nil {
-		return nil, nil, err
+	opened, err := fs.source.Open(ctx, id, r.caller())
+	if err != nil {
+		return nil, err
 	}
-	if backup, err = fs.backUp(ctx, opened); err != nil {
+	if err := fs.awaitIfAtRisk(ctx, opened); err != nil {
 		opened.Release()
-		return nil, nil, err
+		return nil, err
 	}
-	return opened, backup, nil
+	return opened, nil
 }
 
 // bind makes opened the atom of a folder that is a placeholder, or has the same files.
-func (fs *filesystem) bind(folder *node, opened Atom, backup []byte) {
+func (fs *filesystem) bind(folder *node, opened Atom) {
 	v := fs.version(folder)
 	wasPlaceholder := v.isPlaceholder()
 	v.opened.end()
@@ -101,5 +114,5 @@ func (fs *filesystem) bind(folder *node, opened Atom, backup []byte) {
 	}
 	fs.markFilled(folder)
 	fs.markFilled(fs.nodes.Parent(folder))
-	fs.keepIfMutable(folder, v, backup)
+	fs.keepIfMutable(folder, v)
 }

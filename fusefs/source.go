@@ -74,6 +74,12 @@ type Resolver interface {
 	Resolve(ctx context.Context, alias atom.Alias, caller Caller) (target atom.ID, validFor time.Duration, err error)
 }
 
+// Unlisted is a Source whose classes have further folders, with names that are no IDs and that no listing shows.
+type Unlisted interface {
+	// ParseUnlisted returns what Open is to get for such a folder. Its String must be path.
+	ParseUnlisted(path string) (atom.ID, bool)
+}
+
 // Caller is the thread that made a request. PID is 0 for one in another PID namespace.
 type Caller struct{ UID, PID uint32 }
 

@@ -51,12 +51,28 @@ func (fs *filesystem) takeOver(inherited []uint64) {
 		}
 	}
 	fs.keeping.add(func() {
+		fs.keepInherited(inherited)
 		fs.keeper.DiscardUnless(func(id uint64) bool {
 			fs.mu.Lock()
 			defer fs.mu.Unlock()
 			return fs.nodes.Get(id) != nil
 		})
 	})
+}
+
+// keepInherited tells this server's keeper what the earlier ones kept. It takes fs.mu itself.
+func (fs *filesystem) keepInherited(inherited []uint64) {
+	for _, id := range inherited {
+		var kept Version
+		fs.forEach([]uint64{id}, func(n *node) {
+			if n.Kind == atomKind && n.Has(keptFlag) {
+				kept = fs.peekVersion(n).Version
+			}
+		})
+		if kept.Files != nil { // If the node is freed meanwhile, its Discard is queued behind this.
+			fs.keeper.Keep(kept, nil)
+		}
+	}
 }
 
 // inherit takes on an earlier server's node, and returns the names that must expire for it.
@@ -103,7 +119,7 @@ func (fs *filesystem) isStillServed(id uint64) bool {
 	v := fs.peekVersion(n).Version
 	fs.mu.Unlock()
 	asOwner := request{InHeader: &fuse.InHeader{Caller: fuse.Caller{Owner: fs.owner}}}
-	opened, _, err := fs.open(asOwner, v.ID, lookupTimeout)
+	opened, err := fs.open(asOwner, v.ID, lookupTimeout)
 	if err != nil {
 		return false
 	}

@@ -156,9 +156,9 @@ func TestKillsAndReloadsUnderReaders(t *testing.T) {
 	Equal(t, "kills and reloads", []int{last.Restarts, last.Reloads}, []int{rounds / 6 * 5, rounds / 6})
 	w.expect(0, "cache", "purge", "--all", "--yes")
 	w.origin.CloseClientConnections()
-	Eventually(t, "no work file is left", func() bool { return w.workFiles() == 0 })
+	Eventually(t, "no work file is left", func() bool { return w.keptFiles() == 0 })
 	Eventually(t, "the kernel holds only the root, the catalog and the class", func() bool { return w.mount().Nodes <= 3 })
 	Eventually(t, "the descriptors are as few as at first", func() bool {
-		return descriptors(last.SupervisorPID) <= before[0] && descriptors(last.PID) <= before[1]
+		return descriptors(last.SupervisorPID) <= before[0] && descriptors(last.PID) <= before[1]+1 // It is the lease.
 	})
 }

@@ -42,7 +42,7 @@ func TestADiskThatFills(t *testing.T) {
 	w.want(numbered(3), small)
 	w.want(id, cached)
 	Equal(t, "entries", w.report(0, "status").Entries, 1)
-	Equal(t, "files in staging", len(Must(Read(Must(w.beneath.OpenRoot(".state/work")).FS()))), 0)
+	Equal(t, "files in staging", w.keptFiles(), 0)
 	w.expect(0, "cache", "purge", id)
 
 	Check(t, w.beneath.RemoveAll("lost+found"))

@@ -93,8 +93,8 @@ func TestTheLibraryKeepsToALockFileAndToOffline(t *testing.T) {
 
 		w.expect(0, "cache", "fetch", id)
 		w.want(id, newer)
-		_, err = fs.ReadFile(locked, id+"/a.txt")
-		Refused(t, err, atom.PinMismatch)
+		Equal(t, "once the name has moved on", Must(readAtom(locked, id)), pinned)
+		w.want(id, newer)
 	}, alwaysExpired)
 }
 

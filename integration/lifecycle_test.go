@@ -82,10 +82,7 @@ func TestAnOpenDraftKeepsItsBytes(t *testing.T) {
 		Equal(t, "held open", string(Must(io.ReadAll(file))), text)
 		Check(t, file.Close())
 	}
-	Eventually(t, "the old versions are deleted", func() bool {
-		left, err := Read(Must(w.beneath.OpenRoot(".state/work")).FS())
-		return err == nil && len(left) == 0
-	})
+	Eventually(t, "the old versions are deleted", func() bool { return w.keptFiles() == 0 })
 }
 
 func TestDraftRevalidation(t *testing.T) {

@@ -3,9 +3,8 @@
 package integration
 
 import (
-	"encoding/json"
 	"fmt"
-	"io"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -19,8 +18,6 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/archive"
 	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/ops"
 )
 
 const credentials = `grep -E '^(Uid|Gid|Cap...):' /proc/self/status`
@@ -97,7 +94,12 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	host.publish(older, atom.Draft, "moved on")
 	host.age(2 * time.Hour)
 	host.mount("--allow-other")
-	before, asked := Must(Read(host.beneath.FS())), host.origin.Count(older)
+	stored := func() Files {
+		files := Must(Read(host.beneath.FS()))
+		maps.DeleteFunc(files, func(name, _ string) bool { return isLease(name) })
+		return files
+	}
+	before, asked := stored(), host.origin.Count(older)
 
 	read := "cd " + host.root + "; cat {" + older + "," + newer + "}/a.txt"
 	guest := w.handTo(guestUID)
@@ -114,15 +116,8 @@ func TestAJobLeavesTheExpiredDraftsOfAnotherUsersMountAsTheyAre(t *testing.T) {
 	Contains(t, unpinned.stderr, newer, "may be out of date")
 
 	host.expect(0, "status") // It waits for commits.
-	Equal(t, "the host's store", Must(Read(host.beneath.FS())), before)
+	Equal(t, "the host's store", stored(), before)
 
-	for _, guess := range []string{"", "wrong"} {
-		answer := Must(control.Send(t.Context(), ops.Request{Op: ops.Export, Root: host.root, Names: []string{older}, Secret: guess}))
-		var refusal control.Message
-		Check(t, json.Unmarshal(Must(io.ReadAll(answer)), &refusal))
-		Equal(t, "what the socket alone gives", refusal.Report.Errors[0].Code, atom.Denied)
-		Check(t, answer.Close())
-	}
 }
 
 func TestAnotherUsersExpiredDraftStaysExpiredInAJob(t *testing.T) {
@@ -187,7 +182,7 @@ func TestAJobOutlastsACrashOfAnotherUsersMount(t *testing.T) {
 		_, err := os.Stat(w.home + "/done")
 		return err == nil || slices.ContainsFunc(open, func(descriptor string) bool {
 			name, _ := os.Readlink(descriptor)
-			return strings.Contains(name, "/.state/work/") && strings.HasSuffix(name, "(deleted)")
+			return strings.HasSuffix(name, "@cached/a.txt")
 		})
 	})
 	host.crashes = true

@@ -90,7 +90,7 @@ func (w *world) awaitCopies(count int) {
 		if w.beneath != nil {
 			root = w.beneath.FS()
 		}
-		return len(Must(fs.Glob(root, ".state/snapshots/pin-*"))) == count
+		return len(Must(fs.Glob(root, ".state/pins/*/*/*/*.json"))) == count
 	})
 }
 
@@ -133,7 +133,7 @@ func TestAnOldPinStaysWithItsJob(t *testing.T) {
 	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
 	repository.Commit(Simple(id, atom.Draft, "new").In(id))
 	read := "cat " + w.path(id, "a.txt")
-	for range 2 { // The second time, the job reads its saved copy.
+	for range 2 { // The second time, the job finds the content in the root.
 		Equal(t, "pinned", w.job(read, "--lock", "atoms.lock", "--write-lock", "again.lock").wait(), result{stdout: "old"})
 		Equal(t, "the pin, with its commit", w.sh("cat again.lock"), w.sh("cat atoms.lock"))
 		Equal(t, "not pinned", w.job(read).wait(), result{stdout: "new"})

@@ -5,6 +5,7 @@ package integration
 import (
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"os"
 	"strings"
@@ -42,15 +43,18 @@ func readMapping(mapping []byte) (string, error) {
 	return string(data[:max(n, 0)]), err
 }
 
-func (w *world) workFiles() int {
-	work, err := w.beneath.OpenRoot(".state/work")
-	Check(w.t, err)
-	defer work.Close()
-	files, err := Read(work.FS())
+// keptFiles counts the files that are staged, or kept as content.
+func (w *world) keptFiles() (count int) {
+	files, err := Read(Must(fs.Sub(w.beneath.FS(), ".state")))
 	if err != nil {
 		return -1 // they are being removed
 	}
-	return len(files)
+	for name := range files {
+		if strings.HasPrefix(name, "content/") || (strings.HasPrefix(name, "work/") && !isLease(name)) {
+			count++
+		}
+	}
+	return count
 }
 
 func TestWhatIsHeldOutlivesTheServer(t *testing.T) {
@@ -102,7 +106,7 @@ func TestWhatIsHeldOutlivesTheServer(t *testing.T) {
 			}
 			w.wantErrno(numbered(2), syscall.EHOSTUNREACH)
 			w.expect(0, "cache", "purge", "--all", "--yes")
-			Eventually(t, "the old files are deleted", func() bool { return w.workFiles() == 0 })
+			Eventually(t, "the old files are deleted", func() bool { return w.keptFiles() == 0 })
 		})
 	}
 }
@@ -170,7 +174,7 @@ func TestAnOpenDraftOutlivesAnotherProcessReplacingIt(t *testing.T) {
 	w.mount()
 	held := Must(os.Open(w.path(id, "a.txt")))
 	defer held.Close()
-	Eventually(t, "its files are kept", func() bool { return w.stored(id) && w.workFiles() == 2 })
+	Eventually(t, "its files are kept", func() bool { return w.stored(id) && w.keptFiles() == 2 })
 	Check(t, w.beneath.RemoveAll(id))
 	w.publish(id, atom.Draft, "new")
 	Equal(t, "held open", Must(readAgain(held)), text)

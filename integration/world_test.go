@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -190,24 +192,32 @@ func (w *world) wantNothingStored() {
 	w.t.Helper()
 	w.expect(0, "status") // waits for commits
 	for name := range Must(Read(w.beneath.FS())) {
-		if !strings.HasPrefix(name, ".state/") || strings.HasPrefix(name, ".state/work/") || strings.HasPrefix(name, ".state/records/") {
+		if !strings.HasPrefix(name, ".state/") || (holdsAtoms.MatchString(name) && !isLease(name)) {
 			w.t.Errorf("%s was stored", name)
 		}
 	}
 }
 
+var holdsAtoms = regexp.MustCompile(`^\.state/(work|records|content|pins)/`)
+
+func isLease(name string) bool { return path.Base(path.Dir(name)) == "leases" }
+
 // age makes time pass for an unmounted root, by moving the times in its records back.
 func (w *world) age(by time.Duration) {
 	disk := Must(store.Open(w.root))
 	defer func() { Check(w.t, disk.Close()) }()
+	keys := Must(disk.AllPins())
 	for _, id := range Must(disk.Recorded()) {
-		record := Must(disk.ReadRecord(id))
+		keys = append(keys, store.Name(id))
+	}
+	for _, key := range keys {
+		record := Must(disk.ReadRecord(key))
 		for _, moment := range []*time.Time{&record.CachedAt, &record.ValidatedAt, &record.CheckedAt, &record.CheckFailedAt} {
 			if !moment.IsZero() {
 				*moment = moment.Add(-by)
 			}
 		}
-		Check(w.t, disk.WriteRecord(id, record))
+		Check(w.t, disk.WriteRecord(key, record))
 	}
 }
 

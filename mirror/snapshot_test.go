@@ -175,7 +175,7 @@ func TestARemovedOrDamagedSnapshotIsDownloadedAgain(t *testing.T) {
 	r.push("1", catalogOf("old", "a"))
 	set := r.process()
 	r.want(set, Scope{}, "a", "old")
-	Check(t, r.disk.RemoveSnapshot(set.options.Sources[0].SnapshotKey()))
+	Check(t, r.disk.ClearSnapshots())
 	r.want(set, Scope{}, "a", "old")
 	r.wantRequests(2)
 

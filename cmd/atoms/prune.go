@@ -11,7 +11,7 @@ import (
 func (a *app) pruneCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "prune",
-		Short:   "Remove the debris of crashes, orphaned records and snapshots, and atoms beyond max_size",
+		Short:   "Remove the debris of crashes, records, snapshots and pinned copies that are not in use, and atoms beyond max_size",
 		Example: "  atoms cache prune",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -19,6 +19,9 @@ func (a *app) pruneCommand() *cobra.Command {
 				if p := report.Pruned; p != nil {
 					a.say(fmt.Sprintf("debris removed: %d, orphaned records removed: %d, atoms evicted: %d",
 						p.Debris, p.Records, p.Evicted))
+					if p.Pinned > 0 {
+						a.say(fmt.Sprintf("copies for pins that no job uses removed: %d", p.Pinned))
+					}
 					if p.Snapshots > 0 {
 						a.say(fmt.Sprintf("unused snapshots removed: %d", p.Snapshots))
 					}

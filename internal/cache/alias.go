@@ -5,14 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/policy"
-	"github.com/atomcache/atomcache/verify"
 )
 
 // maxCandidates bounds the atoms that one alias can make the cache ask for, if an index lists many that are gone.
@@ -33,7 +31,7 @@ func (c *Cache) resolveAlias(ctx context.Context, alias atom.Alias, req Request)
 		return atom.ID{}, 0, err
 	}
 	if c.Lock != nil {
-		id, err := c.Listing.ResolvePinned(alias, c.Lock)
+		id, err := c.Listing.ResolvePinned(alias, c.pinned)
 		return id, policy.MaxValidity, err
 	}
 	id, validFor, failure := c.resolveByIndex(ctx, alias, req)
@@ -111,17 +109,25 @@ func (c *Cache) indexedVersions(ctx context.Context, alias atom.Alias, req Reque
 	return matches(alias, index.listed), max(ttl-c.Now().Sub(index.askedAt), 0), cmp.Or(err, index.err)
 }
 
-// matches picks from a sorted index.
-func matches(alias atom.Alias, index []Listed) (best []Listed) {
+// versionsOf returns the part of a sorted list that has an alias's slug.
+func versionsOf[T any](alias atom.Alias, sorted []T, idOf func(T) atom.ID) []T {
 	// No version of the slug sorts before an empty one.
 	first := atom.ID{Catalog: alias.Catalog, Class: alias.Class, Slug: alias.Slug}
-	start, _ := slices.BinarySearchFunc(index, first, func(l Listed, id atom.ID) int { return l.ID.Compare(id) })
-	var ids []atom.ID
-	lifecycles := map[atom.ID]atom.Lifecycle{}
-	for _, listed := range index[start:] {
-		if listed.ID.Class != alias.Class || listed.ID.Slug != alias.Slug {
+	start, _ := slices.BinarySearchFunc(sorted, first, func(element T, id atom.ID) int { return idOf(element).Compare(id) })
+	end := start
+	for ; end < len(sorted); end++ {
+		if id := idOf(sorted[end]); id.Catalog != alias.Catalog || id.Class != alias.Class || id.Slug != alias.Slug {
 			break
 		}
+	}
+	return sorted[start:end]
+}
+
+// matches picks from a sorted index.
+func matches(alias atom.Alias, index []Listed) (best []Listed) {
+	var ids []atom.ID
+	lifecycles := map[atom.ID]atom.Lifecycle{}
+	for _, listed := range versionsOf(alias, index, func(l Listed) atom.ID { return l.ID }) {
 		ids, lifecycles[listed.ID] = append(ids, listed.ID), listed.Lifecycle
 	}
 	for _, id := range alias.Matches(ids) {
@@ -130,9 +136,9 @@ func matches(alias atom.Alias, index []Listed) (best []Listed) {
 	return best
 }
 
-// ResolvePinned returns the pinned atom that an alias stands for.
-func (l *Listing) ResolvePinned(alias atom.Alias, lock verify.LockFile) (atom.ID, error) {
-	return l.firstLive(alias.Matches(slices.Collect(maps.Keys(lock))),
+// ResolvePinned returns the atom that an alias stands for among those of a lock file, which are sorted.
+func (l *Listing) ResolvePinned(alias atom.Alias, pinned []atom.ID) (atom.ID, error) {
+	return l.firstLive(alias.Matches(versionsOf(alias, pinned, func(id atom.ID) atom.ID { return id })),
 		atom.Errorf(atom.NotPinned, "the lock file has no such version; add it with `atoms cache lock --update`"))
 }
 

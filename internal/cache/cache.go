@@ -38,9 +38,10 @@ type Settings struct {
 // Options are the settings, and what the host process adds. All of its additions are optional.
 type Options struct {
 	Settings
-	Offline bool
-	Lock    verify.LockFile // If it is not nil, nothing else is served.
-	Job     *JobOptions     // It is nil except for `atoms run`.
+	Offline    bool
+	Lock       verify.LockFile // If it is not nil, nothing else is served.
+	Job        *JobOptions     // It is nil except for `atoms run`.
+	Supervised bool            // Another process goes on serving the mount if this one dies.
 
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -54,9 +55,8 @@ type Options struct {
 
 // Bounds on what callers can make the cache hold.
 const (
-	fetchesPerUser     = 32
-	sharedFetches      = 96
-	commitsWithoutSlot = 64
+	fetchesPerUser     = 48 // More hide no further latency before the processor is the limit.
+	commitsWithoutSlot = 256
 	maxRemembered      = 4096
 	parallelBackground = 8    // for each user
 	maxBackground      = 1024 // for each user
@@ -78,26 +78,25 @@ type Cache struct {
 
 	disk     *store.Store
 	local    *local.Atoms
-	evictor  *local.Evictor
 	catalogs catalogs
-	pins     *pins
-	notFound *otter.Cache[atom.ID, policy.NotFound]
+	pinned   []atom.ID // of Lock, sorted
+	expiries expiries
+	notFound *otter.Cache[store.Key, policy.NotFound]
 	failures *otter.Cache[atom.ID, policy.Failures]
 
-	tasks         *schedule.Tasks
-	lookups       *schedule.Group[lookupKey, outcome]
-	slots         *schedule.Quota
-	prefetchSlots *schedule.Quota
-	commitSlots   *semaphore.Weighted
-	background    *schedule.Background[atom.ID]
-	awaited       *awaited
+	tasks       *schedule.Tasks
+	lookups     *schedule.Group[lookupKey, outcome]
+	slots       *schedule.Quota
+	commitSlots *semaphore.Weighted
+	background  *schedule.Background[atom.ID]
+	awaited     *awaited
 
 	counters *counters
 	refusals *refusals
 	warnings *warnings
 }
 
-// New returns a cache over an open store, which stays the caller's to close. It reads nothing.
+// New returns a cache over an open store, which stays the caller's to close. It reads nothing, and leases what Lock pins.
 func New(disk *store.Store, options Options) *Cache {
 	o := options.withDefaults()
 	catalogs := newCatalogs(disk, o)
@@ -105,18 +104,18 @@ func New(disk *store.Store, options Options) *Cache {
 	now := o.Now
 	o.Now = func() time.Time { return now().UTC() }
 	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs}
-	c.pins = newPins(o.Lock, o.Now)
-	c.notFound = otter.Must(&otter.Options[atom.ID, policy.NotFound]{MaximumSize: maxRemembered})
+	c.pinned, c.expiries.until = o.Lock.IDs(), map[atom.ID]time.Time{}
+	c.Lease(o.Lock) // It ends when the store is closed.
+	c.notFound = otter.Must(&otter.Options[store.Key, policy.NotFound]{MaximumSize: maxRemembered})
 	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})
 	c.local = local.New(disk, local.Options{
-		Rules: o.Rules, MemorySize: o.MemorySize, Now: o.Now, Logger: o.Logger, Tasks: c.tasks,
-		Leaving: o.Leaving, Left: func(id atom.ID) { c.evictor.Left(id) }, Changed: o.Changed,
+		Rules: o.Rules, MemorySize: o.MemorySize, MaxSize: o.MaxSize, Supervised: o.Supervised,
+		Now: o.Now, Logger: o.Logger, Tasks: c.tasks, Leaving: o.Leaving, Changed: o.Changed,
 	})
-	c.evictor = local.NewEvictor(c.local, o.MaxSize, c.pins.protects)
 
 	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
-	c.slots = schedule.NewQuota(fetchesPerUser, sharedFetches)
-	c.prefetchSlots = schedule.NewQuota(int(withinOpenFileLimit(maxPrefetches)), maxPrefetches)
+	perUser := int(withinOpenFileLimit(fetchesPerUser))
+	c.slots = schedule.NewQuota(perUser, 2*perUser)
 	c.commitSlots = semaphore.NewWeighted(withinOpenFileLimit(commitsWithoutSlot))
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
 	c.awaited = &awaited{callers: map[atom.ID]int{}}
@@ -149,9 +148,7 @@ func (o Options) withDefaults() Options {
 
 // Settle waits until every atom that has been served is on disk, if the disk takes it.
 func (c *Cache) Settle(ctx context.Context) {
-	for _, id := range c.local.Unstored() {
-		c.local.AwaitCommit(ctx, id)
-	}
+	c.local.AwaitCommits(ctx)
 }
 
 // Close lets work in the background go on until ctx ends, then stops its requests and waits for its writes.

@@ -2,6 +2,8 @@ package cache
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -13,17 +15,19 @@ import (
 
 // catalogs knows which catalogs exist, and their sources. It never changes.
 type catalogs struct {
-	disk       *store.Store
-	configured map[string][]mirror.Source
-	sets       map[string]*mirror.Set
+	disk         *store.Store
+	configured   map[string][]mirror.Source
+	sets         map[string]*mirror.Set
+	fingerprints map[string]string
 }
 
 // noSources stands in for the sources of a catalog that has only a folder in the root.
 var noSources = mirror.New(mirror.Options{})
 
 func newCatalogs(disk *store.Store, o Options) catalogs {
-	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}}
+	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}, fingerprints: map[string]string{}}
 	for catalog, sources := range o.Sources {
+		c.fingerprints[catalog] = fingerprint(sources)
 		c.sets[catalog] = mirror.New(mirror.Options{
 			Catalog: catalog, Sources: sources, Timeout: o.Timeout, Retries: o.Retries,
 			Memory: disk, Snapshots: disk, DraftTTL: o.DraftTTL, NotFoundTTL: o.NotFoundTTL,
@@ -32,6 +36,19 @@ func newCatalogs(disk *store.Store, o Options) catalogs {
 	}
 	return c
 }
+
+// fingerprint tells apart the sources that speak for a catalog: its canonical ones, or else its mirrors.
+func fingerprint(sources []mirror.Source) string {
+	sum, hasCanonical := sha256.New(), slices.ContainsFunc(sources, isCanonical)
+	for _, source := range sources {
+		if source.Canonical == hasCanonical {
+			fmt.Fprintf(sum, "%q %q\n", source.Name(), source.SnapshotKey())
+		}
+	}
+	return fmt.Sprintf("%.8x", sum.Sum(nil))
+}
+
+func isCanonical(source mirror.Source) bool { return source.Canonical }
 
 func (c catalogs) close() {
 	for _, set := range c.sets {

@@ -33,18 +33,22 @@ type Info struct {
 
 // Summary describes a cached atom without verifying it. It writes nothing.
 func (l *Listing) Summary(id atom.ID) Info {
-	held := l.local.Hold(id)
+	held := l.local.InUse(id)
 	defer held.Release()
 	if held != nil && held.Unstored() {
-		return l.describe(id, held.Record())
+		return l.describe(id, held.Record(), nil)
 	}
 	record, _ := l.local.Record(id)
 	if record.Exists() && !l.Retired(id) {
-		return l.describe(id, record)
+		pin := l.options.Lock[id]
+		if pin != nil && !policy.MayMeet(pin, record.Files) {
+			pin = nil
+		}
+		return l.describe(id, record, pin)
 	}
 
 	// There is no record of these files, so their manifest has to tell.
-	size, written := l.disk.Measure(id)
+	size, written := l.disk.Measure(store.Name(id))
 	data, _ := l.disk.PeekManifest(id)
 	m, err := atom.ParseManifest(data)
 	if err != nil {
@@ -52,12 +56,12 @@ func (l *Listing) Summary(id atom.ID) Info {
 	} else if record.Retirement != "" {
 		m.Lifecycle = atom.Retired
 	}
-	info := l.describe(id, policy.NewRecord(m, nil, policy.Record{}, written))
+	info := l.describe(id, policy.NewRecord(m, nil, policy.Record{}, written), l.options.Lock[id])
 	info.Size = size
 	return info
 }
 
-func (l *Listing) describe(id atom.ID, record policy.Record) Info {
+func (l *Listing) describe(id atom.ID, record policy.Record, pin *verify.Pinned) Info {
 	info := Info{
 		ID: id.String(), Lifecycle: record.Lifecycle, ContentHash: &record.ContentHash, SupersededBy: record.SupersededBy,
 		CachedAt: toSecond(record.CachedAt), Size: record.Size(), Source: l.catalogs.sourceName(id.Catalog, record.Source),
@@ -66,7 +70,7 @@ func (l *Listing) describe(id atom.ID, record policy.Record) Info {
 		info.TTLStatus = "permanent"
 		return info
 	}
-	rules, reader, now := l.options.Rules, policy.Request{Pin: l.options.Lock[id]}, l.options.Now()
+	rules, reader, now := l.options.Rules, policy.Request{Pin: pin, Sources: l.catalogs.fingerprints[id.Catalog]}, l.options.Now()
 	info.TTLStatus, info.ExpiresAt = "fresh", toSecond(rules.Expiry(record, reader, now))
 	if rules.Expired(record, reader, now) {
 		info.TTLStatus = "expired"

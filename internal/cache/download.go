@@ -21,45 +21,62 @@ type Source struct {
 	mirror.Source
 	// ValidatedAt is set if the source is another cache's copy. It is when that cache last had it confirmed.
 	ValidatedAt time.Time
+
+	outranked, outdated bool // See policy.Offer.
 }
 
-// download asks one source after another, until the rules accept an offer. The caller holds the atom's locks.
+// download asks one source after another, until the rules accept an offer. The caller holds the lock of the request's Ref.
 func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
-	ctx, state := c.tasks.Context(), c.state(id, req, found)
-	c.notFound.Invalidate(id)
-	if version := c.findPinnedNearby(state, req, found.Version); version != nil {
-		return outcome{version: version, asked: true}
-	}
+	ctx, ref, state := c.tasks.Context(), req.ref(id), c.state(id, req, found)
+	c.notFound.Invalidate(ref.Key())
 	if req.refresh() {
 		c.Listing.indexes.forget(id.Catalog) // Aliases should not lag behind what the user has just fetched.
+	} else if req.Pin != nil && found.Version == nil {
+		if result := c.findNearby(state, req); result.version != nil {
+			return result
+		}
+	}
+	if outage := c.disk.OutageSince(req.download(id), req.arrived); outage != nil && !req.Offline {
+		return c.afterFailure(state, req, found.Version, outage) // Whoever had the lock before has just met it.
 	}
 	scope := mirror.Scope{
 		Offline: req.Offline, RefreshSince: req.RefreshSince, AcceptStale: c.StaleAllowed() && !req.refresh(),
 		CanonicalOnly: state.Retired != nil, // Only a canonical source can lift a retirement.
+		Lenient:       req.Pin != nil,       // A mirror may have pinned files that their source no longer has.
 	}
-	var version *local.Version
-	err := c.trySources(ctx, id, scope, func(source Source) (err error) {
-		version, err = c.askSource(source, state, req, found.Version)
+	var result outcome
+	outranked := false
+	err := c.trySources(ctx, ref, scope, func(source Source) (err error) {
+		source.outranked = outranked
+		result, err = c.askSource(source, state, req, found.Version)
+		outranked = outranked || atom.KindOf(err) != atom.NotFound
 		return err
 	})
 	switch {
 	case err == nil:
-		c.refusals.forget(id)
-		c.failures.Invalidate(id)
-		return outcome{version: version, asked: true}
+		if req.Pin == nil || c.Lock != nil {
+			c.refusals.forget(id)
+			c.failures.Invalidate(id)
+		}
+		return result
 	case ctx.Err() != nil:
 		return outcome{err: errClosed, asked: true}
 	case atom.KindOf(err) == atom.Corrupt: // The cached version is at fault, and no source.
 		return outcome{err: err, asked: true}
 	}
-	return c.afterFailure(state, req, found.Version, atom.AsError(err))
+	failure := atom.AsError(err)
+	wasDown := func(answer atom.Answer) bool { return answer.Kind == atom.Unreachable }
+	if !req.Offline && failure.Kind == atom.Unreachable && slices.ContainsFunc(failure.Answers, wasDown) {
+		c.disk.SaveOutage(req.download(id), renameSources(failure, policy.PortableName))
+	}
+	return c.afterFailure(state, req, found.Version, failure)
 }
 
 // trySources is mirror.Set.Try for one atom. It reaches a job's shared root only in the way that changes nothing there.
-func (c *Cache) trySources(ctx context.Context, id atom.ID, scope mirror.Scope, ask func(Source) error) error {
-	return c.catalogs.sources(id.Catalog).Try(ctx, scope, func(source mirror.Source) error {
+func (c *Cache) trySources(ctx context.Context, ref local.Ref, scope mirror.Scope, ask func(Source) error) error {
+	return c.catalogs.sources(ref.ID.Catalog).Try(ctx, scope, func(source mirror.Source) error {
 		if c.Job.isShared(source) {
-			return c.Job.Shared.Ask(ctx, id, ask)
+			return c.Job.Shared.Ask(ctx, ref.ID, ref.Pin, ask)
 		}
 		return ask(Source{Source: source})
 	})
@@ -68,54 +85,64 @@ func (c *Cache) trySources(ctx context.Context, id atom.ID, scope mirror.Scope, 
 // afterFailure does what the rules say when no source gave the atom. cached may be nil.
 func (c *Cache) afterFailure(state policy.State, req Request, cached *local.Version, failure *atom.Error) outcome {
 	id, now := state.ID, c.Now()
-	if cached != nil && !req.Offline { // An offline request says nothing about the sources.
+	if cached != nil && !req.Offline && req.Pin == nil { // An offline request says nothing about the sources.
 		c.failures.Set(id, policy.Failures{Count: state.Failures.Count + 1, Last: now})
 	}
 	decision := c.Rules.AfterFailure(state, req.terms(), failure, now)
 	switch decision.Action {
+	case policy.Serve:
+		return outcome{version: cached.Hold(1), asked: true}
 	case policy.ServeStale:
 		if !req.Offline {
 			c.refusals.save(id, req, failure) // So that `atoms cache inspect` can say why the draft is stale.
 		}
 		return outcome{version: cached.Hold(1), asked: true, warning: "the draft could not be revalidated: " + failure.Error()}
 	case policy.Retire:
-		c.local.Retire(id, decision.Record)
+		if req.Pin == nil {
+			c.local.Retire(id, decision.Record)
+		} else {
+			_ = c.local.WithLock(c.tasks.Context(), id, func() error { c.local.Retire(id, decision.Record); return nil })
+		}
 	case policy.Remove:
 		if cached != nil {
 			c.Logger.Info("the draft is gone from its source, and is removed", "id", id.String())
-			_ = c.local.Purge(id) // If it stays, it is expired, and the next lookup tries again.
+			_ = c.local.Forget(id, local.Removed) // If it stays, it is expired, and the next lookup tries again.
 		}
-		c.notFound.Set(id, policy.NotFound{Err: decision.Err, At: c.Now()})
+		c.notFound.Set(req.ref(id).Key(), policy.NotFound{Err: decision.Err, At: c.Now()})
 	default:
 	}
 	return outcome{err: decision.Err, asked: true}
 }
 
 // askSource returns the version to serve: the cached one, which may be nil, or the source's in its place.
-func (c *Cache) askSource(source Source, state policy.State, req Request, cached *local.Version) (*local.Version, error) {
+func (c *Cache) askSource(source Source, state policy.State, req Request, cached *local.Version) (outcome, error) {
 	stage := c.local.Stage()
 	offer, offered, err := c.fetchOffer(c.tasks.Context(), source, stage, state, req, cached)
 	if err != nil {
 		stage.Discard()
-		return nil, err
+		return outcome{}, err
 	}
 	decision := c.Rules.Accept(state, req.terms(), offer, c.Now())
 	switch decision.Action {
 	case policy.Replace:
-		c.pins.releaseUnlessAskedFor(state.ID, req, offered.Files)
-		c.local.Add(offered, decision.Record)
+		if req.Pin == nil {
+			c.expiries.forget(state.ID)
+		}
+		c.local.Add(req.ref(state.ID), offered, decision.Record)
 		if !req.Command {
 			c.local.KeepInMemory(offered)
 		}
 		c.Logger.Debug("fetched", "id", state.ID.String(), "source", source.Name())
-		return offered, nil
+		return outcome{version: offered, asked: true, offer: &offer}, nil
 	case policy.Keep:
 		stage.Discard()
-		c.local.SaveRecord(cached, decision.Record)
-		return cached.Hold(1), nil
+		if req.Pin == nil || !decision.Record.Permanent { // That is the name's record, which a pin leaves alone.
+			c.local.ChangeRecord(cached, func(policy.Record) policy.Record { return decision.Record })
+		}
+		return outcome{version: cached.Hold(1), asked: true}, nil
 	default:
 		stage.Discard()
-		return nil, decision.Err
+		return outcome{}, decision.Err
 	}
 }
 
@@ -124,16 +151,16 @@ func (c *Cache) fetchOffer(
 	ctx context.Context, source Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(stage, state, req, source.Canonical)
-	request.Previous = previous(source.Source, state, req, cached)
+	request.Previous = previous(source.Source, state, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source.Source, state.ID) }
 	result, err := source.Fetch(c.awaited.prioritize(ctx, state.ID, req), request)
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}
 	offer := policy.Offer{
-		Source: source.Name(), Canonical: source.Canonical, SavedCopy: source.Name() == savedCopyName,
+		Source: source.Name(), Canonical: source.Canonical, Outranked: source.outranked, Partial: result.Partial, Head: result.Head,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
-		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, Outdated: result.Outdated,
+		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, Outdated: result.Outdated || source.outdated,
 		Unconfirmed: (req.Offline && source.Remote()) || !source.ValidatedAt.IsZero(),
 	}
 	if len(result.Validators) > 0 {
@@ -147,7 +174,7 @@ func (c *Cache) fetchOffer(
 	if err != nil {
 		return policy.Offer{}, nil, err
 	}
-	offer.Manifest, offer.Files, offer.Copy = result.Content.Manifest, offered.Files, *offered.State().Copy
+	offer.Manifest, offer.Files, offer.Copy = result.Content.Manifest, offered.Files, *offered.State(nil).Copy
 	offer.Uncovered = verify.Uncovered(result.Content, result.Scheme)
 	return offer, offered, nil
 }
@@ -159,7 +186,7 @@ func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req Reques
 	}
 	if request.Names != nil {
 		request.Expect = func(files []atom.File) error {
-			return policy.CheckFiles(state, req.terms(), canonical, files, manifestFor(req.Pin, stage.Open, files))
+			return policy.CheckFiles(state, req.terms(), canonical, files, local.ManifestFor(req.Pin, stage.Open, files))
 		}
 	}
 	if req.Pin != nil {
@@ -169,8 +196,8 @@ func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req Reques
 }
 
 // previous describes the cached version to a source, which then need not send the files that are unchanged.
-func previous(source mirror.Source, state policy.State, req Request, cached *local.Version) *fetch.Previous {
-	if cached == nil || policy.CheckPin(state.ID, req.Pin, cached.Files, state.Copy.Manifest) != nil {
+func previous(source mirror.Source, state policy.State, cached *local.Version) *fetch.Previous {
+	if cached == nil {
 		return nil
 	}
 	previous := &fetch.Previous{Files: cached.Files, Open: cached.Open}
@@ -182,7 +209,7 @@ func previous(source mirror.Source, state policy.State, req Request, cached *loc
 
 // refresh revalidates an atom that has been served already, so nobody waits for it.
 func (c *Cache) refresh(id atom.ID, trigger Request) {
-	version, err := c.lookup(c.tasks.Context(), id, Request{Caller: trigger.Caller, Offline: trigger.Offline, background: true})
+	version, err := c.lookup(c.tasks.Context(), id, c.complete(id, Request{Caller: trigger.Caller, Offline: trigger.Offline, background: true}))
 	version.Release()
 	if err != nil {
 		c.Logger.Warn("the atom could not be refreshed", "id", id.String(), "cause", err)

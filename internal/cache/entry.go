@@ -6,7 +6,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
-	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -14,6 +13,7 @@ import (
 // until its Release, even if the atom is replaced or purged meanwhile.
 type Entry struct {
 	version *local.Version
+	pin     *verify.Pinned // It is nil if the atom was asked for by its name alone.
 	cache   *Cache
 }
 
@@ -32,26 +32,32 @@ func (e *Entry) ValidatedAt() time.Time { return e.version.Record().ValidatedAt 
 // Permanent reports whether the ID will always stand for these files.
 func (e *Entry) Permanent() bool { return e.version.Record().Permanent }
 
-// Outdated reports whether the ID no longer stands for this version.
+// Mutable reports whether the sources may come to have other files, so that these could not be fetched again.
+func (e *Entry) Mutable() bool { return e.version.Mutable() }
+
+// Digest is that of the files, as a pin gives it.
+func (e *Entry) Digest() atom.Digest { return e.version.Digest() }
+
+// Outdated reports whether another Get would give another version, or none.
 func (e *Entry) Outdated() bool { return e.version.Status() != local.Current }
 
 // Withdrawn reports whether the atom was purged or retired, and not merely replaced.
-func (e *Entry) Withdrawn() bool { return e.version.Status() == local.Withdrawn }
+func (e *Entry) Withdrawn() bool { return e.version.Status() == local.Removed }
 
 // Hold returns another hold on the same version, which needs its own Release.
-func (e *Entry) Hold() *Entry { return &Entry{version: e.version.Hold(1), cache: e.cache} }
+func (e *Entry) Hold() *Entry { return &Entry{version: e.version.Hold(1), pin: e.pin, cache: e.cache} }
 
 // Release ends the hold. It does not block.
 func (e *Entry) Release() { e.version.Release() }
 
-// OnDisk reports whether this version is, or once was, the atom's entry in the store.
-func (e *Entry) OnDisk() bool { return e.version.WasStored() }
+// OnDisk reports whether another process could find this version, or once could.
+func (e *Entry) OnDisk() bool { return e.version.OnDisk() }
 
 // AwaitStored returns once the atom is on disk, or the disk has refused it.
-func (e *Entry) AwaitStored(ctx context.Context) { e.cache.local.AwaitCommit(ctx, e.version.ID) }
+func (e *Entry) AwaitStored(ctx context.Context) { e.cache.local.AwaitCommit(ctx, e.version) }
 
 // Info describes the atom.
-func (e *Entry) Info() Info { return e.cache.Listing.describe(e.version.ID, e.version.Record()) }
+func (e *Entry) Info() Info { return e.cache.Listing.describe(e.version.ID, e.version.Record(), e.pin) }
 
 // Attributes describe the atom, by name.
 func (e *Entry) Attributes() map[string]string {
@@ -70,30 +76,6 @@ func (e *Entry) ValidFor() time.Duration {
 	if e.Outdated() {
 		return 0
 	}
-	state := e.version.State()
-	pin, pinnedUntil := e.cache.pins.forReaders(state.ID)
-	now := e.cache.Now()
-	validity := e.cache.Rules.ValidFor(state, policy.Request{Pin: pin}, now)
-	if !pinnedUntil.IsZero() {
-		validity = max(min(validity, pinnedUntil.Sub(now)), 0)
-	}
-	return validity
-}
-
-// Pinned returns what a lock file says to pin this version.
-func (e *Entry) Pinned() (*verify.Pinned, error) {
-	manifest, err := verify.PinManifest(readManifest(e.version.Open, e.Files()))
-	return &verify.Pinned{Files: e.Files(), Commit: e.version.Record().Commit, Manifest: manifest}, err
-}
-
-// CheckPin returns nil if this version is what a pin allows.
-func (e *Entry) CheckPin(pin *verify.Pinned) error {
-	return policy.CheckPin(e.version.ID, pin, e.Files(), manifestFor(pin, e.version.Open, e.Files()))
-}
-
-// PinForReaders holds this version for the mount's readers for an hour, unless a command replaces or purges it.
-func (e *Entry) PinForReaders() {
-	if !e.Outdated() {
-		e.cache.pins.hold(e.version.ID, &verify.Pinned{Files: e.Files(), Commit: e.version.Record().Commit})
-	}
+	c := e.cache
+	return c.Rules.ValidFor(e.version.State(nil), c.complete(e.version.ID, Request{Pin: e.pin}).terms(), c.Now())
 }

@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -31,7 +32,7 @@ func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (entry *Entry,
 	switch {
 	case err == nil:
 		c.noteServed(version, req)
-		return &Entry{version: version, cache: c}, nil
+		return &Entry{version: version, pin: req.Pin, cache: c}, nil
 	case errors.Is(err, ctx.Err()):
 		return nil, err // The caller has left, which is no refusal.
 	}
@@ -42,26 +43,31 @@ func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (entry *Entry,
 func (c *Cache) admit(id atom.ID, req Request) (Request, error) {
 	// Offline, the local sources would be asked in the others' place, and every user would get their answer.
 	req.cacheOnly = req.Guest && req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog)
-	req.Offline, req.job = req.Offline || c.Offline, c.Job != nil
-	pin, err := c.pins.forRequest(id, req)
-	if err != nil {
+	var err error
+	if req.Pin, err = c.pinFor(id, req.Pin); err != nil {
 		return req, err
 	}
-	req.Pin = pin
-	return req, c.catalogs.check(id.Catalog)
+	return c.complete(id, req), c.catalogs.check(id.Catalog)
+}
+
+// complete adds to a request what the rules need to know of the cache.
+func (c *Cache) complete(id atom.ID, req Request) Request {
+	req.Offline, req.job, req.sources = req.Offline || c.Offline, c.Job != nil, c.catalogs.fingerprints[id.Catalog]
+	if req.rehash = req.rehash || req.Command; req.Guest || !req.Command {
+		req.heldUntil = c.expiries.of(id)
+	}
+	return req
 }
 
 // lookup serves a version that is in use without taking a lock. Everything else is left to resolve,
 // in a call that concurrent callers share.
 func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Version, error) {
-	started := time.Now()
-	held := c.local.Hold(id)
+	req.arrived = time.Now()
+	held := c.local.Hold(req.ref(id))
 	defer held.Release()
-	if held != nil && !req.Command && !held.CommitDue(c.Now()) && held.Untouched() {
-		if c.decide(id, req, local.Found{Version: held}).Serves() {
-			c.counters.addLookup(req, true, started)
-			return held.Hold(1), nil
-		}
+	if held != nil && !req.rehash && !held.CommitDue(c.Now()) && c.decide(id, req, local.Found{Version: held}).Serves() {
+		c.counters.addLookup(req, true, req.arrived)
+		return held.Hold(1), nil
 	}
 
 	if req.hasCaller() {
@@ -91,25 +97,30 @@ func (c *Cache) decide(id atom.ID, req Request, found local.Found) policy.Decisi
 
 // state gathers what the rules need to know.
 func (c *Cache) state(id atom.ID, req Request, found local.Found) policy.State {
-	state := policy.State{ID: id, Record: found.Record}
-	if found.Version != nil {
-		state = found.Version.State()
-		state.Copy.Manifest = manifestFor(req.Pin, found.Version.Open, found.Version.Files)
+	state := policy.State{ID: id}
+	switch {
+	case found.Version != nil:
+		state = found.Version.State(req.Pin)
 		state.Failures, _ = c.failures.GetIfPresent(id)
-	} else {
-		state.NotFound, _ = c.notFound.GetIfPresent(id)
+	case req.Pin == nil:
+		state.Record = found.Name
+		fallthrough
+	default:
+		state.NotFound, _ = c.notFound.GetIfPresent(req.ref(id).Key())
 	}
+	state.Name = found.Name
 	if atom.KindOf(found.Err) == atom.Withdrawn {
 		state.Retired = found.Err
 	}
 	state.HasSource = c.catalogs.hasSource(id.Catalog)
+	state.HasCanonicalSource = slices.ContainsFunc(c.Sources[id.Catalog], isCanonical)
 	state.SourcesResting = c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: req.Offline})
 	return state
 }
 
 // noteServed records a use, and gives the warnings that go with the atom.
 func (c *Cache) noteServed(version *local.Version, req Request) {
-	state, now := version.State(), c.Now()
+	state, now := version.State(nil), c.Now()
 	c.local.Touch(version)
 	if !req.Command { // What a command was served, on its own terms, must not decide what readers are.
 		version.Note(func(known *policy.Copy) {

@@ -6,7 +6,9 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -16,15 +18,18 @@ var errNotCached = atom.Errorf(atom.NotCached, "not in the cache; get it with `a
 // It uses no network and writes nothing.
 func (u *Upkeep) Audit(id atom.ID) (Info, error) {
 	c := u.cache
-	found := c.local.Rehash(id)
+	reader := c.complete(id, Request{Pin: c.Lock[id]})
+	found := c.local.Rehash(reader.ref(id))
+	if found.Version == nil && found.Err == nil && reader.Pin != nil {
+		found = c.local.Rehash(local.Ref{ID: id}) // What the name has instead tells how the pin differs.
+	}
 	version := found.Version
 	if version == nil {
 		return u.describeUnusable(id, found.Err)
 	}
 	defer version.Release()
-	reader := Request{Pin: c.Lock[id]}
 	state := c.state(id, reader, found)
-	info := c.Listing.describe(id, state.Record)
+	info := c.Listing.describe(id, state.Record, reader.Pin)
 	info.Verification, info.VerifiedAt = verification(version.Scheme), toSecond(c.Now())
 	info.HashScheme, info.Files = version.Scheme, version.Files
 	content, err := version.Content()
@@ -111,16 +116,22 @@ func notCachedBecause(refusal atom.Error) error {
 }
 
 // Verify is Audit, but it notes a success in the record, if the disk allows.
-func (u *Upkeep) Verify(ctx context.Context, id atom.ID) (Info, error) {
-	info, err := u.Audit(id)
-	if err != nil {
-		return info, err
+// It also returns the files that other tools have put in the entry, which with repair it removes.
+func (u *Upkeep) Verify(ctx context.Context, id atom.ID, repair bool) (info Info, strays []string, err error) {
+	if info, err = u.Audit(id); err != nil {
+		return info, nil, err
 	}
-	return info, u.cache.local.WithLock(ctx, id, func() error {
-		if record, _ := u.cache.disk.ReadRecord(id); slices.Equal(record.Files, info.Files) {
+	disk := u.cache.disk
+	err = u.cache.local.WithLock(ctx, id, func() error {
+		if record, _ := disk.ReadRecord(store.Name(id)); slices.Equal(record.Files, info.Files) {
 			record.VerifiedAt = u.cache.Now()
-			_ = u.cache.disk.UpdateRecord(id, record)
+			_ = disk.UpdateRecord(store.Name(id), record)
+			if repair {
+				disk.RemoveStrays(id, record.Files)
+			}
+			strays = disk.Strays(id, record.Files)
 		}
 		return nil
 	})
+	return info, strays, err
 }

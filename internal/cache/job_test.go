@@ -1,11 +1,7 @@
 package cache
 
 import (
-	"bytes"
 	"context"
-	"errors"
-	"os"
-	"path/filepath"
 	"testing"
 	"time"
 
@@ -16,54 +12,15 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// asJob restarts the cache as a job's that pins files. With nil it is an ordinary cache again.
-func (r *rig) asJob(files Files) {
-	r.options.Lock, r.options.Job = nil, nil
-	if files != nil {
-		r.options.Lock = verify.LockFile{ID(id): {Files: files.Described()}}
-		r.options.Job = &JobOptions{Got: func(atom.ID, *Entry, error) {}}
-	}
-	r.restart()
-}
-
-// withSavedCopy returns a cache that has no entry, and a copy of a draft that its source has moved on from.
-func withSavedCopy(t *testing.T) (r *rig, saved Files) {
-	r = newRig(t)
-	saved = r.publish(id, atom.Draft, "one")
-	r.asJob(saved)
-	r.Prefetch(t.Context())
-	r.origin.Publish(id, Simple(id, atom.Draft, "two"))
-	r.asJob(nil)
-	Must(r.Upkeep.Purge(t.Context(), ID(id)))
-	r.asJob(saved)
-	return r, saved
-}
-
-func TestASavedCopyDoesNotPassForWhatTheSourceHasNow(t *testing.T) {
-	r, saved := withSavedCopy(t)
-	r.want(id, saved)
-	r.asJob(nil)
-	r.want(id, Simple(id, atom.Draft, "two"))
-}
-
-func TestASavedCopyDoesNotHideARetirement(t *testing.T) {
-	r, _ := withSavedCopy(t)
+func TestPinnedContentDoesNotHideARetirement(t *testing.T) {
+	r := newRig(t)
+	pin := pinOf(r.publish(id, atom.Draft, "one"))
+	running := r.beside(asJob(id, pin)).closeLater()
+	defer Must(running.get(id, Request{})).Release()
 	r.origin.Publish(id, Simple(id, atom.Retired, "one"))
-	r.clock.Advance(time.Minute)
+	r.clock.Advance(2 * time.Hour)
 	r.wantRefusal(id, atom.Withdrawn)
-	r.restart()
-	r.wantRefusal(id, atom.Withdrawn)
-}
-
-func TestADamagedCopyIsReplaced(t *testing.T) {
-	r, saved := withSavedCopy(t)
-	name := Must(filepath.Glob(r.root + "/.state/snapshots/pin-*"))[0]
-	whole := Must(os.ReadFile(name))
-	Check(t, os.Remove(name))
-	Check(t, os.WriteFile(name, bytes.Replace(whole, []byte("one"), []byte("eno"), 1), 0o644))
-	r.wantRefusal(id, atom.PinMismatch)
-	r.want(id, r.origin.Publish(id, saved))
-	Equal(t, "the new copy", Must(os.ReadFile(name)), whole)
+	running.wantRefusal(id, atom.Withdrawn)
 }
 
 func TestAJobWaitsForALifecycleCheckThatIsDue(t *testing.T) {
@@ -71,28 +28,12 @@ func TestAJobWaitsForALifecycleCheckThatIsDue(t *testing.T) {
 	files := r.publish(id, atom.Published, "x")
 	r.origin.Publish(id, Simple(id, atom.Retired, "x"))
 	r.clock.Advance(25 * time.Hour)
-	r.options.Offline = true
-	r.asJob(files)
-	offline := Must(r.get(id, Request{}))
-	Equal(t, "offline, the kernel may keep the atom", offline.ValidFor() > 0, true)
-	offline.Release()
+	entry := Must(r.beside(asJob(id, pinOf(files)), offline).closeLater().get(id, Request{}))
+	Equal(t, "offline, the kernel may keep the atom", entry.ValidFor() > 0, true)
+	entry.Release()
 
-	r.options.Offline = false
-	r.asJob(files)
-	r.wantRefusal(id, atom.Withdrawn)
-}
-
-func TestACopyThatWasCutOffIsSavedAgain(t *testing.T) {
-	r := newRig(t)
-	r.asJob(r.publish(id, atom.Draft, "one"))
-	r.Prefetch(t.Context())
-	r.restart()
-	name := Must(filepath.Glob(r.root + "/.state/snapshots/pin-*"))[0]
-	whole := Must(os.ReadFile(name))
-	Check(t, errors.Join(os.Remove(name), os.WriteFile(name, nil, 0o644)))
-	r.Prefetch(t.Context())
-	r.tasks.Wait()
-	Equal(t, "the copy", Must(os.ReadFile(name)), whole)
+	_, err := r.job(pinOf(files))
+	Refused(t, err, atom.Withdrawn)
 }
 
 // otherCache is a shared root whose atoms were all last confirmed at one time.
@@ -106,7 +47,7 @@ func (o *otherCache) Is(source mirror.Source) bool { return source.Name() == o.s
 
 func (*otherCache) List(string) []fetch.Listed { return nil }
 
-func (o *otherCache) Ask(_ context.Context, _ atom.ID, ask func(Source) error) error {
+func (o *otherCache) Ask(_ context.Context, _ atom.ID, _ *verify.Pinned, ask func(Source) error) error {
 	o.asked++
 	return ask(Source{Source: o.source, ValidatedAt: o.validatedAt})
 }
@@ -128,4 +69,24 @@ func TestASharedRootsDraftIsTakenOnlyIfItWasConfirmedLater(t *testing.T) {
 		}
 		Equal(t, "each read asks for it again", shared.asked > 2, false)
 	}
+}
+
+func TestPeekGivesWhatReadersMayHaveAndAsksNoSource(t *testing.T) {
+	r := newRig(t)
+	pinned := r.publish(id, atom.Draft, "pinned")
+	Must(r.job(pinOf(pinned)))
+	r.clock.Advance(2 * time.Hour)
+	named := r.publish(id, atom.Draft, "named")
+	r.clock.Advance(25 * time.Hour)
+	asked := r.origin.Count("/kind/")
+	for digest, files := range map[atom.Digest]Files{{}: named, pinOf(named).Files.Digest(): named, pinOf(pinned).Files.Digest(): pinned} {
+		entry := Must(r.Peek(t.Context(), ID(id), digest))
+		Equal(t, digest.String(), Must(readEntry(entry)), files)
+		entry.Release()
+	}
+	_, err := r.Peek(t.Context(), ID(id), atom.Digest{1})
+	Refused(t, err, atom.NotCached)
+	_, err = r.beside(asJob(numbered(1), pinOf(named))).closeLater().Peek(t.Context(), ID(id), pinOf(pinned).Files.Digest())
+	Refused(t, err, atom.NotPinned)
+	Equal(t, "requests", r.origin.Count("/kind/"), asked)
 }

@@ -17,7 +17,7 @@ var self = Caller{UID: math.MaxUint32, PID: uint32(os.Getpid())}
 // checkLifecycleIfDue takes over the caller's hold on version, and returns the version to serve.
 func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req Request) (*local.Version, error) {
 	id, now := version.ID, c.Now()
-	if req.refresh() || !c.Rules.CheckDue(version.State(), req.terms(), now) {
+	if req.refresh() || !c.Rules.CheckDue(version.State(nil), req.terms(), now) {
 		return version, nil
 	}
 	answered := func(record policy.Record) bool { return !record.CheckedAt.Before(now) }
@@ -29,13 +29,15 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	if !policy.WaitsForCheck(req.terms()) {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
 		c.background.Start(id, req.Caller.UID, func() {
-			if c.checkLifecycle(c.tasks.Context(), id, req) == nil {
+			found := c.local.HoldOrLoad(c.tasks.Context(), req.ref(id))
+			defer found.Version.Release()
+			if found.Version != nil && c.checkLifecycle(c.tasks.Context(), found.Version, req) == nil {
 				refreshIfIncomplete()
 			}
 		})
 		return version, nil
 	}
-	if err := c.checkLifecycle(ctx, id, req); err != nil {
+	if err := c.checkLifecycle(ctx, version, req); err != nil {
 		version.Release()
 		return nil, err
 	}
@@ -47,8 +49,9 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 }
 
 // checkLifecycle asks the canonical sources for an atom's manifest alone, and records what it says.
-// Its error is a retirement, or that of ctx.
-func (c *Cache) checkLifecycle(ctx context.Context, id atom.ID, req Request) error {
+// Its error is why the version can no longer be served, or that of ctx.
+func (c *Cache) checkLifecycle(ctx context.Context, version *local.Version, req Request) error {
+	id := version.ID
 	sources, scope := c.catalogs.sources(id.Catalog), mirror.Scope{CanonicalOnly: true, Offline: req.Offline}
 	if sources.Resting(scope) {
 		return nil
@@ -70,19 +73,21 @@ func (c *Cache) checkLifecycle(ctx context.Context, id atom.ID, req Request) err
 	}
 
 	return c.local.WithLock(ctx, id, func() error {
-		found := c.local.Load(id, false)
-		defer found.Version.Release()
-		record := c.state(id, req, found).Record
-		decision := policy.AfterCheck(record, manifest, failure, c.Now())
-		if decision.Action == policy.Retire {
-			c.local.Retire(id, decision.Record)
-		} else if found.Version != nil {
-			c.local.SaveRecord(found.Version, decision.Record)
+		name, _ := c.local.Record(id)
+		if record := version.Record(); record.Permanent {
+			name = record // The disk may have refused it.
 		}
-		if failure == nil && policy.Rewritten(record, manifest) {
+		if decision := policy.AfterCheck(name, manifest, failure, c.Now()); decision.Action == policy.Retire {
+			c.local.Retire(id, decision.Record)
+			return decision.Err
+		}
+		c.local.ChangeRecord(version, func(record policy.Record) policy.Record {
+			return policy.AfterCheck(record, manifest, failure, c.Now()).Record
+		})
+		if failure == nil && policy.Rewritten(version.Record(), manifest) {
 			c.warnings.log(id,
 				"its canonical source now has another hash or calls it a draft; the cached copy is served until it is purged")
 		}
-		return decision.Err
+		return c.Rules.Usable(version.State(req.Pin), req.terms(), c.Now())
 	})
 }

@@ -31,7 +31,7 @@ func (l *Listing) Has(id atom.ID) bool { return l.disk.Has(id.String()) }
 
 // IsCached reports whether an atom has an entry, on disk or only in memory.
 func (l *Listing) IsCached(id atom.ID) bool {
-	held := l.local.Hold(id)
+	held := l.local.InUse(id)
 	defer held.Release()
 	return (held != nil && held.Unstored()) || l.Has(id)
 }
@@ -49,11 +49,15 @@ func (l *Listing) Cached() ([]atom.ID, error) {
 	return sortedIDs(unstored, stored), err
 }
 
-// Known lists every atom that has an entry or a record, sorted.
+// Known lists every atom that has an entry, a record or pinned content, sorted.
 func (l *Listing) Known() ([]atom.ID, error) {
 	cached, cachedErr := l.Cached()
-	recorded, err := l.disk.Recorded()
-	return sortedIDs(cached, recorded, l.local.UnsavedRetirements()), cmp.Or(cachedErr, err)
+	recorded, recordedErr := l.disk.Recorded()
+	pins, err := l.disk.AllPins()
+	for _, key := range pins {
+		recorded = append(recorded, key.ID)
+	}
+	return sortedIDs(cached, recorded, l.local.UnsavedRetirements()), cmp.Or(cachedErr, recordedErr, err)
 }
 
 // Published asks a catalog's sources what it publishes.
@@ -103,7 +107,7 @@ func (l *Listing) othersFrom(source mirror.Source, id atom.ID) (others []atom.ID
 	for _, class := range classes {
 		ids, _ := l.disk.Atoms(id.Catalog, class)
 		for _, other := range ids {
-			if record, _ := l.disk.ReadRecord(other); other != id && record.Source == policy.PortableName(source.Name()) {
+			if record, _ := l.disk.ReadRecord(store.Name(other)); other != id && record.Source == policy.PortableName(source.Name()) {
 				others = append(others, other)
 			}
 			if read++; len(others) == wanted || read == maxRecordsRead {
@@ -116,7 +120,7 @@ func (l *Listing) othersFrom(source mirror.Source, id atom.ID) (others []atom.ID
 
 // Retired reports whether an atom's record or its cached manifest says that it is retired.
 func (l *Listing) Retired(id atom.ID) bool {
-	if held := l.local.Hold(id); held != nil {
+	if held := l.local.InUse(id); held != nil {
 		held.Release()
 		return false
 	}

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -8,6 +9,7 @@ import (
 	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
 // call is one lookup that concurrent callers share.
@@ -17,8 +19,9 @@ type call = schedule.Call[outcome]
 type outcome struct {
 	version *local.Version
 	err     error
-	asked   bool   // A source was asked.
-	warning string // It is for every caller.
+	asked   bool          // A source was asked.
+	warning string        // It is for every caller.
+	offer   *policy.Offer // It is set if the version has just been downloaded.
 }
 
 // resolve looks for an atom on disk, and else fetches it. It answers under the atom's lock, so that
@@ -28,17 +31,16 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	answer := func(result outcome) { c.answer(call, id, req, result, started) }
 
 	// Most lookups change nothing, and so need neither a fetch slot nor the lock that other processes see.
-	unlock, err := call.Wait(c.local.LockInProcess(id))
+	unlock, err := call.Wait(c.local.LockInProcess(req.ref(id)))
 	if err != nil {
 		answer(outcome{err: errClosed})
 		return
 	}
-	found := c.local.Load(id, req.Command)
+	found := c.local.Load(req.ref(id), req.rehash)
 	defer found.Version.Release()
 	if !c.needsWriting(id, req, found) {
 		if result, decided := c.withoutSources(id, req, found); decided {
 			answer(result)
-			c.saveCopyIfPinned(result.version, req)
 			result.version.Release()
 			unlock()
 			return
@@ -53,35 +55,29 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 	}
 	defer releaseSlot()
 	defer unlock()
-	c.fetchAndCommit(id, req, found.Err != nil, answer, releaseSlot)
+	c.fetchAndCommit(id, req, found, answer, releaseSlot)
 }
 
 // fetchAndCommit is the part of a lookup that holds the atom's locks.
-func (c *Cache) fetchAndCommit(id atom.ID, req Request, rehash bool, answer func(outcome), releaseSlot func()) {
-	result := c.fetch(id, req, rehash)
+func (c *Cache) fetchAndCommit(id atom.ID, req Request, first local.Found, answer func(outcome), releaseSlot func()) {
+	result := c.fetch(id, req, first)
 	defer result.version.Release()
 	if req.Command {
-		c.saveCopyIfPinned(result.version, req)
-		answer(c.commit(result, releaseSlot))
+		answer(c.commit(result, req, releaseSlot))
 		return
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
-	c.saveCopyIfPinned(result.version, req)
-	if policy.Stores(req.terms(), c.Listing.Has(id)) {
-		c.commit(result, releaseSlot)
-	}
+	c.commit(result, req, releaseSlot)
 }
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
 func (c *Cache) lockForWriting(call *call, id atom.ID, req Request) (releaseSlot, unlock func(), err error) {
-	if req.prefetch {
-		releaseSlot = func() {} // It came with its slot, so that a reader who joins the call need not wait for one.
-	} else if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
+	if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
 		return nil, nil, err
 	}
-	if unlock, err = call.Wait(c.local.Lock(id)); err != nil {
+	if unlock, err = call.Wait(c.local.Lock(req.ref(id))); err != nil {
 		releaseSlot()
 		return nil, nil, err
 	}
@@ -91,11 +87,11 @@ func (c *Cache) lockForWriting(call *call, id atom.ID, req Request) (releaseSlot
 // needsWriting reports whether the store has to be put right, whatever the rules say of the atom.
 func (c *Cache) needsWriting(id atom.ID, req Request, found local.Found) bool {
 	switch {
-	case found.Record.Retirement != "":
-		return c.Listing.Has(id) // A crash came between the record and the removal of the files.
+	case found.Name.Retirement != "":
+		return req.Pin == nil && c.Listing.Has(id) // A crash came between the record and the removal of the files.
 	case found.Version == nil:
 		return atom.KindOf(found.Err) == atom.Corrupt
-	case req.Command && found.Version.Unstored():
+	case req.Command && (found.Version.Unstored() || (req.Pin == nil && len(c.disk.Strays(id, found.Version.Files)) > 0)):
 		return true
 	}
 	return found.Adopted || found.Version.CommitDue(c.Now())
@@ -114,23 +110,40 @@ func (c *Cache) withoutSources(id atom.ID, req Request, found local.Found) (resu
 }
 
 // fetch puts the store right if need be, and downloads the atom unless what is there will do.
-func (c *Cache) fetch(id atom.ID, req Request, rehash bool) outcome {
+// first is what was found before the lock was taken.
+func (c *Cache) fetch(id atom.ID, req Request, first local.Found) outcome {
 	// Look again: another process may have done the work meanwhile, or been halfway through it at the first look.
-	found := c.local.Load(id, rehash)
+	found := c.local.Load(req.ref(id), first.Err != nil)
 	defer found.Version.Release()
+	found.Adopted = found.Adopted || (first.Adopted && found.Version == first.Version)
 	switch {
 	case atom.KindOf(found.Err) == atom.Corrupt:
-		return c.repair(id, req, found.Record, found.Err)
-	case found.Record.Retirement != "":
-		_ = c.local.Remove(id, local.Withdrawn) // The atom is refused either way.
-	case found.Adopted:
-		c.local.SaveRecord(found.Version, found.Version.Record())
+		return c.repair(id, req, found.Name, found.Err)
+	case req.Pin != nil && found.Adopted:
+		c.local.Adopt(found.Version)
+	case req.Pin != nil && found.Version == nil && found.Err == nil && atom.KindOf(first.Err) == atom.Corrupt:
+		return c.repair(id, req, found.Name, first.Err) // The first look has removed the damaged content.
+	case req.Pin != nil:
+	case found.Name.Retirement != "":
+		_ = c.local.RemoveEntry(id, local.Removed) // The atom is refused either way.
+	case found.Version != nil && (found.Adopted || req.Command):
+		c.tidy(found)
 	}
 	result := c.downloadIfNeeded(id, req, found)
 	if atom.KindOf(result.err) == atom.Corrupt { // It showed while unchanged files were copied to the new version.
-		return c.repair(id, req, found.Record, result.err)
+		return c.repair(id, req, found.Name, result.err)
 	}
 	return result
+}
+
+// tidy gives an entry its record, and removes what other tools have added to it. The caller holds the name's lock.
+func (c *Cache) tidy(found local.Found) {
+	if found.Adopted {
+		c.local.Adopt(found.Version)
+	}
+	if !found.Version.Unstored() {
+		c.disk.RemoveStrays(found.Version.ID, found.Version.Files)
+	}
 }
 
 func (c *Cache) downloadIfNeeded(id atom.ID, req Request, found local.Found) outcome {
@@ -141,9 +154,14 @@ func (c *Cache) downloadIfNeeded(id atom.ID, req Request, found local.Found) out
 }
 
 // repair removes a damaged entry and fetches it again.
-func (c *Cache) repair(id atom.ID, req Request, record policy.Record, damage error) outcome {
-	c.discardCorrupt(id, damage)
-	result := c.downloadIfNeeded(id, req, local.Found{Record: record})
+func (c *Cache) repair(id atom.ID, req Request, name policy.Record, damage error) outcome {
+	c.Logger.Warn("the cached entry is corrupt; it is purged and fetched again", "id", id.String(), "cause", damage)
+	if req.Pin == nil {
+		_ = c.local.Discard(id) // On a read-only disk, the new copy is served from memory.
+	} else {
+		c.discardIfCorrupt(id)
+	}
+	result := c.downloadIfNeeded(id, req, local.Found{Name: name})
 	result.warning = "the cached entry was corrupt, and is fetched again: " + damage.Error()
 	switch atom.KindOf(result.err) {
 	case "":
@@ -159,14 +177,20 @@ func (c *Cache) repair(id atom.ID, req Request, record policy.Record, damage err
 	return result
 }
 
-func (c *Cache) discardCorrupt(id atom.ID, damage error) {
-	c.Logger.Warn("the cached entry is corrupt; it is purged and fetched again", "id", id.String(), "cause", damage)
-	_ = c.local.Discard(id) // On a read-only disk, the new copy is served from memory.
+// discardIfCorrupt is for a pinned read, whose damaged copy may or may not have been the name's entry.
+func (c *Cache) discardIfCorrupt(id atom.ID) {
+	_ = c.local.WithLock(c.tasks.Context(), id, func() error {
+		found := c.local.Load(local.Ref{ID: id}, true)
+		if found.Version.Release(); atom.KindOf(found.Err) != atom.Corrupt {
+			return nil
+		}
+		return c.local.Discard(id)
+	})
 }
 
 // commit puts the version of an outcome on disk, if it is not there, and makes room for it.
 // Unless too many commits are under way, it frees the fetch slot first, so that the network need not wait for the disk.
-func (c *Cache) commit(result outcome, releaseSlot func()) outcome {
+func (c *Cache) commit(result outcome, req Request, releaseSlot func()) outcome {
 	if result.version == nil || !result.version.Unstored() {
 		return result
 	}
@@ -174,18 +198,44 @@ func (c *Cache) commit(result outcome, releaseSlot func()) outcome {
 		defer c.commitSlots.Release(1)
 		releaseSlot()
 	}
-	if result.err = c.local.Commit(result.version); result.err != nil {
+	name, unlock := c.nameFor(result, req)
+	defer unlock()
+	if result.err = c.local.Commit(result.version, name); result.err != nil {
 		result.version = nil
-		return result
 	}
-	c.evictor.Arrived(result.version)
 	return result
+}
+
+// nameFor returns the record with which files that were fetched for a pin also become the name's entry, or nil.
+// It takes the name's lock, but only a command waits for that.
+func (c *Cache) nameFor(result outcome, req Request) (_ *policy.Record, unlock func()) {
+	if req.Pin == nil || result.offer == nil {
+		return nil, func() {}
+	}
+	id, ctx := result.version.ID, schedule.NoWait
+	if req.Command {
+		ctx = c.tasks.Context()
+	}
+	unlock, err := c.local.Lock(local.Ref{ID: id})(ctx)
+	if err != nil {
+		return nil, func() {}
+	}
+	name, err := c.local.Record(id)
+	state := c.state(id, Request{}, local.Found{Name: name})
+	if record, ok := c.Rules.NameFor(state, req.terms(), c.Listing.Has(id), *result.offer, c.Now()); ok && err == nil {
+		return &record, unlock
+	}
+	unlock()
+	return nil, func() {}
 }
 
 // answer hands the outcome to the call's callers, each of whom gets a hold of their own.
 func (c *Cache) answer(call *call, id atom.ID, req Request, result outcome, started time.Time) {
 	if result.err != nil && result.asked && c.tasks.Context().Err() == nil {
 		c.refusals.save(id, req, result.err)
+	}
+	if v := result.version; v != nil && c.Lock[id] != nil && !slices.Equal(v.Files, c.Lock[id].Files) {
+		c.disk.Pinned.Add(store.Content(id, v.Files)) // The pin allows this other atom.toml, so it is what the lock file needs.
 	}
 	if result.err == nil || result.asked {
 		c.counters.addLookup(req, !result.asked, started)

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -65,7 +66,10 @@ func (m modelled) Close() {
 	if held := m.r.local.Held(); held > 0 {
 		m.r.t.Errorf("%d entries are still held", held)
 	}
-	Equal(m.r.t, "set aside and never deleted", filesBelow(m.r.root+"/.state/work"), Files{})
+	Equal(m.r.t, "kept and never deleted", filesBelow(m.r.root+"/.state/content"), Files{})
+	for name, content := range filesBelow(m.r.root + "/.state/work") {
+		Equal(m.r.t, "left in "+name, strings.Trim(content, "\x00"), "")
+	}
 	m.r.stop()
 	Check(m.r.t, os.RemoveAll(m.r.root))
 }

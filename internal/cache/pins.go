@@ -1,135 +1,150 @@
 package cache
 
 import (
-	"io"
+	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/verify"
 )
 
-// temporaryPinLifetime is long enough for a job to read what it has fetched.
-const temporaryPinLifetime = time.Hour
-
-// pins knows which atoms are pinned: by the mount's lock file, or by a command.
-type pins struct {
-	lock verify.LockFile // It is nil if the mount has no lock file.
-	now  func() time.Time
-
-	mu        sync.Mutex
-	temporary map[atom.ID]temporaryPin
-	protected map[atom.ID]int // It counts the running commands that need the atom to stay.
-}
-
-// temporaryPin is the pin of a `fetch --lock`, as it holds for readers of a mount without a lock file.
-// Otherwise the first read of a path that the command printed could replace an expired draft.
-type temporaryPin struct {
-	pin   *verify.Pinned
-	until time.Time
-}
-
-func newPins(lock verify.LockFile, now func() time.Time) *pins {
-	return &pins{lock: lock, now: now, temporary: map[atom.ID]temporaryPin{}, protected: map[atom.ID]int{}}
-}
-
-// forRequest returns the pin that a request is held to, if any.
-func (p *pins) forRequest(id atom.ID, req Request) (*verify.Pinned, error) {
-	pin, _ := p.forReaders(id)
+// pinFor returns the pin that a request is held to, if any: its own, or that of the cache's lock file.
+func (c *Cache) pinFor(id atom.ID, own *verify.Pinned) (*verify.Pinned, error) {
+	pin := c.Lock[id]
 	switch {
-	case p.lock == nil && !req.Guest && (req.Command || req.Pin != nil):
-		return req.Pin, nil // The owner's command is not bound by an earlier command's pin.
-	case p.lock == nil:
-		return pin, nil
+	case c.Lock == nil:
+		return own, nil
 	case pin == nil:
 		return nil, atom.Errorf(atom.NotPinned,
 			"not in the mount's lock file; add it with `atoms cache lock --update`, and then run the job again or `atoms reload`")
-	case req.Pin != nil && !slices.Equal(req.Pin.Files, pin.Files):
+	case own != nil && !slices.Equal(own.Files, pin.Files):
 		return nil, atom.Errorf(atom.PinMismatch,
-			"the mount's lock file pins other content (%s); mount with this lock file", req.Pin.Files.Difference(pin.Files))
+			"the mount's lock file pins other content (%s); mount with this lock file", own.Files.Difference(pin.Files))
 	}
 	return pin, nil
 }
 
-// forReaders returns the pin that holds for readers of the mount, if any, and when it ends, if ever.
-func (p *pins) forReaders(id atom.ID) (pin *verify.Pinned, until time.Time) {
-	if p.lock != nil {
-		return p.lock[id], time.Time{}
+// Lease keeps what a lock file pins from eviction and prune, in every process, until end is called.
+func (c *Cache) Lease(lock verify.LockFile) (end func()) {
+	keys := make([]store.Key, 0, len(lock))
+	for id, pin := range lock {
+		keys = append(keys, store.Content(id, pin.Files))
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if temporary, ok := p.temporary[id]; ok && p.now().Before(temporary.until) {
-		return temporary.pin, temporary.until
-	}
-	return nil, time.Time{}
+	c.disk.Pinned.Add(keys...)
+	return func() { c.disk.Pinned.Drop(keys...) }
 }
 
-func (p *pins) hold(id atom.ID, pin *verify.Pinned) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.temporary[id] = temporaryPin{pin: pin, until: p.now().Add(temporaryPinLifetime)}
+// Pinned returns what a lock file says to pin this version.
+func (e *Entry) Pinned() (*verify.Pinned, error) {
+	manifest, err := verify.PinManifest(local.ReadManifest(e.version.Open, e.Files()))
+	return &verify.Pinned{Files: e.Files(), Commit: e.version.Record().Commit, Manifest: manifest}, err
 }
 
-func (p *pins) release(id atom.ID) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.temporary, id)
+// CheckPin returns nil if this version is what a pin allows.
+func (e *Entry) CheckPin(pin *verify.Pinned) error { return e.version.CheckPin(pin) }
+
+// Retain stores this version as pinned content, for a lock file that is about to pin it. It asks no source.
+func (e *Entry) Retain(ctx context.Context) {
+	req := e.cache.complete(e.version.ID, Request{Caller: self, Pin: &verify.Pinned{Files: e.Files()}, Command: true})
+	req.cacheOnly = true
+	version, _ := e.cache.lookup(ctx, e.version.ID, req) // Without it, the pin's files are fetched when they are needed.
+	version.Release()
 }
 
-// releaseUnlessAskedFor ends a temporary pin when new files arrive, unless they were fetched for that pin.
-func (p *pins) releaseUnlessAskedFor(id atom.ID, req Request, files []atom.File) {
-	if pin, _ := p.forReaders(id); req.Pin == nil || pin == nil || !slices.Equal(pin.Files, files) {
-		p.release(id)
-	}
-}
-
-// protects reports whether eviction must spare an atom.
-func (p *pins) protects(id atom.ID) bool {
-	pin, _ := p.forReaders(id)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return pin != nil || p.protected[id] > 0
-}
-
-// protect adds count to the commands that need each of ids to stay.
-func (p *pins) protect(ids []atom.ID, count int) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	// Each command that makes temporary pins comes by here, so this keeps those that have ended from piling up.
-	maps.DeleteFunc(p.temporary, func(_ atom.ID, t temporaryPin) bool { return p.now().After(t.until) })
-	for _, id := range ids {
-		if p.protected[id] += count; p.protected[id] == 0 {
-			delete(p.protected, id)
+// Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
+// It reports whether a source has given them under that name.
+func (e *Entry) Place(ctx context.Context) (confirmed bool, err error) {
+	c, id := e.cache, e.version.ID
+	err = c.local.WithLock(ctx, id, func() error {
+		found := c.local.Load(local.Ref{ID: id}, true)
+		defer found.Version.Release()
+		if found.Version != nil && found.Version.CheckPin(e.pin) == nil && !found.Version.Unstored() {
+			c.tidy(found)
+			confirmed = found.Version.Record().Confirmed()
+			return nil
+		} else if kind := atom.KindOf(found.Err); kind == atom.Withdrawn || kind == atom.Storage {
+			return found.Err
 		}
-	}
+		name := found.Name
+		if found.Adopted {
+			name = found.Version.Record()
+		}
+		record, err := policy.Place(id, e.version.Record(), name)
+		if err != nil {
+			return err
+		}
+		confirmed = record.Confirmed()
+		return c.local.Place(e.version, record)
+	})
+	return confirmed, err
 }
 
-type opener func(name string) (verify.Reader, error)
+// postponement is long enough for a script to read what it has fetched.
+const postponement = time.Hour
 
-// manifestFor returns the bytes of an atom's atom.toml if a pin needs to look at them, and else nil.
-func manifestFor(pin *verify.Pinned, open opener, files []atom.File) []byte {
-	if !pin.NeedsManifest(files) {
-		return nil
-	}
-	return readManifest(open, files)
+// expiries are those that a mount's owner has put off, with `cache fetch --lock`.
+// Otherwise the first read of a path that the command printed could replace the draft.
+type expiries struct {
+	mu      sync.Mutex
+	until   map[atom.ID]time.Time
+	sweptAt time.Time
 }
 
-// readManifest returns nil if the file cannot be read, which no pin allows.
-func readManifest(open opener, files []atom.File) []byte {
-	i, ok := atom.FindFile(files, atom.ManifestName)
-	if !ok {
-		return nil
+// PostponeExpiry keeps the draft under an atom's name from expiring for an hour, except for its owner's commands.
+func (c *Cache) PostponeExpiry(id atom.ID) {
+	x, now := &c.expiries, c.Now()
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if now.Sub(x.sweptAt) > postponement {
+		maps.DeleteFunc(x.until, func(_ atom.ID, until time.Time) bool { return now.After(until) })
+		x.sweptAt = now
 	}
-	file, err := open(atom.ManifestName)
+	x.until[id] = now.Add(postponement)
+}
+
+func (x *expiries) of(id atom.ID) time.Time {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.until[id]
+}
+
+func (x *expiries) forget(id atom.ID) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	delete(x.until, id)
+}
+
+// Peek returns what the cache has of an atom, also if it has expired: the files with a digest, or without one those
+// that readers get. It uses no network, and refuses what no reader may have. The caller must Release it.
+func (c *Cache) Peek(ctx context.Context, id atom.ID, digest atom.Digest) (*Entry, error) {
+	req, err := c.admit(id, Request{})
 	if err != nil {
-		return nil
+		return nil, err
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.NewSectionReader(file, 0, files[i].Size))
-	if err != nil {
-		return nil
+	if key := (store.Key{ID: id, Digest: digest}); !key.IsName() {
+		record, _ := c.disk.ReadRecord(key)
+		if !record.Exists() {
+			record, _ = c.local.Record(id)
+		}
+		if store.Content(id, record.Files) != key {
+			return nil, errNotCached
+		}
+		req.Pin = &verify.Pinned{Files: record.Files}
 	}
-	return data
+	found := c.local.HoldOrLoad(ctx, req.ref(id))
+	if found.Version == nil {
+		return nil, cmp.Or(found.Err, error(errNotCached))
+	}
+	if err := c.Rules.Usable(c.state(id, req, found), req.terms(), c.Now()); err != nil {
+		found.Version.Release()
+		return nil, err
+	}
+	return &Entry{version: found.Version, pin: req.Pin, cache: c}, nil
 }

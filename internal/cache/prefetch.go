@@ -3,9 +3,12 @@ package cache
 import (
 	"context"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/local"
@@ -14,91 +17,78 @@ import (
 )
 
 const (
-	// maxPrefetches at a time hide the network's latency. Of a catalog, only firstPrefetches run until one has ended, since
-	// more would each search for the source's layout, or open a connection although one might carry them all.
-	maxPrefetches   = 96
+	// Of a catalog, only so many atoms are fetched until one has ended, since more would each search for
+	// the source's layout, or open a connection although one might carry them all.
 	firstPrefetches = 8
-
 	// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 	maxHeldAhead = 1000
 	heldAheadFor = time.Minute
 )
 
+// prefetcher is a user of its own, so a reader's atom does not wait for a slot behind the others.
+var prefetcher = Caller{UID: self.UID - 1, PID: self.PID}
+
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
-// It uses fetch slots of its own, so a reader's atom does not wait for a slot behind the others.
 func (c *Cache) Prefetch(ctx context.Context) {
-	p := &prefetcher{Cache: c}
+	// The pins of one commit are fetched together, so that its snapshot is read once.
+	byCommit := func(a, b atom.ID) int { return strings.Compare(c.Lock[a].Commit, c.Lock[b].Commit) }
 	byCatalog := map[string][]atom.ID{}
-	for _, id := range c.Lock.IDs() {
+	for _, id := range slices.SortedStableFunc(slices.Values(c.pinned), byCommit) {
 		byCatalog[id.Catalog] = append(byCatalog[id.Catalog], id)
 	}
+	var catalogs sync.WaitGroup
+	var held atomic.Int64
 	for _, ids := range byCatalog {
-		p.running.Go(func() { p.fetchAll(ctx, ids) })
+		catalogs.Go(func() { c.prefetchCatalog(ctx, ids, &held) })
 	}
-	p.running.Wait()
+	catalogs.Wait()
+	c.Settle(ctx)
 }
 
-// prefetcher is one run of Prefetch.
-type prefetcher struct {
-	*Cache
-	running sync.WaitGroup
-	held    atomic.Int64
-}
-
-// fetchAll is for the atoms of one catalog.
-func (p *prefetcher) fetchAll(ctx context.Context, ids []atom.ID) {
+func (c *Cache) prefetchCatalog(ctx context.Context, ids []atom.ID, held *atomic.Int64) {
 	oneHasEnded, noteEnd := context.WithCancel(ctx)
 	defer noteEnd()
+	var fetches errgroup.Group
+	fetches.SetLimit(fetchesPerUser)
 	started := 0
 	for _, id := range ids {
 		if started == firstPrefetches {
 			<-oneHasEnded.Done()
 		}
-		if ctx.Err() != nil {
-			return
-		} else if !p.worthPrefetching(id) {
+		if ctx.Err() != nil || !c.worthPrefetching(id) {
 			continue
 		}
-		releaseSlot, err := p.prefetchSlots.For(self.UID)(ctx)
-		if err != nil {
-			return
-		}
 		started++
-		p.running.Go(func() { p.fetchOne(ctx, id, releaseSlot, noteEnd) })
+		fetches.Go(func() error {
+			defer noteEnd()
+			if version := c.prefetch(ctx, id); held.Add(1) <= maxHeldAhead {
+				time.AfterFunc(heldAheadFor, version.Release)
+			} else {
+				version.Release()
+			}
+			return nil
+		})
 	}
+	_ = fetches.Wait() // Each failure is logged.
 }
 
-// fetchOne holds its slot until the atom is on disk.
-func (p *prefetcher) fetchOne(ctx context.Context, id atom.ID, releaseSlot, noteEnd func()) {
-	req := Request{Caller: self, Offline: p.Offline, Pin: p.Lock[id], job: p.Job != nil, prefetch: true}
-	defer releaseSlot()
-	version := p.prefetch(ctx, id, req)
-	noteEnd()
-	p.local.AwaitCommit(ctx, id)
-	if p.held.Add(1) <= maxHeldAhead {
-		time.AfterFunc(heldAheadFor, version.Release)
-	} else {
-		version.Release()
-	}
-}
-
-// worthPrefetching goes by the record. The files are hashed when a reader first asks for them.
+// worthPrefetching goes by the records. The files are hashed when a reader first asks for them.
 func (c *Cache) worthPrefetching(id atom.ID) bool {
-	record, _ := c.local.Record(id)
-	pin := c.Lock[id]
-	if c.Job != nil && !record.Permanent && !c.hasCopy(id, pin.Files) {
-		return true // Until there is a copy, another process could take the draft away.
-	}
-	if c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}) {
+	ref := local.Ref{ID: id, Pin: c.Lock[id]}
+	name, _ := c.local.Record(id)
+	stored := c.local.StoredRecord(ref, name)
+	switch {
+	case !stored.Exists() && policy.MayMeet(ref.Pin, name.Files) && c.Listing.Has(id):
+		return true // Until the draft is content too, it would not outlast its name and this job.
+	case c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}):
 		return false
 	}
-	stored := slices.Equal(record.Files, pin.Files) && c.Listing.Has(id)
-	state := policy.State{Record: record, Copy: &policy.Copy{}}
-	return !stored || c.Rules.CheckDue(state, policy.Request{Pin: pin}, c.Now())
+	return !stored.Exists() || c.Rules.CheckDue(policy.State{Record: stored, Copy: &policy.Copy{}}, policy.Request{Pin: ref.Pin}, c.Now())
 }
 
 // prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.
-func (c *Cache) prefetch(ctx context.Context, id atom.ID, req Request) *local.Version {
+func (c *Cache) prefetch(ctx context.Context, id atom.ID) *local.Version {
+	req := c.complete(id, Request{Caller: prefetcher, Pin: c.Lock[id]})
 	version, err := c.lookup(ctx, id, req)
 	if err == nil {
 		version, err = c.checkLifecycleIfDue(ctx, version, req)

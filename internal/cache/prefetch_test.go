@@ -50,11 +50,11 @@ func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
 		}
 		return !strings.Contains(req.URL.Path, last) && rest(w, req)
 	})
-	width := int(withinOpenFileLimit(maxPrefetches))
+	width := int(withinOpenFileLimit(fetchesPerUser))
 	var prefetching sync.WaitGroup
 	prefetching.Go(func() { r.Prefetch(t.Context()) })
 	Eventually(t, "the first atoms are asked for", func() bool { return r.origin.Count("atom.toml") == firstPrefetches })
-	Equal(t, "fetches before any has ended", r.prefetchSlots.InUse(), firstPrefetches)
+	Equal(t, "fetches before any has ended", r.slots.InUse(), firstPrefetches)
 	openFirst()
 	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == 1+width })
 
@@ -105,6 +105,7 @@ func TestOnlyAFewAtomsOfEachCatalogAreAskedForUntilOneHasEnded(t *testing.T) {
 	for i := range 50 {
 		r.Lock[ID(strings.Replace(pinnedID(i), catalog, silentCatalog, 1))] = r.Lock[ID(pinnedID(i))]
 	}
+	r.restart()
 	var prefetching sync.WaitGroup
 	prefetching.Go(func() { r.Prefetch(t.Context()) })
 	Eventually(t, "the other catalog's atoms are all stored", func() bool { return len(Must(r.Listing.Cached())) == 50 })

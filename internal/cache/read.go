@@ -1,11 +1,11 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
 )
 
 // ReadAt reads verified bytes of one of the entry's files; at its end it reads fewer, without error.
@@ -16,38 +16,38 @@ func (e *Entry) ReadAt(ctx context.Context, file atom.File, p []byte, offset int
 		return n, damage
 	}
 	c, id := e.cache, e.version.ID
+	// The files may only be on their way from the name to the content.
 	err := c.local.WithLock(ctx, id, func() error {
-		// A file with a new size or time is left to Get, which looks at the whole entry and so can tell
-		// damage from another process's work. This is for bytes that changed with no such sign.
-		if e.Outdated() || !e.version.Untouched() {
-			return nil
-		}
-		if _, again := e.version.ReadAt(file, p, offset); atom.KindOf(again) == atom.Corrupt {
-			c.discardCorrupt(id, again)
-			c.counters.repairs.Add(1)
-		}
+		n, damage = e.version.ReadAt(file, p, offset)
 		return nil
 	})
 	if err != nil {
 		return 0, err
+	} else if atom.KindOf(damage) != atom.Corrupt {
+		return n, damage
 	}
-	repaired, err := c.Get(ctx, id, Request{Caller: self})
+	repaired, err := c.lookup(ctx, id, c.complete(id, Request{Caller: self, Pin: e.pin, rehash: true}))
 	if err != nil {
 		return 0, atom.Errorf(atom.Corrupt, "%w, and fetching it again failed: %s", damage, err.Error())
 	}
 	defer repaired.Release()
-	if !slices.Contains(repaired.Files(), file) {
+	if !slices.Contains(repaired.Files, file) {
 		return 0, atom.Errorf(atom.Corrupt, "%w, and its source no longer has those bytes; open it again", damage)
 	}
-	return repaired.version.ReadAt(file, p, offset)
+	return repaired.ReadAt(file, p, offset)
 }
 
-// Stored returns the verified version that the cache has now. It applies no other rule, and asks no source.
-// The caller must Release it.
-func (c *Cache) Stored(ctx context.Context, id atom.ID) (*Entry, error) {
-	found := c.local.HoldOrLoad(ctx, id)
-	if found.Version == nil {
-		return nil, cmp.Or(found.Err, error(errNotCached))
+// Reopen returns files that were served before, only to read them. No rule takes those from a reader who has them open.
+// If the store has lost them, they are fetched by their digest. The caller must Release them.
+func (c *Cache) Reopen(ctx context.Context, id atom.ID, files []atom.File) (_ *Entry, err error) {
+	pin, version := &verify.Pinned{Files: files}, c.local.Reopen(id, files)
+	if locked := c.Lock[id]; locked != nil {
+		pin.Commit = locked.Commit
 	}
-	return &Entry{version: found.Version, cache: c}, nil
+	if version == nil {
+		if version, err = c.lookup(ctx, id, c.complete(id, Request{Caller: self, Pin: pin})); err != nil {
+			return nil, err
+		}
+	}
+	return &Entry{version: version, pin: pin, cache: c}, nil
 }

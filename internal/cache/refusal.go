@@ -69,7 +69,7 @@ func aliasAsID(alias atom.Alias) atom.ID {
 
 // save keeps the sources' answers, so that a later process can tell them too.
 func (r *refusals) save(id atom.ID, req Request, err error) {
-	refusal := renameSources(r.describe(id, req, err), policy.PortableName)
+	refusal := r.describe(id, req, renameSources(atom.AsError(err), policy.PortableName))
 	if r.disk.SaveRefusal(refusal) == nil {
 		r.unsaved.Invalidate(id)
 	} else {
@@ -119,15 +119,15 @@ func (r *refusals) countByKind() map[atom.Kind]int64 {
 func (r *refusals) forDisplay(refusal store.Refusal) store.Refusal {
 	catalog, _, _ := strings.Cut(refusal.ID, "/")
 	refusal.At = toSecond(refusal.At)
-	return renameSources(refusal, func(name string) string { return r.catalogs.sourceName(catalog, name) })
+	refusal.Cause = renameSources(refusal.Cause, func(name string) string { return r.catalogs.sourceName(catalog, name) })
+	return refusal
 }
 
-func renameSources(refusal store.Refusal, rename func(string) string) store.Refusal {
-	cause := *refusal.Cause
+func renameSources(failure *atom.Error, rename func(string) string) *atom.Error {
+	cause := *failure
 	cause.Answers = slices.Clone(cause.Answers)
 	for i := range cause.Answers {
 		cause.Answers[i].Source = rename(cause.Answers[i].Source)
 	}
-	refusal.Cause = &cause
-	return refusal
+	return &cause
 }

@@ -1,10 +1,12 @@
 package cache
 
 import (
+	"fmt"
 	"os"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
 	"github.com/atomcache/atomcache/internal/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/verify"
@@ -32,15 +34,18 @@ type Request struct {
 	// Progress, if set, hears of the bytes that arrive, also after Get has returned. It must not block.
 	Progress func(bytes int64)
 
+	arrived    time.Time
+	sources    string // See policy.Request.
+	heldUntil  time.Time
+	rehash     bool // The files are hashed anew.
 	job        bool // The cache serves `atoms run`.
 	cacheOnly  bool // No source may be asked.
 	background bool // Nobody waits for the outcome.
-	prefetch   bool // It comes from Prefetch, which holds a fetch slot for it.
 
 }
 
 // hasCaller is false for the cache's own work.
-func (r Request) hasCaller() bool { return !r.background && !r.prefetch }
+func (r Request) hasCaller() bool { return !r.background && r.Caller != prefetcher }
 
 func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
@@ -48,7 +53,18 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 func (r Request) terms() policy.Request {
 	return policy.Request{
 		Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, Job: r.job, CacheOnly: r.cacheOnly, Background: r.background,
+		Sources: r.sources, HeldUntil: r.heldUntil,
 	}
+}
+
+func (r Request) ref(id atom.ID) local.Ref { return local.Ref{ID: id, Pin: r.Pin} }
+
+// download is the same, in any process, for requests that ask the same of the same sources.
+func (r Request) download(id atom.ID) string {
+	if r.Pin != nil {
+		return fmt.Sprint(id, " ", r.sources, " ", r.Pin.Files.Digest(), " ", r.Pin.Commit)
+	}
+	return fmt.Sprint(id, " ", r.sources)
 }
 
 func (r Request) warn(id atom.ID, message string) {
@@ -59,20 +75,15 @@ func (r Request) warn(id atom.ID, message string) {
 
 // lookupKey holds all that can make two lookups end differently. Those with the same key share one call.
 type lookupKey struct {
-	id                                                atom.ID
-	pin                                               atom.Digest
-	exactPin, offline, cacheOnly, command, background bool
-	refreshSince                                      time.Time // So a refresh never joins a fetch that began before it.
+	ref                                             local.Ref
+	offline, cacheOnly, rehash, command, background bool
+	heldUntil                                       time.Time
+	refreshSince                                    time.Time // So a refresh never joins a fetch that began before it.
 }
 
 func (r Request) key(id atom.ID) lookupKey {
-	key := lookupKey{
-		id: id, refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly,
-		command: r.Command, background: r.background,
+	return lookupKey{
+		ref: r.ref(id), refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly, rehash: r.rehash,
+		command: r.Command, background: r.background, heldUntil: r.heldUntil,
 	}
-	if r.Pin != nil {
-		key.pin = r.Pin.Files.Digest()
-		key.exactPin = r.Pin.Manifest == nil
-	}
-	return key
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -71,14 +72,12 @@ func TestACommandRevalidatesFirstEvenWhileRefreshing(t *testing.T) {
 	Equal(t, "files", Must(r.read(id, Request{Command: true})), fresh)
 }
 
-func TestACommandsPinHoldsForAnHour(t *testing.T) {
+func TestAPostponedExpiryLastsAnHour(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL = 0 })
 	pinned := r.publish(id, atom.Draft, "pinned")
 	newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
-	e := Must(r.get(id, Request{Command: true, Pin: &verify.Pinned{Files: pinned.Described()}}))
-	e.PinForReaders()
-	e.Release()
-	r.clock.Advance(temporaryPinLifetime - 1)
+	r.PostponeExpiry(ID(id))
+	r.clock.Advance(postponement - 1)
 	Equal(t, "a guest's command", Must(r.read(id, Request{Command: true, Guest: true})), pinned)
 	r.want(id, pinned)
 	r.clock.Advance(1)
@@ -110,9 +109,11 @@ func TestAGuessedFileThatWasMissedComesWithTheNextCheck(t *testing.T) {
 func TestLitterThatAnOlderRootHoldsIsNoPartOfAPermanentAtom(t *testing.T) {
 	r := newRig(t)
 	files := Unhashed(id, atom.Published, Files{"a.txt": "1"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
-	littered := r.origin.Publish(id, files.With(".DS_Store", "junk"))
-	Equal(t, "pinned with litter", Must(r.read(id, Request{Pin: &verify.Pinned{Files: littered.Described()}})), littered)
-	r.restart()
+	littered := files.With(".DS_Store", "junk")
+	littered.Write(t, r.path(id))
+	Check(t, r.disk.WriteRecord(store.Name(ID(id)), policy.Record{
+		Files: littered.Described(), Lifecycle: atom.Published, Permanent: true, CheckedAt: r.Now(), ValidatedAt: r.Now(),
+	}))
 	r.want(id, littered)
 	r.origin.Publish(id, files)
 	Equal(t, "refreshed", Must(r.read(id, Request{RefreshSince: time.Now()})), files)

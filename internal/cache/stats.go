@@ -39,8 +39,8 @@ type Latency struct {
 func (c *Cache) Stats() Stats {
 	stats := c.counters.stats()
 	_, stats.SharedFetches = c.lookups.Counts()
-	stats.Evictions, stats.Refused = c.evictor.Evictions(), c.refusals.countByKind()
-	stats.Fetching = c.slots.InUse() + c.prefetchSlots.InUse()
+	stats.Evictions, stats.Refused = c.local.Evictor.Evictions(), c.refusals.countByKind()
+	stats.Fetching = c.slots.InUse()
 	stats.MemoryBytes, stats.Sources = c.local.MemoryUsed(), c.catalogs.health()
 	return stats
 }

@@ -24,7 +24,7 @@ func TestForeignEntriesAreVerifiedAndAdopted(t *testing.T) {
 	good := Simple(id, atom.Published, "1")
 	good.With(".DS_Store", "x").Write(t, r.path(id))
 	r.want(id, good)
-	Equal(t, "record", Must(r.disk.ReadRecord(ID(id))).Permanent, true)
+	Equal(t, "record", Must(r.disk.ReadRecord(store.Name(ID(id)))).Permanent, true)
 	Check(t, os.RemoveAll(r.root+"/.state/records"))
 	r.want(id, good)
 
@@ -66,7 +66,7 @@ func TestEveryKindOfDamageIsRepaired(t *testing.T) {
 	files := Unhashed(id, atom.Published, Files{"a.txt": "1", "b.txt": "2"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
 	for name, damaged := range map[string]Files{
 		"covered": files.With("a.txt", "x"), "uncovered": files.With("b.txt", "x"), "missing": files.Without("b.txt"),
-		"extra": files.With("c.txt", "x"), "manifest": files.With("atom.toml", files["atom.toml"]+"# x"),
+		"manifest":    files.With("atom.toml", files["atom.toml"]+"# x"),
 		"no manifest": files.Without("atom.toml"), "consistent forgery": Simple(id, atom.Published, "x"),
 	} {
 		r := newRig(t)
@@ -77,6 +77,21 @@ func TestEveryKindOfDamageIsRepaired(t *testing.T) {
 		Equal(t, name, filesBelow(r.path(id)), files)
 		Equal(t, name+": repairs", r.Stats().Repairs, 1)
 	}
+}
+
+func TestAFileThatAnotherToolAddsCostsTheAtomNothing(t *testing.T) {
+	r := newRig(t)
+	files := r.publish(id, atom.Published, "x")
+	r.origin.Break(Down)
+	Files{"__pycache__/a.pyc": "bytecode"}.Write(t, r.path(id))
+	Check(t, os.Symlink("/nowhere", r.path(id)+"/link"))
+	r.restart()
+	r.want(id, files)
+	_, strays, err := r.Upkeep.Verify(t.Context(), ID(id), false)
+	Check(t, err)
+	Equal(t, "strays", strays, []string{"__pycache__/a.pyc", "link"})
+	Must(r.read(id, Request{Command: true}))
+	Equal(t, "what a command leaves at the path", len(Must(os.ReadDir(r.path(id)))), len(files))
 }
 
 func TestSilentRotIsCaughtByTheRead(t *testing.T) {
@@ -120,10 +135,10 @@ func TestEvictionTakesTheLeastRecentlyUsed(t *testing.T) {
 
 func TestPinnedAtomsNeitherExpireNorGo(t *testing.T) {
 	lock := verify.LockFile{}
-	r := newRig(t, func(o *Options) { o.MaxSize, o.Lock = 1, lock })
 	for i := range 3 {
 		lock[ID(numbered(i))] = &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "1").Described()}
 	}
+	r := newRig(t, func(o *Options) { o.MaxSize, o.Lock = 1, lock })
 	for i := range 3 {
 		r.publish(numbered(i), atom.Draft, "1")
 	}

@@ -2,8 +2,12 @@ package cache
 
 import (
 	"context"
+	"maps"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
 // Upkeep is what commands do to the cache besides looking atoms up: purge, prune, evict and verify.
@@ -16,9 +20,10 @@ func (u *Upkeep) CheckRoot(deep bool) error { return u.cache.disk.Check(deep) }
 func (u *Upkeep) Purge(ctx context.Context, id atom.ID) (existed bool, err error) {
 	c := u.cache
 	err = c.local.WithLock(ctx, id, func() error {
-		existed = c.Listing.IsCached(id)
-		c.pins.release(id)
-		c.notFound.Invalidate(id)
+		existed = c.Listing.IsCached(id) || len(c.disk.Pins(id)) > 0
+		c.expiries.forget(id)
+		c.notFound.Invalidate(store.Name(id))
+		c.notFound.Invalidate(local.Ref{ID: id, Pin: c.Lock[id]}.Key())
 		c.refusals.forget(id)
 		return c.local.Purge(id)
 	})
@@ -40,11 +45,15 @@ type Pruned struct {
 	Records   int `json:"records"`
 	Evicted   int `json:"evicted"`
 	Snapshots int `json:"snapshots,omitempty"`
+	Pinned    int `json:"pinned,omitempty"` // content that was kept for a pin
 }
 
-// Prune removes the debris of crashes, records and snapshots that serve no purpose, and what is beyond max_size.
+// Prune removes the debris of crashes, what no live job or mount needs besides the entries, and what is beyond max_size.
 func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
-	pruned.Debris = u.cache.disk.Sweep()
+	pruned.Debris = u.cache.disk.Sweep() + u.cache.disk.Collect()
+	if pruned.Pinned, err = u.prunePins(); err != nil {
+		return pruned, err
+	}
 	if pruned.Records, err = u.pruneRecords(ctx); err != nil {
 		return pruned, err
 	}
@@ -53,6 +62,15 @@ func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
 	}
 	pruned.Evicted, err = u.Trim(ctx, true)
 	return pruned, err
+}
+
+func (u *Upkeep) prunePins() (removed int, err error) {
+	pins, err := u.cache.disk.AllPins()
+	pins = slices.DeleteFunc(pins, u.cache.disk.PinnedNow())
+	for ; removed < len(pins) && err == nil; removed++ {
+		err = u.cache.local.Unpin(pins[removed])
+	}
+	return removed, err
 }
 
 func (u *Upkeep) pruneRecords(ctx context.Context) (removed int, err error) {
@@ -65,12 +83,12 @@ func (u *Upkeep) pruneRecords(ctx context.Context) (removed int, err error) {
 			continue
 		}
 		err := u.cache.local.WithLock(ctx, id, func() error {
-			record, err := u.cache.disk.ReadRecord(id)
+			record, err := u.cache.disk.ReadRecord(store.Name(id))
 			if err != nil || record.Lasting() || u.cache.disk.Has(id.String()) {
 				return err
 			}
 			removed++
-			return u.cache.disk.DeleteRecord(id)
+			return u.cache.disk.DeleteRecord(store.Name(id))
 		})
 		if err != nil {
 			return removed, err
@@ -92,10 +110,11 @@ func (u *Upkeep) pruneSnapshots() (removed int, err error) {
 		if wanted[snapshot.Key] {
 			continue
 		}
-		if err := u.cache.disk.RemoveSnapshot(snapshot.Key); err != nil {
+		if gone, err := u.cache.disk.RemoveUnusedSnapshot(snapshot.Key); err != nil {
 			return removed, err
+		} else if gone {
+			removed++
 		}
-		removed++
 	}
 	return removed, nil
 }
@@ -104,11 +123,22 @@ func (u *Upkeep) pruneSnapshots() (removed int, err error) {
 // If it is to recount, it first walks the store for what other processes have added.
 func (u *Upkeep) Trim(ctx context.Context, recount bool) (int, error) {
 	u.cache.Settle(ctx)
-	return u.cache.evictor.Trim(recount)
+	return u.cache.local.Evictor.Trim(recount)
 }
 
-// Protect keeps atoms from eviction until the function that it returns is called.
-func (u *Upkeep) Protect(ids []atom.ID) (done func()) {
-	u.cache.pins.protect(ids, 1)
-	return func() { u.cache.pins.protect(ids, -1) }
+// TrimIfGrown is Trim for the end of a job, beside which others may have been filling the same root.
+func (u *Upkeep) TrimIfGrown(ctx context.Context) {
+	if u.cache.Settle(ctx); u.cache.local.Evictor.HasSeenArrivals() {
+		_, _ = u.Trim(ctx, true) // The next arrival tries again.
+	}
+}
+
+// Flush makes the entries that a command is about to report outlast a power cut.
+func (u *Upkeep) Flush(stored []Info) error {
+	permanent := map[atom.ID]bool{}
+	for _, info := range stored {
+		id, _ := atom.ParseID(info.ID)
+		permanent[id] = info.TTLStatus == "permanent"
+	}
+	return u.cache.disk.Flush(slices.Collect(maps.Keys(permanent)), func(id atom.ID) bool { return permanent[id] })
 }

@@ -2,9 +2,16 @@ package control
 
 import (
 	"errors"
+	"io/fs"
 	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/atomicfile"
+	"github.com/atomcache/atomcache/internal/config"
 	"github.com/atomcache/atomcache/internal/mounttable"
 	"github.com/atomcache/atomcache/internal/store"
 )
@@ -17,7 +24,7 @@ var ErrMounted = errors.New("the root was mounted or unmounted meanwhile")
 func OpenStore(root string, create bool) (*store.Store, error) {
 	var made error
 	if create {
-		made = os.MkdirAll(root, 0o755)
+		made = MakeRoot(root)
 	}
 	disk, err := store.Open(root)
 	if mounttable.Find(root).Ours() || (err == nil && !stillAt(disk, root)) {
@@ -42,4 +49,24 @@ func stillAt(disk *store.Store, root string) bool {
 	opened, openedErr := self.Stat()
 	current, currentErr := os.Stat(root)
 	return openedErr == nil && currentErr == nil && os.SameFile(opened, current)
+}
+
+// MakeRoot makes a root's folder and its parents, so that they outlast a power cut. What the user root makes in
+// another user's home, as under `sudo -E`, goes to that user.
+func MakeRoot(dir string) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || dir == filepath.Dir(dir) {
+		return os.MkdirAll(dir, 0o755) // It says what is wrong, if anything is.
+	}
+	parent := filepath.Dir(dir)
+	if err := MakeRoot(parent); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	var owner unix.Stat_t
+	if home, _ := config.Home(); os.Geteuid() == 0 && home != "" && strings.HasPrefix(dir, home+"/") && unix.Stat(parent, &owner) == nil {
+		_ = os.Lchown(dir, int(owner.Uid), int(owner.Gid)) // A user namespace may not know the owner.
+	}
+	return atomicfile.SyncFolder(parent)
 }

@@ -52,7 +52,7 @@ func (s *server) serveCommands(ctx context.Context) {
 
 func (s *server) identify(c *conversation, visitors *guests) error {
 	peer, err := control.PeerOf(c.conn)
-	c.client = ops.Client{Caller: peer, Guest: peer.UID != 0 && int(peer.UID) != os.Geteuid()}
+	c.client = ops.Client{Caller: peer, Mounted: true, Guest: peer.UID != 0 && int(peer.UID) != os.Geteuid()}
 	if err != nil || !c.client.Guest {
 		return err
 	}
@@ -82,14 +82,10 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		return
 	}
 	if c.visit != nil {
-		c.visit.takeTurn(req.Op == ops.Export)
+		c.visit.takeTurn()
 	}
-	switch req.Op { // These are not answered in JSON.
-	case opOpenRoot:
+	if req.Op == opOpenRoot { // It is not answered in JSON.
 		s.sendRoot(c.conn)
-		return
-	case ops.Export:
-		s.sendExport(c, req)
 		return
 	}
 	ctx, cancel := context.WithCancel(serving)
@@ -154,15 +150,10 @@ func (c *conversation) readRequest() (req ops.Request, err error) {
 func (c *conversation) report(report ops.Report) { c.send(control.Message{Report: &report}) }
 
 func (c *conversation) send(message control.Message) {
-	if json.NewEncoder(c).Encode(message) != nil {
-		_ = c.conn.Close() // which ends the command
-	}
-}
-
-// Write sends part of the answer.
-func (c *conversation) Write(p []byte) (int, error) {
 	if c.client.Guest {
 		_ = c.conn.SetWriteDeadline(time.Now().Add(guestWriteTimeout))
 	}
-	return c.conn.Write(p)
+	if json.NewEncoder(c.conn).Encode(message) != nil {
+		_ = c.conn.Close() // which ends the command
+	}
 }

@@ -32,7 +32,7 @@ type usage struct{ connections, bytes int }
 
 type guest struct {
 	usage
-	running, exporting chan struct{}
+	running chan struct{}
 }
 
 // visit is one connection of a guest.
@@ -41,8 +41,8 @@ type visit struct {
 	guest    *guest
 	uid      uint32
 	received int
-	counted  int           // the part of received that counts against the bounds
-	line     chan struct{} // where it has its turn, or nil
+	counted  int // the part of received that counts against the bounds
+	hasTurn  bool
 }
 
 // admit counts a connection, until the visit's end.
@@ -53,7 +53,7 @@ func (g *guests) admit(uid uint32) (*visit, error) {
 	if visitor == nil {
 		// A user's first connection may pass the total, so that a few busy users do not shut out the rest.
 		limit = 2 * totalConnections
-		visitor = &guest{running: make(chan struct{}, commandsPerGuest), exporting: make(chan struct{}, commandsPerGuest)}
+		visitor = &guest{running: make(chan struct{}, commandsPerGuest)}
 	}
 	if visitor.connections == connectionsPerGuest {
 		return nil, atom.Errorf(atom.Denied, "you have %d commands waiting for this mount; let them finish", connectionsPerGuest)
@@ -67,21 +67,17 @@ func (g *guests) admit(uid uint32) (*visit, error) {
 	return &visit{all: g, guest: visitor, uid: uid}, nil
 }
 
-// takeTurn waits until the command may run, unless it has its turn already. Exports have a line of
-// their own, since a job that waits for one must not wait for the same user's long downloads.
-func (v *visit) takeTurn(export bool) {
-	if v.line != nil {
-		return
+// takeTurn waits until the command may run, unless it has its turn already.
+func (v *visit) takeTurn() {
+	if !v.hasTurn {
+		v.guest.running <- struct{}{}
+		v.hasTurn = true
 	}
-	if v.line = v.guest.running; export {
-		v.line = v.guest.exporting
-	}
-	v.line <- struct{}{}
 }
 
 func (v *visit) end() {
-	if v.line != nil {
-		<-v.line
+	if v.hasTurn {
+		<-v.guest.running
 	}
 	v.all.mu.Lock()
 	defer v.all.mu.Unlock()
@@ -122,8 +118,8 @@ type guestReader struct {
 func (r guestReader) Read(p []byte) (int, error) {
 	if left := smallRequest - r.visit.received; left > 0 {
 		p = p[:min(len(p), left)]
-	} else if r.visit.line == nil {
-		r.visit.takeTurn(false)
+	} else if !r.visit.hasTurn {
+		r.visit.takeTurn()
 		_ = r.conn.SetReadDeadline(time.Now().Add(requestTimeout))
 	}
 	n, err := r.conn.Read(p)

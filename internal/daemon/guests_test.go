@@ -47,7 +47,7 @@ func TestLargeRequestsWaitTheirTurnAndAreNotRefused(t *testing.T) {
 	var running []*visit
 	for range commandsPerGuest {
 		v := Must(all.admit(0))
-		v.takeTurn(false)
+		v.takeTurn()
 		running = append(running, v)
 	}
 	var commands errgroup.Group

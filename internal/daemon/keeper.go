@@ -2,77 +2,66 @@ package daemon
 
 import (
 	"context"
-	"errors"
-	"io"
-	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
-// Keep implements fusefs.Keeper. A file that cannot be kept is fetched again if it is needed.
+// Keep implements fusefs.Keeper, by a lease.
 func (s *Source) Keep(v fusefs.Version, opened fusefs.StoredAtom) {
-	isEntry := opened != nil && opened.OnDisk() && !opened.Outdated()
-	if isEntry && s.kept.LinkEntry(v.Node, v.ID, v.Files) == nil {
-		return
+	if v.Files == nil {
+		return // It is a placeholder.
 	}
-	missing := s.kept.Link(v.Node, v.ID, v.Files)
-	if opened == nil || !opened.Outdated() {
-		return
+	key := store.Content(atomID(v.ID), v.Files)
+	s.mu.Lock()
+	if _, kept := s.kept[v.Node]; !kept {
+		s.kept[v.Node] = key
+		s.disk.InUse.Add(key)
 	}
-	// The atom left the store before the filesystem had a node for it, so nothing was linked then.
-	for _, position := range missing {
-		file := v.Files[position]
-		_ = s.kept.Copy(v.Node, position, io.NewSectionReader(fileOf{opened, file}, 0, file.Size))
+	s.mu.Unlock()
+	if _, isDraft := opened.(storedAtom); isDraft { // Other tools know nothing of leases, so a draft becomes content at once.
+		s.disk.KeepIfEntryHas(key)
 	}
-}
-
-// fileOf is one file of an atom, for a caller that does not read past its end.
-type fileOf struct {
-	reader fusefs.Reader
-	file   atom.File
-}
-
-func (f fileOf) ReadAt(p []byte, offset int64) (int, error) {
-	return f.reader.ReadAt(context.Background(), f.file, p, offset)
 }
 
 // Discard implements fusefs.Keeper.
-func (s *Source) Discard(v fusefs.Version) { s.kept.Discard(v.Node, len(v.Files)) }
+func (s *Source) Discard(v fusefs.Version) {
+	s.mu.Lock()
+	key, kept := s.kept[v.Node]
+	delete(s.kept, v.Node)
+	s.mu.Unlock()
+	if kept {
+		s.disk.InUse.Drop(key)
+	}
+}
 
-// DiscardUnless implements fusefs.Keeper.
-func (s *Source) DiscardUnless(held func(node uint64) bool) { s.kept.DiscardUnless(held) }
+// DiscardUnless implements fusefs.Keeper. By now, Keep has been called for every node that is held.
+func (s *Source) DiscardUnless(func(node uint64) bool) { s.disk.EndTakeover() }
 
 // Reopen implements fusefs.Keeper.
 func (s *Source) Reopen(v fusefs.Version) fusefs.Reader {
-	return &reopened{source: s, version: v, searching: make(chan struct{}, 1), found: map[string]fusefs.Reader{}}
+	return &reopened{cache: s.Cache, version: v, searching: make(chan struct{}, 1)}
 }
 
-// reopened finds each file of a version when it is first read.
+// reopened finds a version's files when one is first read.
 type reopened struct {
-	source    *Source
+	cache     *cache.Cache
 	version   fusefs.Version
-	searching chan struct{}            // a lock that a killed reader can stop waiting for; it guards found
-	found     map[string]fusefs.Reader // by file name
+	searching chan struct{} // a lock that a killed reader can stop waiting for; it guards found
+	found     *cache.Entry
 }
 
 func (r *reopened) ReadAt(ctx context.Context, file atom.File, p []byte, offset int64) (int, error) {
-	reader, err := r.readerFor(ctx, file)
+	entry, err := r.find(ctx)
 	if err != nil {
 		return 0, err
 	}
-	n, err := reader.ReadAt(ctx, file, p, offset)
-	if atom.KindOf(err) == atom.Corrupt {
-		// The store's copy may have been replaced since it was found.
-		if kept, found := r.findKept(file); found {
-			return kept.ReadAt(ctx, file, p, offset)
-		}
-	}
-	return n, err
+	return entry.ReadAt(ctx, file, p, offset)
 }
 
-func (r *reopened) readerFor(ctx context.Context, file atom.File) (reader fusefs.Reader, err error) {
+func (r *reopened) find(ctx context.Context) (_ *cache.Entry, err error) {
 	select {
 	case r.searching <- struct{}{}: // tried first, since ctx.Done starts a goroutine
 	default:
@@ -83,67 +72,19 @@ func (r *reopened) readerFor(ctx context.Context, file atom.File) (reader fusefs
 		}
 	}
 	defer func() { <-r.searching }()
-	if reader = r.found[file.Name]; reader == nil {
-		if reader, err = r.find(ctx, file); err == nil {
-			r.found[file.Name] = reader
-		}
+	if r.found != nil {
+		return r.found, nil
 	}
-	return reader, err
-}
-
-// find looks among the kept files, then in the store, and at last asks the sources.
-func (r *reopened) find(ctx context.Context, file atom.File) (fusefs.Reader, error) {
-	if kept, found := r.findKept(file); found {
-		return kept, nil
+	id := atomID(r.version.ID)
+	if r.found, err = r.cache.Reopen(ctx, id, r.version.Files); err != nil && ctx.Err() == nil {
+		r.cache.Logger.Warn("an open file cannot be read", "id", id.String(), "cause", err)
+		err = atom.Errorf(atom.Corrupt, "its files are not on disk, and no source gives those bytes now; open it again")
 	}
-	id, c := r.version.ID, r.source.Cache
-	if entry, err := c.Stored(ctx, id); err == nil && hasFile(entry, file) {
-		return entry, nil
-	}
-	if kept, found := r.findKept(file); found { // it has left the store just now
-		return kept, nil
-	}
-	entry, err := c.Get(ctx, id, cache.Request{Caller: cache.ThisProcess()})
-	switch {
-	case ctx.Err() != nil && err != nil:
-		return nil, ctx.Err()
-	case err == nil && hasFile(entry, file):
-		return entry, nil
-	}
-	lost := atom.Errorf(atom.Corrupt, "%q was not on disk, and no source gives those bytes now; open it again", file.Name)
-	c.Logger.Warn("an open file cannot be read", "id", id.String(), "cause", lost)
-	return nil, lost
-}
-
-// hasFile releases an entry that lacks the file.
-func hasFile(entry *cache.Entry, file atom.File) bool {
-	found := slices.Contains(entry.Files(), file)
-	if !found {
-		entry.Release()
-	}
-	return found
-}
-
-func (r *reopened) findKept(file atom.File) (reader fusefs.Reader, found bool) {
-	position, _ := atom.FindFile(r.version.Files, file.Name)
-	content, err := r.source.kept.Open(r.version.Node, position, file)
-	return keptFile{content}, err == nil
+	return r.found, err
 }
 
 func (r *reopened) Release() {
-	for _, reader := range r.found {
-		reader.Release()
+	if r.found != nil {
+		r.found.Release()
 	}
 }
-
-type keptFile struct{ content io.ReaderAt }
-
-func (f keptFile) ReadAt(_ context.Context, _ atom.File, p []byte, offset int64) (int, error) {
-	n, err := f.content.ReadAt(p, offset)
-	if errors.Is(err, io.EOF) && atom.KindOf(err) != atom.Corrupt {
-		return n, nil
-	}
-	return n, err
-}
-
-func (keptFile) Release() {}

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"log/slog"
@@ -42,8 +41,7 @@ type server struct {
 	listener net.Listener // of the control socket
 	metrics  *metrics
 
-	fs     *fusefs.Server
-	secret string // It is empty for a job's mount.
+	fs *fusefs.Server
 }
 
 // Serve is the main function of a server. It returns nil when it has unmounted in good order, or handed over.
@@ -106,8 +104,7 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	for i := range files {
 		files[i] = os.NewFile(uintptr(firstConnectionFD+i), "connection")
 	}
-	s.secret = rand.Text()
-	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger, Secret: s.secret}
+	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger}
 	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
 		return err
 	}
@@ -151,9 +148,10 @@ func (s *server) prepare() (json.RawMessage, error) {
 	if s.disk, err = store.Open(descriptorPath(rootFD)); err != nil {
 		return nil, err
 	}
-	s.source = NewSource(s.disk, s.spec.Name, cache.Options{
+	s.disk.BeginTakeover(s.spec.Name)
+	s.source = NewSource(s.disk, cache.Options{
 		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger,
-		Timed: s.metrics.observe,
+		Timed: s.metrics.observe, Supervised: true,
 	})
 	s.source.Browse = s.spec.Browse
 	if s.spec.Reload == nil {
@@ -183,7 +181,7 @@ func (s *server) shutDown() error {
 	}
 	cancel()
 	s.source.Cache.Close(ctx)
-	s.disk.Sweep() // if the supervisor has died, nobody else removes the kept files
+	s.disk.Sweep() // if the supervisor has died, nobody else removes the mount's work area
 	s.logger.Info("unmounted", "path", s.spec.Root)
 	return errors.Join(err, s.disk.Close())
 }

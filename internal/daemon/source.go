@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"context"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,19 +19,22 @@ type Source struct {
 	Browse bool // listings also show what catalogs publish
 
 	disk *store.Store
-	kept store.Kept
 	fs   atomic.Pointer[fusefs.Server]
+
+	mu   sync.Mutex
+	kept map[uint64]store.Key // the content that is leased for each node
 }
 
 var _ interface {
 	fusefs.Keeper
 	fusefs.Resolver
+	fusefs.Unlisted
 } = (*Source)(nil)
 
-// NewSource makes a cache for the mount called name, whose work area some process holds with Store.Reserve.
-// It sets the options Leaving and Changed. Pass its Attach to fusefs as Takeover.Prepared.
-func NewSource(disk *store.Store, name string, options cache.Options) *Source {
-	s := &Source{disk: disk, kept: disk.Kept(name)}
+// NewSource makes a cache for a mount, and sets the options Leaving and Changed.
+// Pass its Attach to fusefs as Takeover.Prepared.
+func NewSource(disk *store.Store, options cache.Options) *Source {
+	s := &Source{disk: disk, kept: map[uint64]store.Key{}}
 	options.Leaving = func(id atom.ID) { s.fs.Load().Removing(id) }
 	options.Changed = func(id atom.ID) { s.fs.Load().Changed(id) }
 	s.Cache = cache.New(disk, options)
@@ -52,11 +57,14 @@ func (s *Source) List(ctx context.Context, catalog, class string) ([]string, err
 
 // Open implements fusefs.Source.
 func (s *Source) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fusefs.Atom, error) {
+	if strings.Contains(id.Version, "@") {
+		return s.openCopy(ctx, id)
+	}
 	entry, err := s.Cache.Get(ctx, id, cache.Request{Caller: cache.Caller(caller)})
 	if err != nil {
 		return nil, err
 	}
-	return storedAtom{entry}, nil
+	return storedAtom{entry, s.Cache.Supervised}, nil
 }
 
 // Resolve implements fusefs.Resolver.
@@ -71,11 +79,15 @@ func (s *Source) Space() (fusefs.Space, error) {
 	return fusefs.Space{Total: disk.Blocks * block, Free: disk.Bfree * block, Available: disk.Bavail * block}, err
 }
 
-type storedAtom struct{ *cache.Entry }
+type storedAtom struct {
+	*cache.Entry
+	supervised bool
+}
 
 var _ interface {
 	fusefs.StoredAtom
 	fusefs.Programs
 } = storedAtom{}
 
-func (a storedAtom) Mutable() bool { return !a.Permanent() }
+// OnDisk spares a job's reader the wait, since no other server comes after a job's.
+func (a storedAtom) OnDisk() bool { return !a.supervised || a.Entry.OnDisk() }

@@ -76,9 +76,8 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 	if err := reading.Wait(); err != nil {
 		return result, err
 	}
-	defer j.storage.disk.Reserve(j.plan.MountName)()
 
-	source := daemon.NewSource(j.storage.disk, j.plan.MountName, j.cacheOptions())
+	source := daemon.NewSource(j.storage.disk, j.cacheOptions())
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeCache(source.Cache)
 	defer stop()
@@ -111,7 +110,7 @@ func (j *job) cacheOptions() cache.Options {
 		Job: &cache.JobOptions{Got: j.usage.add},
 	}
 	if j.storage.sharedRoot != "" {
-		shared := newSharedRoot(newExporter(j.storage.sharedRoot, j.storage.disk, options.MaxAtomSize), j.warnUnlessPinned)
+		shared := newSharedRoot(j.storage.sharedRoot, j.warnUnlessPinned)
 		options.Settings, options.Job.Shared = shared.addTo(options.Settings), shared
 	}
 	return options
@@ -136,10 +135,10 @@ func (j *job) serve(ctx context.Context, source *daemon.Source) error {
 	return daemon.ServePrivate(ctx, spec, j.launcher.Connection, source, watchedSource{source, j.usage})
 }
 
-// closeCache stores what has arrived, and calls off the downloads that nobody needs any more.
+// closeCache stores what has arrived, keeps to max_size, and calls off the downloads that nobody needs any more.
 func closeCache(c *cache.Cache) {
 	ctx, cancel := context.WithTimeout(context.Background(), settleTimeout)
-	c.Settle(ctx)
+	c.Upkeep.TrimIfGrown(ctx)
 	cancel()
 	c.Close(ctx)
 }

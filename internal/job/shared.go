@@ -7,45 +7,55 @@ import (
 	"maps"
 	"math"
 	"os"
+	"path"
+	"path/filepath"
 	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache"
-	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/store"
 	"github.com/atomcache/atomcache/mirror"
+	"github.com/atomcache/atomcache/verify"
 )
 
 // sharedRoot is a root that the job may only read. It is another user's mount, or plain files.
 type sharedRoot struct {
 	path      string
-	files     *listedAtoms
-	mirrors   map[string]mirror.Source // by catalog
-	exports   *exporter
+	files     fs.FS
+	catalogs  []string
 	tookDraft func(atom.ID)
+
+	mu      sync.Mutex
+	classes map[string][]atom.ID // by "catalog/class", sorted
 }
 
-func newSharedRoot(exports *exporter, tookDraft func(atom.ID)) *sharedRoot {
-	r := &sharedRoot{path: exports.root, mirrors: map[string]mirror.Source{}, exports: exports, tookDraft: tookDraft}
-	r.files = &listedAtoms{root: os.DirFS(r.path), classes: map[string][]fs.DirEntry{}}
-	catalogs, _ := fs.ReadDir(r.files.root, ".") // A root that cannot be read has nothing to give.
+func newSharedRoot(path string, tookDraft func(atom.ID)) *sharedRoot {
+	r := &sharedRoot{path: path, files: os.DirFS(path), tookDraft: tookDraft, classes: map[string][]atom.ID{}}
+	catalogs, _ := fs.ReadDir(r.files, ".") // A root that cannot be read has nothing to give.
 	for _, catalog := range catalogs {
-		if name := catalog.Name(); atom.ValidName(name) {
-			r.mirrors[name] = r.asMirror(name, r.files)
+		if atom.ValidName(catalog.Name()) {
+			r.catalogs = append(r.catalogs, catalog.Name())
 		}
 	}
 	return r
 }
 
-func (r *sharedRoot) asMirror(catalog string, files fs.FS) mirror.Source {
-	return mirror.Source{Source: fetch.FromFS(catalog, r.path, files), Priority: math.MaxInt64}
+func (r *sharedRoot) asMirror(catalog string, only oneAtom) mirror.Source {
+	only.root = r.files
+	return mirror.Source{Source: fetch.FromFS(catalog, r.path, only), Priority: math.MaxInt64}
 }
 
 // addTo makes the root the last mirror of each of its catalogs.
 func (r *sharedRoot) addTo(settings cache.Settings) cache.Settings {
 	settings.Sources = maps.Clone(settings.Sources)
-	for catalog, last := range r.mirrors {
-		settings.Sources[catalog] = append(slices.Clone(settings.Sources[catalog]), last)
+	for _, catalog := range r.catalogs {
+		settings.Sources[catalog] = append(slices.Clone(settings.Sources[catalog]), r.asMirror(catalog, oneAtom{}))
 	}
 	return settings
 }
@@ -57,35 +67,113 @@ func (r *sharedRoot) Is(source mirror.Source) bool {
 
 // List implements cache.SharedRoot.
 func (r *sharedRoot) List(catalog string) (listed []fetch.Listed) {
-	classes, _ := fs.ReadDir(r.files.root, catalog)
+	classes, _ := fs.ReadDir(r.files, catalog)
 	for _, class := range classes {
-		folder := catalog + "/" + class.Name()
-		for _, entry := range r.files.entries(folder) {
-			if id, err := atom.ParseID(folder + "/" + entry.Name()); err == nil {
-				listed = append(listed, fetch.Listed{ID: id})
-			}
+		for _, id := range r.atomsIn(catalog + "/" + class.Name()) {
+			listed = append(listed, fetch.Listed{ID: id})
 		}
 	}
-	slices.SortFunc(listed, func(a, b fetch.Listed) int { return a.ID.Compare(b.ID) })
 	return listed
 }
 
-// Ask implements cache.SharedRoot.
-func (r *sharedRoot) Ask(ctx context.Context, id atom.ID, ask func(cache.Source) error) error {
-	byPath, hasCatalog := r.mirrors[id.Catalog]
-	if !hasCatalog || !r.files.lists(id.Catalog+"/"+id.Class, id.Name()) {
+// atomsIn reads a class once.
+func (r *sharedRoot) atomsIn(class string) []atom.ID {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	ids, read := r.classes[class]
+	if !read {
+		entries, _ := fs.ReadDir(r.files, class)
+		for _, entry := range entries {
+			if id, err := atom.ParseID(class + "/" + entry.Name()); err == nil {
+				ids = append(ids, id)
+			}
+		}
+		slices.SortFunc(ids, atom.ID.Compare)
+		r.classes[class] = ids
+	}
+	return ids
+}
+
+// Ask implements cache.SharedRoot. It reads all files through one open folder, which never turns into another version.
+func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask func(cache.Source) error) error {
+	folder, err := r.open(id, pin)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EHOSTUNREACH):
 		return atom.Errorf(atom.NotFound, "it is not cached there")
+	case err != nil:
+		return atom.Errorf(atom.Inconclusive, "it is refused there: %w", errors.Unwrap(err))
 	}
-	got, err := r.exports.get(ctx, id)
-	if errors.Is(err, daemon.ErrCannotExport) {
-		return ask(cache.Source{Source: byPath})
-	} else if err != nil {
-		return err
-	}
-	defer got.release()
-	err = ask(cache.Source{Source: r.asMirror(id.Catalog, got.files), ValidatedAt: got.ValidatedAt})
-	if err == nil && !got.Permanent {
+	defer folder.Close()
+	validatedAt, permanent := r.describe(id, folder)
+	err = ask(cache.Source{Source: r.asMirror(id.Catalog, oneAtom{id: id.String(), folder: folder.FS()}), ValidatedAt: validatedAt})
+	if err == nil && !permanent && !validatedAt.IsZero() {
 		r.tookDraft(id)
 	}
 	return err
+}
+
+// open prefers the folders that make a mount do nothing. Plain files have none, and nor has an older server.
+func (r *sharedRoot) open(id atom.ID, pin *verify.Pinned) (*os.Root, error) {
+	open := func(name string) (*os.Root, error) { return os.OpenRoot(filepath.Join(r.path, name)) }
+	if pin != nil {
+		key := store.Content(id, pin.Files)
+		for _, name := range []string{cache.CopyID(id, key.Digest).String(), key.Dir()} {
+			if folder, err := open(name); err == nil {
+				return folder, nil
+			}
+		}
+	}
+	folder, err := open(cache.CopyID(id, atom.Digest{}).String())
+	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENAMETOOLONG) {
+		return folder, err
+	}
+	if _, listed := slices.BinarySearchFunc(r.atomsIn(id.Catalog+"/"+id.Class), id, atom.ID.Compare); !listed {
+		return nil, fs.ErrNotExist // Naming it would make a mount fetch it.
+	}
+	return open(id.String())
+}
+
+// describe returns the zero time if the root does not tell when a source last confirmed the atom.
+func (r *sharedRoot) describe(id atom.ID, folder *os.Root) (validatedAt time.Time, permanent bool) {
+	if self, err := folder.Open("."); err == nil {
+		defer self.Close()
+		attribute := func(name string) string {
+			value := make([]byte, 64)
+			size, _ := unix.Fgetxattr(int(self.Fd()), "user.atoms."+name, value)
+			return string(value[:max(size, 0)])
+		}
+		if validatedAt, err = time.Parse(time.RFC3339, attribute(cache.ValidatedAtAttribute)); err == nil {
+			return orLongAgo(validatedAt), attribute(cache.PermanentAttribute) == "true"
+		}
+	}
+	if disk, err := store.Open(r.path); err == nil {
+		defer func() { _ = disk.Close() }()
+		if record, _ := disk.ReadRecord(store.Name(id)); record.Exists() {
+			return orLongAgo(record.ValidatedAt), record.Permanent
+		}
+	}
+	return time.Time{}, false
+}
+
+// orLongAgo stands in for the time of a draft that no source has confirmed.
+func orLongAgo(validatedAt time.Time) time.Time {
+	if validatedAt.IsZero() {
+		return time.Unix(0, 0)
+	}
+	return validatedAt
+}
+
+// oneAtom is a root whose only atom is in folder.
+type oneAtom struct {
+	root, folder fs.FS
+	id           string
+}
+
+func (o oneAtom) Open(name string) (fs.File, error) {
+	if rest, inside := strings.CutPrefix(name+"/", o.id+"/"); inside && o.folder != nil {
+		return o.folder.Open(path.Clean("./" + rest))
+	} else if strings.Count(name, "/") > 1 {
+		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
+	}
+	return o.root.Open(name)
 }

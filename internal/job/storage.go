@@ -57,7 +57,7 @@ func openOwnStore(ctx context.Context, root string) (disk *store.Store, err erro
 				return disk, nil
 			}
 			daemon.ClearDead(ctx, root)
-		case os.MkdirAll(root, 0o755) != nil || unix.Access(root, unix.W_OK) != nil:
+		case control.MakeRoot(root) != nil || unix.Access(root, unix.W_OK) != nil:
 			return nil, errNotOurs
 		default:
 			if disk, err = control.OpenStore(root, true); !errors.Is(err, control.ErrMounted) {

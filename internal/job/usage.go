@@ -109,7 +109,7 @@ func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string
 	for i, id := range ids {
 		if entry := used[id].entry; given == nil && !entry.Permanent() {
 			group.Go(func() error {
-				entry.SaveCopy()
+				entry.Retain(ctx)
 				unconfirmed[i] = entry.CompareWithSource(ctx, cache.ThisProcess(), false)
 				return nil
 			})

@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/store"
 )
@@ -18,55 +17,65 @@ const (
 	snapshotLead = 2 * time.Minute
 )
 
-// Evictor keeps the store within max_size, by removing the least recently used atoms and snapshots.
+// Evictor keeps the store within max_size, by removing the least recently used atoms and snapshots that no lease pins.
+// It counts by digest, so files that are both an entry and pinned content count once, and go together.
 // It keeps a running total, so that an arrival does not cost a walk of the store.
 type Evictor struct {
 	atoms     *Atoms
 	maxSize   int64 // 0 is no limit.
-	pinned    func(atom.ID) bool
 	evictions atomic.Int64
+	arrivals  atomic.Bool
 
-	evicting  sync.Mutex // It guards countedAt and queue, and is taken before mu.
-	countedAt time.Time
-	queue     []use // The least recently used comes first, as far as was known when each was queued.
+	evicting        sync.Mutex // It guards the fields up to mu, and is taken before that.
+	countedAt       time.Time
+	queue           []use // The least recently used comes first, as far as was known when each was queued.
+	snapshotSize    int64
+	snapshotChanges uint64
 
 	mu    sync.Mutex
-	sizes map[atom.ID]int64
+	sizes map[store.Key]int64
 	total int64
 }
 
+// use is one set of files. Its key is the name only for an entry that has no record to give its digest.
 type use struct {
-	id   atom.ID
+	key  store.Key
 	size int64
 	last time.Time
 }
 
 func byLastUse(a, b use) int { return a.last.Compare(b.last) }
 
-// NewEvictor returns an Evictor that spares pinned atoms.
-func NewEvictor(atoms *Atoms, maxSize int64, pinned func(atom.ID) bool) *Evictor {
-	return &Evictor{atoms: atoms, maxSize: maxSize, pinned: pinned}
-}
-
 // Evictions is the number of atoms evicted so far.
 func (e *Evictor) Evictions() int64 { return e.evictions.Load() }
 
-// Arrived makes room for an atom that was just committed. The caller still holds its Lock, which spares it.
-func (e *Evictor) Arrived(v *Version) {
+// HasSeenArrivals reports whether this process has added to a store that has a limit.
+func (e *Evictor) HasSeenArrivals() bool { return e.arrivals.Load() }
+
+// arrived makes room for a Version that was just stored. A lock or a lease of the caller's spares it.
+func (e *Evictor) arrived(v *Version) {
 	if e.maxSize == 0 {
 		return
 	}
+	e.arrivals.Store(true)
 	e.evicting.Lock()
 	defer e.evicting.Unlock()
-	e.setSize(v.ID, v.Record().Size())
-	e.enqueue(use{id: v.ID, last: e.atoms.disk.LastUse(v.ID)})
+	e.setSize(v.content, v.Record().Size())
+	e.enqueue(use{key: v.content, last: e.atoms.disk.LastUse(v.recordKey())})
 	if _, err := e.evict(false); err != nil {
 		e.atoms.options.Logger.Warn("max_size could not be enforced", "cause", err)
 	}
 }
 
-// Left takes an atom out of the total. One that has only been replaced is added again when it has Arrived.
-func (e *Evictor) Left(id atom.ID) { e.setSize(id, 0) }
+// left takes files out of the total, unless they are still stored in the other way.
+func (e *Evictor) left(key store.Key) {
+	if e.maxSize == 0 {
+		return
+	}
+	if named, pinned := e.atoms.lastUses(key); named.IsZero() && pinned.IsZero() {
+		e.setSize(key, 0)
+	}
+}
 
 // Trim enforces max_size now, and returns the number of atoms evicted.
 // If it is to recount, it first walks the store for what other processes have added.
@@ -80,30 +89,40 @@ func (e *Evictor) Trim(recount bool) (int, error) {
 }
 
 func (e *Evictor) evict(recount bool) (evicted int, err error) {
-	if recount || e.atoms.options.Now().Sub(e.countedAt) > recountAfter {
+	disk := e.atoms.disk
+	if recount = recount || e.atoms.options.Now().Sub(e.countedAt) > recountAfter; recount {
 		if err := e.recount(); err != nil {
 			return 0, err
 		}
 	}
+	if changes := disk.SnapshotChanges(); recount || changes != e.snapshotChanges {
+		e.snapshotSize, e.snapshotChanges = e.atoms.SnapshotSize(), changes
+	}
+	if !e.overLimit() {
+		return 0, nil
+	}
 	var busy []use
-	snapshots := e.atoms.disk.Snapshots() // They are few, and are counted anew each time.
-	for e.overLimit(snapshots) && len(e.queue)+len(snapshots) > 0 {
+	isPinned, snapshots := disk.PinnedNow(), disk.Snapshots()
+	for e.overLimit() && len(e.queue)+len(snapshots) > 0 {
 		if len(e.queue) == 0 || (len(snapshots) > 0 && snapshots[0].LastUse.Add(snapshotLead).Before(e.queue[0].last)) {
-			if err := e.atoms.disk.RemoveSnapshot(snapshots[0].Key); err != nil {
+			if removed, err := disk.RemoveUnusedSnapshot(snapshots[0].Key); err != nil {
 				return evicted, err
+			} else if removed {
+				e.snapshotSize -= snapshots[0].Size
 			}
 			snapshots = snapshots[1:]
 			continue
 		}
 		next := e.queue[0]
 		e.queue = e.queue[1:]
-		switch last := e.atoms.disk.LastUse(next.id); {
-		case e.pinned(next.id): // It stays out of the queue until the next count.
-		case !e.atoms.disk.Has(next.id.String()):
-			e.Left(next.id)
+		named, pinned := e.atoms.lastUses(next.key)
+		switch last := later(named, pinned); {
+		case isPinned(next.key): // It stays out of the queue until the next count.
+		case last.IsZero():
+			e.setSize(next.key, 0)
 		case last.After(next.last):
-			e.enqueue(use{id: next.id, last: last})
-		case !e.tryEvict(next.id):
+			e.enqueue(use{key: next.key, last: last})
+		case !e.tryEvict(next.key):
 			busy = append(busy, next)
 		default:
 			evicted++
@@ -116,17 +135,29 @@ func (e *Evictor) evict(recount bool) (evicted int, err error) {
 }
 
 // tryEvict does not wait for the atom's lock, since its caller may hold another atom's.
-func (e *Evictor) tryEvict(id atom.ID) bool {
-	if e.atoms.WithLock(schedule.NoWait, id, func() error { return e.atoms.Discard(id) }) != nil {
-		return false
+func (e *Evictor) tryEvict(key store.Key) bool {
+	a := e.atoms
+	err := a.WithLock(schedule.NoWait, key.ID, func() error {
+		if named, _ := a.lastUses(key); !named.IsZero() {
+			if err := a.Discard(key.ID); err != nil {
+				return err
+			}
+		}
+		if key.IsName() {
+			return nil
+		}
+		return a.Unpin(key)
+	})
+	if err == nil {
+		a.options.Logger.Debug("evicted", "id", key.ID.String())
+		e.evictions.Add(1)
 	}
-	e.atoms.options.Logger.Debug("evicted", "id", id.String())
-	e.evictions.Add(1)
-	return true
+	return err == nil
 }
 
 func (e *Evictor) recount() error {
-	uses, err := e.atoms.uses()
+	e.atoms.disk.Collect()
+	_, uses, err := e.atoms.uses()
 	if err != nil {
 		return err
 	}
@@ -134,9 +165,9 @@ func (e *Evictor) recount() error {
 	e.queue, e.countedAt = uses, e.atoms.options.Now()
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.sizes, e.total = make(map[atom.ID]int64, len(uses)), 0
+	e.sizes, e.total = make(map[store.Key]int64, len(uses)), 0
 	for _, u := range uses {
-		e.sizes[u.id] = u.size
+		e.sizes[u.key] = u.size
 		e.total += u.size
 	}
 	return nil
@@ -147,53 +178,87 @@ func (e *Evictor) enqueue(u use) {
 	e.queue = slices.Insert(e.queue, i, u)
 }
 
-func (e *Evictor) setSize(id atom.ID, size int64) {
+func (e *Evictor) setSize(key store.Key, size int64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.sizes == nil {
 		return // The first count is yet to come.
 	}
-	e.total += size - e.sizes[id]
-	if e.sizes[id] = size; size == 0 {
-		delete(e.sizes, id)
+	e.total += size - e.sizes[key]
+	if e.sizes[key] = size; size == 0 {
+		delete(e.sizes, key)
 	}
 }
 
-func (e *Evictor) overLimit(snapshots []store.Snapshot) bool {
+func (e *Evictor) overLimit() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.total+sizeOf(snapshots) > e.maxSize
+	return e.total+e.snapshotSize > e.maxSize
 }
 
-func sizeOf(snapshots []store.Snapshot) (size int64) {
-	for _, snapshot := range snapshots {
+// SnapshotSize is that of all the snapshots in the store.
+func (a *Atoms) SnapshotSize() (size int64) {
+	for _, snapshot := range a.disk.Snapshots() {
 		size += snapshot.Size
 	}
 	return size
 }
 
-// SnapshotSize is that of all the snapshots in the store.
-func (a *Atoms) SnapshotSize() int64 { return sizeOf(a.disk.Snapshots()) }
+// neverUsed is the last use of an entry that has no record.
+var neverUsed = time.Unix(0, 0)
 
-// uses reads the record of every entry.
-func (a *Atoms) uses() ([]use, error) {
-	ids, err := a.disk.Entries()
-	uses := make([]use, len(ids))
-	for i, id := range ids {
-		record, _ := a.disk.ReadRecord(id)
-		uses[i] = use{id: id, size: record.Size(), last: a.disk.LastUse(id)}
-		if uses[i].size == 0 {
-			uses[i].size, _ = a.disk.Measure(id)
-		}
+// lastUses returns when files were last used as an entry, and as pinned content. A time is zero if they are not stored so.
+func (a *Atoms) lastUses(key store.Key) (named, pinned time.Time) {
+	name := store.Name(key.ID)
+	if record, _ := a.disk.ReadRecord(name); store.Content(key.ID, record.Files) == key && a.disk.Has(name.Dir()) {
+		named = later(a.disk.LastUse(name), neverUsed)
 	}
-	return uses, err
+	if !key.IsName() {
+		pinned = a.disk.LastUse(key)
+	}
+	return named, pinned
 }
 
-// Usage returns the number of entries in the store, and the size of their files. It reads every record.
+func later(a, b time.Time) time.Time { return slices.MaxFunc([]time.Time{a, b}, time.Time.Compare) }
+
+// uses reads every record.
+func (a *Atoms) uses() (entries int, uses []use, err error) {
+	ids, err := a.disk.Entries()
+	if err != nil {
+		return 0, nil, err
+	}
+	pins, err := a.disk.AllPins()
+	positions := map[store.Key]int{}
+	add := func(at store.Key) {
+		record, _ := a.disk.ReadRecord(at)
+		u := use{key: at, size: record.Size(), last: later(a.disk.LastUse(at), neverUsed)}
+		if at.IsName() {
+			u.key = store.Content(at.ID, record.Files)
+		}
+		if u.size == 0 {
+			u.size, _ = a.disk.Measure(at)
+		}
+		if i, counted := positions[u.key]; counted {
+			uses[i].last = later(uses[i].last, u.last)
+		} else {
+			positions[u.key], uses = len(uses), append(uses, u)
+		}
+	}
+	for _, id := range ids {
+		add(store.Name(id))
+	}
+	for _, key := range pins {
+		add(key)
+	}
+	return len(ids), uses, err
+}
+
+// Usage returns the number of entries in the store, and the size of their files and of pinned content.
+// It reads every record.
 func (a *Atoms) Usage() (entries int, size int64, err error) {
-	uses, err := a.uses()
+	entries, uses, err := a.uses()
 	for _, u := range uses {
 		size += u.size
 	}
-	return len(uses), size, err
+	return entries, size, err
 }

@@ -1,67 +1,53 @@
 package local
 
 import (
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/schedule"
+	"github.com/atomcache/atomcache/internal/store"
 )
 
-// Status says whether an ID still stands for a Version.
+// Status says whether a Version is still what its Ref stands for.
 type Status uint8
 
 // A Version's status only ever moves down this list.
 const (
-	Current   Status = iota
-	Outdated         // It was replaced, evicted or found damaged.
-	Withdrawn        // It was purged or retired.
-)
-
-// place is where a Version's files are.
-type place uint8
-
-const (
-	elsewhere place = iota // They are set aside in the work area, or nobody else knows of the Version.
-	stored                 // They are the atom's entry in the store.
-	unstored               // They are staged: the commit is yet to come, or has failed.
+	Current  Status = iota
+	Replaced        // It was replaced, evicted or found damaged.
+	Removed         // It was purged or retired.
 )
 
 // usage is inUse's part of a Version.
 type usage struct {
 	holds         int
 	status        Status
-	place         place
-	wasStored     bool
+	key           store.Key // It is that of the Ref, once the Version has been in the table.
+	leased        bool
+	staged        bool      // Its commit is yet to come, or has failed. The table then has a hold of its own.
+	onDisk        bool      // Another process could find its files, or once could.
 	retryCommitAt time.Time // It is zero unless the disk has refused the Version.
 }
 
-// inUse is the table of Versions that someone holds. It lets all users of an atom share one Version,
-// and deletes the files of a replaced Version after its last Release.
-//
-// An atom can be in both maps at once: its old Version stays stored until the new one is committed.
+// inUse is the table of current Versions that someone holds, so that all users of an atom share one.
 type inUse struct {
+	disk   *store.Store
 	memory *memoryTier
 	tasks  *schedule.Tasks
 
 	mu         sync.Mutex // It guards the rest and every Version's usage, and is never held across I/O.
-	stored     map[atom.ID]*Version
-	unstored   map[atom.ID]*Version // The table has a hold of its own on these.
-	memoryOnly []*Version           // The unstored Versions that the disk refused, oldest first.
+	current    map[atom.ID][]*Version
+	memoryOnly []*Version // The staged Versions that the disk refused, oldest first.
 }
 
-func newInUse(memory *memoryTier, tasks *schedule.Tasks) *inUse {
-	return &inUse{memory: memory, tasks: tasks, stored: map[atom.ID]*Version{}, unstored: map[atom.ID]*Version{}}
-}
-
-// hold returns the current Version of an atom, or nil.
-func (t *inUse) hold(id atom.ID) *Version {
+// hold returns the current Version for a Ref's key, or nil.
+func (t *inUse) hold(key store.Key) *Version {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, v := range []*Version{t.unstored[id], t.stored[id]} {
-		if v != nil && v.usage.status == Current {
+	for _, v := range t.current[key.ID] {
+		if v.usage.key == key {
 			v.usage.holds++
 			return v
 		}
@@ -69,21 +55,18 @@ func (t *inUse) hold(id atom.ID) *Version {
 	return nil
 }
 
-// holdStored returns the Version whose files are the atom's entry, current or not, or nil.
-func (t *inUse) holdStored(id atom.ID) *Version {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	v := t.stored[id]
-	if v != nil {
-		v.usage.holds++
-	}
-	return v
-}
-
 func (t *inUse) usageOf(v *Version) usage {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return v.usage
+}
+
+// lease keeps a Version's files readable until its last Release.
+func (t *inUse) lease(v *Version) {
+	t.disk.InUse.Add(v.content)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	v.usage.leased = true
 }
 
 func (t *inUse) addHolds(v *Version, holds int) {
@@ -96,44 +79,43 @@ func (t *inUse) addHoldsLocked(v *Version, holds int) {
 	if v.usage.holds += holds; v.usage.holds > 0 {
 		return
 	}
-	if t.stored[v.ID] == v {
-		delete(t.stored, v.ID)
-	} else {
-		t.tasks.Go(v.folder.Discard) // During a shutdown the files go with the work area instead.
+	if t.unlistLocked(v); v.usage.leased {
+		t.tasks.Go(func() { // During a shutdown, closing the store does this.
+			v.folder.Discard()
+			t.disk.InUse.Drop(v.content)
+		})
 	}
 }
 
-// addStaged makes a downloaded Version the current one, and gives the caller a hold on it.
-func (t *inUse) addStaged(v *Version) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.invalidateLocked(v.ID, Outdated)
-	v.usage = usage{holds: 2, place: unstored}
-	t.unstored[v.ID] = v
-}
-
-// markStored notes that v's files are now the atom's entry.
-func (t *inUse) markStored(v *Version) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.forgetStoredLocked(v.ID)
-	t.stored[v.ID] = v
-	t.dropUnstoredLocked(v)
-	v.usage.place, v.usage.wasStored = stored, true
-}
-
-// forgetStored notes that the atom's entry has left its place.
-func (t *inUse) forgetStored(id atom.ID) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.forgetStoredLocked(id)
-}
-
-func (t *inUse) forgetStoredLocked(id atom.ID) {
-	if old := t.stored[id]; old != nil {
-		old.usage.place = elsewhere
-		delete(t.stored, id)
+func (t *inUse) unlistLocked(v *Version) {
+	others := slices.DeleteFunc(t.current[v.ID], func(other *Version) bool { return other == v })
+	if t.current[v.ID] = others; len(others) == 0 {
+		delete(t.current, v.ID)
 	}
+}
+
+// add makes v, on which the caller has a hold, the current Version for a key.
+func (t *inUse) add(key store.Key, v *Version, staged bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.invalidateLocked(key.ID, Replaced, func(other *Version) bool { return other.usage.key == key })
+	v.usage.key, v.usage.staged, v.usage.onDisk = key, staged, v.usage.onDisk || !staged
+	if t.current[v.ID] = append(t.current[v.ID], v); staged {
+		v.usage.holds++
+	}
+}
+
+func (t *inUse) markOnDisk(v *Version) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	v.usage.onDisk = true
+}
+
+func (t *inUse) markCommitted(v *Version) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	v.usage.onDisk = true
+	t.unstageLocked(v)
 }
 
 // markMemoryOnly notes that the disk refused v, and reports whether that is news. To stay within
@@ -141,7 +123,7 @@ func (t *inUse) forgetStoredLocked(id atom.ID) {
 func (t *inUse) markMemoryOnly(v *Version, retryAt time.Time) (first bool, dropped []atom.ID) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if v.usage.place != unstored {
+	if !v.usage.staged {
 		return false, nil
 	}
 	if first = v.usage.retryCommitAt.IsZero(); first {
@@ -150,60 +132,72 @@ func (t *inUse) markMemoryOnly(v *Version, retryAt time.Time) (first bool, dropp
 	}
 	v.usage.retryCommitAt = retryAt
 	for t.memory.overLimit() && len(t.memoryOnly) > 1 {
-		oldest := t.memoryOnly[0].ID
-		t.invalidateLocked(oldest, Outdated)
-		dropped = append(dropped, oldest)
+		oldest := t.memoryOnly[0]
+		t.invalidateLocked(oldest.ID, Replaced, func(v *Version) bool { return v == oldest })
+		dropped = append(dropped, oldest.ID)
 	}
 	return first, dropped
 }
 
-func footprint(v *Version) (size int64) {
-	for _, file := range v.Files {
-		size += file.Size + itemOverhead
-	}
-	return size
-}
+func footprint(v *Version) int64 { return atom.TotalSize(v.Files) + int64(len(v.Files))*itemOverhead }
 
-// invalidate makes an ID stand for none of the Versions in use. Those who hold one can still read it.
-func (t *inUse) invalidate(id atom.ID, status Status) {
+// invalidate takes the matching Versions of an atom from the table. Those who hold one can still read it.
+// matches is called with the table locked.
+func (t *inUse) invalidate(id atom.ID, status Status, matches func(*Version) bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.invalidateLocked(id, status)
+	t.invalidateLocked(id, status, matches)
 }
 
-func (t *inUse) invalidateLocked(id atom.ID, status Status) {
-	if v := t.stored[id]; v != nil {
-		v.usage.status = max(v.usage.status, status)
-	}
-	if v := t.unstored[id]; v != nil {
-		v.usage.status = status
-		t.dropUnstoredLocked(v)
+func (t *inUse) invalidateLocked(id atom.ID, status Status, matches func(*Version) bool) {
+	for _, v := range slices.Clone(t.current[id]) {
+		if matches(v) {
+			v.usage.status = status
+			t.unlistLocked(v)
+			t.unstageLocked(v)
+		}
 	}
 }
 
-func (t *inUse) dropUnstoredLocked(v *Version) {
-	if t.unstored[v.ID] != v {
+func (t *inUse) unstageLocked(v *Version) {
+	if !v.usage.staged {
 		return
 	}
-	delete(t.unstored, v.ID)
 	if !v.usage.retryCommitAt.IsZero() {
 		t.memoryOnly = slices.DeleteFunc(t.memoryOnly, func(other *Version) bool { return other == v })
 		t.memory.reserve(-footprint(v))
 	}
-	v.usage.place, v.usage.retryCommitAt = elsewhere, time.Time{}
+	v.usage.staged, v.usage.retryCommitAt = false, time.Time{}
 	t.addHoldsLocked(v, -1)
 }
 
-// Unstored lists the atoms that are served but not on disk.
-func (a *Atoms) Unstored() []atom.ID {
-	a.inUse.mu.Lock()
-	defer a.inUse.mu.Unlock()
-	return slices.Collect(maps.Keys(a.inUse.unstored))
+// staged returns the keys of the Versions that are served but not committed.
+func (t *inUse) staged() (keys []store.Key) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, versions := range t.current {
+		for _, v := range versions {
+			if v.usage.staged {
+				keys = append(keys, v.usage.key)
+			}
+		}
+	}
+	return keys
 }
 
-// Held is the number of current Versions that someone holds.
+// Unstored lists the atoms whose names are served, but have no entry yet.
+func (a *Atoms) Unstored() (ids []atom.ID) {
+	for _, key := range a.inUse.staged() {
+		if key.IsName() {
+			ids = append(ids, key.ID)
+		}
+	}
+	return ids
+}
+
+// Held is the number of atoms of which someone holds a current Version.
 func (a *Atoms) Held() int {
 	a.inUse.mu.Lock()
 	defer a.inUse.mu.Unlock()
-	return len(a.inUse.stored) + len(a.inUse.unstored)
+	return len(a.inUse.current)
 }

@@ -63,6 +63,10 @@ func Histories() *rapid.Generator[[]Step] {
 
 // Check runs so many histories from -seed, each on a new System: short of them, or long with -long.
 func Check(t *testing.T, short, long int, start func(origin *atomtest.Origin) System) {
+	check(t, short, long, func(rt *rapid.T) error { return Run(t, Histories().Draw(rt, "history"), start) })
+}
+
+func check(t *testing.T, short, long int, run func(*rapid.T) error) {
 	if *atomtest.Long {
 		short = long
 	}
@@ -70,7 +74,7 @@ func Check(t *testing.T, short, long int, start func(origin *atomtest.Origin) Sy
 	atomtest.Check(t, flag.Set("rapid.seed", fmt.Sprint(*atomtest.Seed)))
 	atomtest.Check(t, flag.Set("rapid.nofailfile", "true"))
 	rapid.Check(t, func(rt *rapid.T) {
-		if err := Run(t, Histories().Draw(rt, "history"), start); err != nil {
+		if err := run(rt); err != nil {
 			rt.Fatal(err)
 		}
 	})

@@ -19,7 +19,7 @@ type Node struct {
 	index      uint32
 	generation uint32 // odd while the node is in use
 	data       uint32 // the first cell of each chain, or 0
-	backup     uint32
+	_          uint32 // Earlier servers of the same HandoverVersion used this.
 
 	ValidUntil uint32 // in seconds of the monotonic clock
 	Flags      Flags
@@ -44,9 +44,6 @@ func (n *Node) Set(flag Flags, on bool) {
 		n.Flags &^= flag
 	}
 }
-
-// HasBackup reports whether Table.Backup has bytes for the node.
-func (n *Node) HasBackup() bool { return n.backup != 0 }
 
 func (n *Node) inUse() bool { return n.generation%2 == 1 }
 

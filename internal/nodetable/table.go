@@ -61,8 +61,8 @@ func (t *Table) load() {
 		} else {
 			t.current[n.Key] = index
 		}
-		if n.data != 0 || n.backup != 0 {
-			chains = append(chains, n.data, n.backup)
+		if n.data != 0 {
+			chains = append(chains, n.data)
 		}
 	}
 	t.cells.load(chains)
@@ -116,7 +116,7 @@ func (t *Table) Add(fields Node, parent *Node, position int, data []byte) *Node 
 	index := t.nodes.take()
 	t.references = append(t.references, make([]int32, t.nodes.Len()-len(t.references))...)
 	n := t.nodes.at(index)
-	n.index, n.place, n.data, n.backup, n.superseded = index, 0, 0, 0, false
+	n.index, n.place, n.data, n.superseded = index, 0, 0, false
 	n.Key, n.Lookups, n.Modified, n.ValidUntil = fields.Key, fields.Lookups, fields.Modified, fields.ValidUntil
 	n.Flags, n.Kind = fields.Flags, fields.Kind
 	t.SetData(n, data)
@@ -157,12 +157,6 @@ func (t *Table) Data(n *Node) []byte { return t.cells.read(n.data) }
 // SetData replaces the bytes that describe the node.
 func (t *Table) SetData(n *Node, data []byte) { t.cells.replace(&n.data, data) }
 
-// Backup returns a copy of the node's second set of bytes, which is for content that is nowhere else yet.
-func (t *Table) Backup(n *Node) []byte { return t.cells.read(n.backup) }
-
-// SetBackup replaces the node's second set of bytes.
-func (t *Table) SetBackup(n *Node, data []byte) { t.cells.replace(&n.backup, data) }
-
 // Ref keeps a node from being freed until Unref.
 func (t *Table) Ref(n *Node) { t.references[n.index]++ }
 
@@ -186,7 +180,6 @@ func (t *Table) freeIfUnused(n *Node) {
 	n.nextGeneration()
 	t.count--
 	t.SetData(n, nil)
-	t.SetBackup(n, nil)
 	if !n.superseded {
 		delete(t.current, n.Key)
 	} else if others := slices.DeleteFunc(t.superseded[n.Key], func(i uint32) bool { return i == n.index }); len(others) > 0 {

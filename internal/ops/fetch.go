@@ -1,8 +1,10 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -19,9 +21,12 @@ func (r *run) fetch(ctx context.Context) error {
 		selected.add(true, lock.IDs()...)
 	}
 	if !r.client.Guest {
-		defer r.cache.Upkeep.Protect(lock.IDs())()
+		defer r.cache.Lease(lock)()
 	}
-	err := r.each(ctx, selected.ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
+	// The pins of one commit are fetched together, so that its snapshot is read once.
+	commit := func(id atom.ID) string { return cmp.Or(lock[id], &verify.Pinned{}).Commit }
+	byCommit := slices.SortedStableFunc(slices.Values(selected.ids), func(a, b atom.ID) int { return cmp.Compare(commit(a), commit(b)) })
+	err := r.eachInOrder(ctx, selected.ids, byCommit, parallelFetches, func(id atom.ID) (cache.Info, error) {
 		info, err := r.fetchOne(ctx, id, lock)
 		// Indexes keep retired atoms, so otherwise a whole catalog could never be fetched.
 		if atom.KindOf(err) == atom.Withdrawn && lock == nil && !selected.named[id] {
@@ -29,10 +34,10 @@ func (r *run) fetch(ctx context.Context) error {
 		}
 		return info, err
 	})
-	if err != nil || r.cache.MaxSize == 0 {
+	if err != nil || r.ByDigest {
 		return err
 	}
-	return r.trimAfterFetch(ctx, selected.ids)
+	return cmp.Or(r.trimAfterFetch(ctx), r.cache.Upkeep.Flush(r.report.Atoms))
 }
 
 func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {
@@ -54,29 +59,53 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (c
 		return cache.Info{}, err
 	}
 	defer entry.Release()
-	if pin != nil {
-		if err := entry.CheckPin(pin); err != nil {
-			return cache.Info{}, err
-		}
-		if !r.client.Guest {
-			entry.PinForReaders()
-		} else if r.cache.Lock == nil && !entry.Info().ExpiresAt.IsZero() {
-			r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use `atoms run --lock`")
-		}
+	if err := entry.CheckPin(pin); err != nil {
+		return cache.Info{}, err
 	}
-	return entry.Info(), nil
+	info := entry.Info()
+	switch {
+	case r.ByDigest && r.client.Mounted:
+		info.Path = cache.CopyID(id, entry.Digest()).String()
+	case r.cache.Lock != nil && r.client.Mounted: // The mount shows its pins at their IDs' paths.
+	case r.client.Guest && pin != nil && !info.ExpiresAt.IsZero():
+		r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use `atoms run --lock`")
+	case !r.client.Guest && pin != nil:
+		info.Path, err = r.place(ctx, id, entry)
+	}
+	if err != nil {
+		return cache.Info{}, err
+	}
+	return info, nil
+}
+
+// place puts pinned files at their ID's path, and returns the path below the root at which they can be read.
+func (r *run) place(ctx context.Context, id atom.ID, entry *cache.Entry) (string, error) {
+	confirmed, err := entry.Place(ctx)
+	switch {
+	case err != nil || !r.client.Mounted:
+	case confirmed:
+		r.cache.PostponeExpiry(id)
+	default:
+		r.warn(id.String() + ": its source does not give the pinned content now, so the mount has that at the path printed " +
+			"and not at the ID's; to read it there, use `atoms run --lock`")
+		return cache.CopyID(id, entry.Digest()).String(), nil
+	}
+	return id.String(), err
 }
 
 // Atoms that arrive together cannot evict each other, so the limit is enforced once more at the end.
-func (r *run) trimAfterFetch(ctx context.Context, ids []atom.ID) error {
-	if len(ids) > 1 {
+func (r *run) trimAfterFetch(ctx context.Context) error {
+	if r.cache.MaxSize == 0 {
+		return nil
+	}
+	if len(r.report.Atoms) > 1 || r.Pins != nil {
 		if _, err := r.cache.Upkeep.Trim(ctx, false); err != nil {
 			return err
 		}
 	}
 	evicted := 0
 	for _, info := range r.report.Atoms {
-		if id, _ := atom.ParseID(info.ID); !r.cache.Listing.Has(id) {
+		if id, _ := atom.ParseID(info.ID); !r.cache.Listing.Has(id) && r.cache.Lock == nil {
 			evicted++
 		}
 	}

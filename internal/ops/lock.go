@@ -48,7 +48,7 @@ func (r *run) lock(ctx context.Context) error {
 func (r *run) entryToPin(ctx context.Context, id atom.ID) (entry *cache.Entry, info cache.Info, err error) {
 	if len(r.Names) == 0 {
 		if info, err = r.cache.Upkeep.Audit(id); err == nil {
-			entry, err = r.cache.Stored(ctx, id)
+			entry, err = r.cache.Peek(ctx, id, atom.Digest{})
 		}
 	} else if entry, err = r.latest(ctx, id); err == nil {
 		info = entry.Info()

@@ -2,6 +2,7 @@ package ops
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -45,7 +46,10 @@ func (r *run) verify(ctx context.Context) error {
 		return err
 	}
 	return r.each(ctx, ids, diskWorkers, func(id atom.ID) (cache.Info, error) {
-		info, err := r.cache.Upkeep.Verify(ctx, id)
+		info, strays, err := r.cache.Upkeep.Verify(ctx, id, r.Repair)
+		if len(strays) > 0 {
+			r.warn(fmt.Sprintf("%s: its folder also holds %q, which is no part of it; --repair removes such files", id, strays[0]))
+		}
 		switch kind := atom.KindOf(err); {
 		case kind == atom.NotCached && len(r.Names) == 0:
 			return cache.Info{}, nil // purged meanwhile

@@ -47,9 +47,12 @@ func (r *run) selectAtoms(ctx context.Context, lock verify.LockFile) selection {
 	if lock == nil {
 		lock = r.cache.Lock
 	}
+	if lock != nil {
+		r.pinned = append([]atom.ID{}, lock.IDs()...)
+	}
 	selected := selection{named: map[atom.ID]bool{}}
 	for _, name := range distinct(r.Names) {
-		ids, err := r.expand(ctx, name, lock)
+		ids, err := r.expand(ctx, name)
 		if err != nil {
 			r.report.Fail(err, name, filepath.Join(r.Root, name))
 			continue
@@ -59,13 +62,13 @@ func (r *run) selectAtoms(ctx context.Context, lock verify.LockFile) selection {
 	return selected
 }
 
-func (r *run) expand(ctx context.Context, name string, lock verify.LockFile) (ids []atom.ID, err error) {
+func (r *run) expand(ctx context.Context, name string) (ids []atom.ID, err error) {
 	if !IsGroup(name) {
-		id, err := r.resolve(ctx, name, lock)
+		id, err := r.resolve(ctx, name)
 		return []atom.ID{id}, err
 	}
-	if lock != nil {
-		if ids = inGroup(lock.IDs(), name); len(ids) == 0 {
+	if r.pinned != nil {
+		if ids = inGroup(slices.Clone(r.pinned), name); len(ids) == 0 {
 			err = atom.Errorf(atom.NotPinned, "the lock file has no atom there")
 		}
 		return ids, err
@@ -81,13 +84,13 @@ func (r *run) expand(ctx context.Context, name string, lock verify.LockFile) (id
 }
 
 // resolve reads an ID or an alias.
-func (r *run) resolve(ctx context.Context, name string, lock verify.LockFile) (atom.ID, error) {
+func (r *run) resolve(ctx context.Context, name string) (atom.ID, error) {
 	alias, isAlias := AliasOf(name)
 	switch {
 	case !isAlias:
 		return atom.ParseID(name)
-	case lock != nil:
-		return r.cache.Listing.ResolvePinned(alias, lock)
+	case r.pinned != nil:
+		return r.cache.Listing.ResolvePinned(alias, r.pinned)
 	}
 	if r.Op == Lock && !r.client.Guest {
 		req := r.lookup()

@@ -3,6 +3,7 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"path/filepath"
 	"slices"
@@ -33,7 +34,6 @@ const (
 	Describe   Op = "describe"
 	Reload     Op = "reload"
 	Unmount    Op = "unmount"
-	Export     Op = "export"
 )
 
 // Request is a command and its arguments. Its JSON goes over the control socket,
@@ -50,8 +50,8 @@ type Request struct {
 	Config    atom.Digest    `json:"config"` // of the caller's config file
 	Pins      Pins           `json:"pins"`
 
-	// Secret is for Export. See fusefs.Takeover.
-	Secret string `json:"secret,omitempty"`
+	// ByDigest has Fetch leave names alone, and report the folders in which a mount shows the atoms by their digest.
+	ByDigest bool `json:"by_digest,omitempty"`
 
 	// These are for Reload.
 	Ticket string            `json:"ticket,omitempty"`
@@ -60,7 +60,7 @@ type Request struct {
 
 // OwnerOnly reports whether the request could take something from the cache's other users.
 func (r Request) OwnerOnly() bool {
-	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe, Export}
+	openToGuests := []Op{List, ListIDs, ListRemote, Inspect, Fetch, Verify, Lock, Status, Describe}
 	return r.Refresh || r.Repair || !slices.Contains(openToGuests, r.Op)
 }
 
@@ -71,6 +71,7 @@ var ErrInterrupted = atom.Errorf(atom.Interrupted, "interrupted; what was finish
 type Client struct {
 	cache.Caller
 	Guest    bool         // neither the cache's owner nor root
+	Mounted  bool         // The root is mounted, and this is its server.
 	Progress ProgressFunc // never called concurrently; may be nil
 }
 
@@ -81,6 +82,7 @@ type run struct {
 	client  Client
 	started time.Time
 	indexes map[string]func() ([]cache.Listed, error) // by catalog
+	pinned  []atom.ID                                 // those of the request's lock file, or else the cache's, sorted; nil without either
 	meter   meter
 
 	mu     sync.Mutex
@@ -116,13 +118,23 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 }
 
 // each runs do for every ID, goes on past failures, and reports in the order of ids.
-// An Info without an ID is left out.
+// An Info without an ID is left out, and one without a Path below the root gets the ID's.
 func (r *run) each(ctx context.Context, ids []atom.ID, parallel int, do func(atom.ID) (cache.Info, error)) error {
+	return r.eachInOrder(ctx, ids, ids, parallel, do)
+}
+
+// eachInOrder is each, with the work begun in another order.
+func (r *run) eachInOrder(ctx context.Context, ids, order []atom.ID, parallel int, do func(atom.ID) (cache.Info, error)) error {
 	infos, failures := make([]cache.Info, len(ids)), make([]error, len(ids))
+	positions := make(map[atom.ID]int, len(ids))
+	for i, id := range ids {
+		positions[id] = i
+	}
 	var group errgroup.Group
 	group.SetLimit(parallel)
 	r.meter.total.Add(int64(len(ids)))
-	for i := 0; i < len(ids) && ctx.Err() == nil; i++ {
+	for next := 0; next < len(order) && ctx.Err() == nil; next++ {
+		i := positions[order[next]]
 		group.Go(func() error {
 			infos[i], failures[i] = do(ids[i])
 			r.meter.done.Add(1)
@@ -134,7 +146,7 @@ func (r *run) each(ctx context.Context, ids []atom.ID, parallel int, do func(ato
 		return ErrInterrupted
 	}
 	for i, id := range ids {
-		if infos[i].Path = filepath.Join(r.Root, id.String()); failures[i] != nil {
+		if infos[i].Path = filepath.Join(r.Root, cmp.Or(infos[i].Path, id.String())); failures[i] != nil {
 			r.report.Fail(failures[i], id.String(), infos[i].Path)
 		}
 	}

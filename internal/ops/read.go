@@ -17,6 +17,7 @@ var diskWorkers = min(2*runtime.GOMAXPROCS(0), 16)
 func nameOnly(id atom.ID) (cache.Info, error) { return cache.Info{ID: id.String()}, nil }
 
 func (r *run) list(ctx context.Context) error {
+	r.cache.Settle(ctx)
 	ids, err := r.cache.Listing.Cached()
 	if err != nil {
 		return err

@@ -27,18 +27,6 @@ func (r Rules) CheckSignatures(id atom.ID, c Copy, fromCanonical bool, now time.
 	return trust.Judge(id.Class, c.Signatures, now)
 }
 
-// CheckPin names the file that differs from a pin, and how to update the pin. A nil pin allows anything.
-func CheckPin(id atom.ID, pin *verify.Pinned, files []atom.File, manifest []byte) error {
-	if pin == nil {
-		return nil
-	}
-	if difference := pin.Difference(files, manifest); difference != "" {
-		return atom.Errorf(atom.PinMismatch,
-			"not the pinned content: %s; to take the change, run `atoms cache lock --update FILE %s`", difference, id)
-	}
-	return nil
-}
-
 // WantedFiles names the files to ask a source for, if a pin or the atom's permanence settles them.
 // Sources differ in the undeclared files that they reveal, so those are asked for by name.
 func WantedFiles(s State, req Request, canonical bool) (names []string) {
@@ -57,16 +45,16 @@ func WantedFiles(s State, req Request, canonical bool) (names []string) {
 	return names
 }
 
-// CheckFiles holds the files that a source offers to the request's pin, and a permanent atom to the
+// CheckFiles holds the files that a source offers to the request's pin, or else a permanent atom to the
 // files that it first had.
 func CheckFiles(s State, req Request, canonical bool, offered []atom.File, manifest []byte) error {
-	if err := CheckPin(s.ID, req.Pin, offered, manifest); err != nil || !s.Record.Permanent {
-		return err
+	if req.Pin != nil || !s.Record.Permanent {
+		return CheckPin(s.ID, req.Pin, offered, manifest)
 	}
 	mayDiffer := func(file atom.File) bool {
 		// The manifest changes with the lifecycle, and litter such as .DS_Store was never part of the atom.
-		// A file that was missed at first may still arrive, if a canonical source or a pin vouches for it.
-		missed := slices.Contains(s.Record.Missed, file.Name) && (canonical || req.Pin != nil)
+		// A file that was missed at first may still arrive, if a canonical source vouches for it.
+		missed := slices.Contains(s.Record.Missed, file.Name) && canonical
 		return file.Name == atom.ManifestName || atom.IsLitter(file.Name) || missed
 	}
 	return checkSame(s, offered, mayDiffer)

@@ -1,6 +1,9 @@
 package policy
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// MaxValidity is the longest that the kernel may serve an atom without asking the cache.
@@ -16,13 +19,20 @@ func within(start time.Time, length time.Duration, now time.Time) bool {
 
 // Expiry returns when an atom expires, or the zero time if it never does.
 func (r Rules) Expiry(record Record, req Request, now time.Time) time.Time {
+	longAgo := time.Unix(0, 0)
 	switch {
-	case record.Permanent || req.Pin != nil || r.DraftTTL < 0:
+	case record.Permanent || req.Pin != nil:
+		return time.Time{}
+	case !record.Confirmed():
+		return longAgo
+	case record.Sources != "" && req.Sources != "" && record.Sources != req.Sources:
+		return longAgo // It is the answer of sources that the catalog no longer has.
+	case r.DraftTTL < 0:
 		return time.Time{}
 	case record.ValidatedAt.After(now):
-		return time.Unix(0, 0) // The time is from a clock that was ahead, so the draft's age is unknown.
+		return longAgo // The time is from a clock that was ahead, so the draft's age is unknown.
 	}
-	return record.ValidatedAt.Add(r.DraftTTL)
+	return slices.MaxFunc([]time.Time{record.ValidatedAt.Add(r.DraftTTL), req.HeldUntil}, time.Time.Compare)
 }
 
 // Expired reports whether a source should confirm the atom before it is served.

@@ -23,7 +23,7 @@ func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.
 	failure = atom.AsError(r.Trust[s.ID.Catalog].Refusal(failure))
 	switch {
 	case failure.Kind == atom.Withdrawn:
-		return afterRetirement(s, failure, now)
+		return afterRetirement(s.name(req), failure, now)
 	case s.Retired != nil:
 		return refuse(s.Retired) // A refresh did not lift the retirement.
 	case s.Copy == nil && failure.Kind == atom.NotFound:
@@ -43,6 +43,8 @@ func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.
 		return refuse(failure)
 	}
 	switch {
+	case s.Record.Unasked && !req.Refresh && !r.Expired(s.Record, req, now):
+		return Decision{Action: Serve}
 	case failure.Kind == atom.NotFound && (s.Record.Permanent || req.Pin != nil):
 		return refuse(failure)
 	case failure.Kind == atom.NotFound:
@@ -63,12 +65,12 @@ func (r Rules) backingOff(failures Failures, now time.Time) bool {
 }
 
 // afterRetirement records a canonical source's word. A mirror's word refuses this one lookup.
-func afterRetirement(s State, failure *atom.Error, now time.Time) Decision {
+func afterRetirement(name Record, failure *atom.Error, now time.Time) Decision {
 	last := failure.Answers[len(failure.Answers)-1] // No source is asked after one that says "retired".
 	if !last.Canonical {
 		return refuse(failure)
 	}
-	return Decision{Action: Retire, Err: failure, Record: retired(s.Record, last.Message, now)}
+	return Decision{Action: Retire, Err: failure, Record: retired(name, last.Message, now)}
 }
 
 // ownSourceUnheard reports whether the source of the cached copy said something other than "not found".

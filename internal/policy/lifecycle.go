@@ -48,6 +48,9 @@ func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decis
 		if m.Lifecycle.Superseded() || (m.Lifecycle.Released() && record.Permanent) {
 			record.Lifecycle, record.SupersededBy = m.Lifecycle, m.SupersededBy
 		}
+		if !record.Permanent && permanent(m, Record{}) {
+			record.Canonical = false // The atom is published, so the source no longer vouches for a draft that was pinned.
+		}
 	case atom.Withdrawn:
 		return Decision{Action: Retire, Err: err, Record: retired(record, atom.AsError(err).Message, now)}
 	case atom.NotFound:

@@ -31,10 +31,12 @@ func (r Rules) lookup(s State, req Request, now time.Time) Decision {
 		return Decision{Action: Ask} // A source may have the pinned content, or more signatures.
 	case req.Background && Incomplete(s.Record, req):
 		return Decision{Action: Ask}
-	case !r.Expired(s.Record, req, now):
-		return Decision{Action: Serve}
+	case r.Expired(s.Record, req, now):
+		return r.lookupExpired(s, req, now)
+	case s.Record.Unasked && req.Pin == nil && !s.SourcesResting && s.Failures.Count == 0:
+		return Decision{Action: Ask} // The pin may have left out a file.
 	}
-	return r.lookupExpired(s, req, now)
+	return Decision{Action: Serve}
 }
 
 func (r Rules) lookupAbsent(s State, now time.Time) Decision {
@@ -66,7 +68,9 @@ func (r Rules) lookupExpired(s State, req Request, now time.Time) Decision {
 
 // Warnings are what a caller should know about the copy that it is served.
 func (r Rules) Warnings(s State, req Request, now time.Time) (warnings []string) {
-	if r.stale(s.Record, req, now) {
+	if stale := r.stale(s.Record, req, now); stale && !s.Record.Confirmed() {
+		warnings = append(warnings, "serving a stale draft that `atoms cache fetch --lock` put here, and no source has confirmed")
+	} else if stale {
 		warnings = append(warnings, "serving a stale draft, last confirmed at "+s.Record.ValidatedAt.Format(time.RFC3339))
 	}
 	if s.Record.Lifecycle.Superseded() {

@@ -17,9 +17,11 @@ const maxEarlier = 8
 type Offer struct {
 	Source      string
 	Canonical   bool
-	SavedCopy   bool // This machine saved it for a pin, at some earlier time.
-	Outdated    bool // It is from a pin's commit, and the source has moved on.
-	Unconfirmed bool // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
+	Outdated    bool           // It is from a pin's commit, and the source has moved on.
+	Unconfirmed bool           // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
+	Partial     bool           // It is the pinned files, and the source has others for the atom.
+	Outranked   bool           // A source that comes first has other files, or was not asked.
+	Head        *atom.Manifest // If it is Outdated, this is what the source says of the atom now. It may be nil.
 	Validators  json.RawMessage
 	Commit      string
 	ValidatedAt time.Time // If the offer comes from a snapshot or another cache, this is when that was last confirmed.
@@ -37,14 +39,17 @@ type Offer struct {
 
 // Accept decides whether to Keep the cached copy, to Replace it, or to Reject the offer and ask the next source.
 func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision {
-	if r.noNews(s, req, offer, now) {
+	if req.Pin != nil {
+		return r.acceptPinned(s, offer, now)
+	}
+	if r.confirmedNoLater(s, req, offer, now) {
 		return reject(atom.Errorf(atom.Inconclusive, "its copy of the draft was not confirmed any later than the cached one"))
 	}
 	if offer.Unchanged {
 		if err := r.CheckSignatures(s.ID, *s.Copy, offer.Canonical, now); err != nil {
 			return reject(err)
 		}
-		return r.unlessStale(Decision{Action: Keep, Record: confirmed(s.Record, offer, now)}, req, offer, now)
+		return r.unlessStale(Decision{Action: Keep, Record: confirmed(s.Record, req, offer, now)}, req, offer, now)
 	}
 	if err := checkPermanent(s, offer); err != nil {
 		return reject(err)
@@ -53,32 +58,21 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		return reject(err)
 	}
 	record := NewRecord(offer.Manifest, offer.Files, s.Record, now)
-	record.LFSPointers = offer.LFSPointers
-	if req.Pin == nil { // A pin may well go back to an older version.
-		record.Earlier = earlierVersions(s.Record)
-	}
+	record.LFSPointers, record.Earlier = offer.LFSPointers, earlierVersions(s.Record)
 	if !offer.Canonical {
-		if err := r.checkMirror(s, req, offer, now); err != nil {
+		if err := r.checkMirror(s, offer, now); err != nil {
 			return reject(err)
 		}
 		record.Missed = offer.Missed
 		record = fromMirror(record, s.Record)
 	}
-	record = confirmed(record, offer, now)
-	// What was taken only because a pin asked for it must not pass with others for what the source has now.
-	if req.Pin != nil && (offer.Outdated || offer.SavedCopy || !offer.Canonical) {
-		record.ValidatedAt = now.Add(-max(r.DraftTTL, 0))
-	}
-	if offer.SavedCopy { // No source has spoken, so no lifecycle check is put off.
-		record.CheckedAt = s.Record.CheckedAt
-	}
-	return r.unlessStale(Decision{Action: Replace, Record: record}, req, offer, now)
+	return r.unlessStale(Decision{Action: Replace, Record: confirmed(record, req, offer, now)}, req, offer, now)
 }
 
-// noNews reports whether a mirror's unconfirmed copy could only take the cached draft back in time. Accepting it would also
+// confirmedNoLater reports whether a mirror's unconfirmed copy could only take the cached draft back in time. Accepting it would also
 // hide the outage, so that each reader would have it sent again.
-func (r Rules) noNews(s State, req Request, offer Offer, now time.Time) bool {
-	if !offer.Unconfirmed || offer.Canonical || req.Pin != nil || offer.ValidatedAt.After(s.Record.ValidatedAt) {
+func (r Rules) confirmedNoLater(s State, req Request, offer Offer, now time.Time) bool {
+	if !offer.Unconfirmed || offer.Canonical || offer.ValidatedAt.After(s.Record.ValidatedAt) {
 		return false
 	}
 	return s.Copy != nil && !s.Record.Permanent && r.Usable(s, req, now) == nil
@@ -93,15 +87,11 @@ func (r Rules) unlessStale(accepted Decision, req Request, offer Offer, now time
 	return accepted
 }
 
-// Stores reports whether an offer that was accepted becomes the atom's entry in the store.
-// A job serves its pin beside an entry that is there, since another job may have pinned that.
-func Stores(req Request, hasEntry bool) bool { return !hasEntry || !req.Job || req.Pin == nil }
-
 func reject(err error) Decision { return Decision{Action: Reject, Err: err} }
 
 // checkMirror holds the rules that apply to mirrors alone.
-func (r Rules) checkMirror(s State, req Request, offer Offer, now time.Time) error {
-	if req.Pin != nil || s.Record.Permanent {
+func (r Rules) checkMirror(s State, offer Offer, now time.Time) error {
+	if s.Record.Permanent {
 		return nil // CheckFiles has compared every file.
 	}
 	if s.Copy != nil && older(offer, s.Record) {
@@ -125,7 +115,7 @@ func older(offer Offer, cached Record) bool {
 
 // earlierVersions adds the files of a draft that is being replaced to those that came before them.
 func earlierVersions(replaced Record) []atom.Digest {
-	if replaced.Permanent || replaced.Files == nil {
+	if replaced.Permanent || !replaced.Confirmed() { // What a pin put there may be the newer.
 		return nil
 	}
 	earlier := append(slices.Clone(replaced.Earlier), verify.Pin(replaced.Files).Digest())
@@ -141,21 +131,26 @@ func fromMirror(record, before Record) Record {
 		if before.Lifecycle.Superseded() {
 			record.Lifecycle, record.SupersededBy = before.Lifecycle, before.SupersededBy
 		}
-	case before.Canonical:
+	case before.Canonical && before.Confirmed():
 		// Otherwise one answer during an outage could freeze a canonical draft for good.
 		record.Permanent = false
 	}
 	return record
 }
 
-// confirmed notes that a source has given or confirmed the record's files.
-func confirmed(record Record, offer Offer, now time.Time) Record {
-	heardAt := now
-	if !offer.ValidatedAt.IsZero() && offer.ValidatedAt.Before(now) {
-		heardAt = offer.ValidatedAt.UTC() // So a draft expires along with its snapshot.
+// heardAt has a draft expire along with its snapshot.
+func (o Offer) heardAt(now time.Time) time.Time {
+	if !o.ValidatedAt.IsZero() && o.ValidatedAt.Before(now) {
+		return o.ValidatedAt.UTC()
 	}
+	return now
+}
+
+// confirmed notes that a source has given or confirmed the record's files.
+func confirmed(record Record, req Request, offer Offer, now time.Time) Record {
+	heardAt := offer.heardAt(now)
 	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, heardAt
-	record.Commit = cmp.Or(offer.Commit, record.Commit)
+	record.Commit, record.Sources, record.Unasked = cmp.Or(offer.Commit, record.Commit), req.Sources, false
 	// A mirror's date for the same files is only when it copied them, so it does not replace one that is known.
 	if (offer.Canonical || record.ModifiedAt.IsZero()) && offer.ModifiedAt.After(record.ModifiedAt) {
 		record.ModifiedAt = slices.MinFunc([]time.Time{offer.ModifiedAt.UTC(), now}, time.Time.Compare)

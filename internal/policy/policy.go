@@ -7,6 +7,8 @@
 //   - Accept judges the atom that one source offers: keep the cached copy, replace it, or try the next source.
 //   - AfterFailure decides what it means that no source's offer was taken: serve stale, refuse, remove or retire.
 //
+// These are about what an atom's name stands for. pin.go has what is different for a pinned read.
+//
 // An atom that never expires is asked about from time to time, in case it was retired. That is the
 // lifecycle check: see CheckDue and AfterCheck.
 package policy
@@ -45,22 +47,34 @@ type Request struct {
 	// Command is set for a command or a Go program that goes on to use the atom's plain files.
 	// It waits for work that a reader of the mount leaves to the background.
 	Command    bool
-	Job        bool // It is for `atoms run`, which may end at any moment, and shares the store with other jobs.
+	Job        bool // It is for `atoms run`, which may end at any moment.
 	CacheOnly  bool // No source may be asked.
 	Background bool // Nobody waits for the outcome.
+
+	Sources   string    // It changes when the catalog's sources do, and is empty if there are none.
+	HeldUntil time.Time // The mount's owner has asked that the draft not expire before then.
 }
 
 // State is all that the cache knows of one atom.
 type State struct {
 	ID      atom.ID
 	Record  Record // It is the zero Record for an atom that was never seen, and may outlive the files.
+	Name    Record // For a pinned read, Record is that of the pinned files, and this is the name's.
 	Copy    *Copy  // It is nil unless the cache has verified files.
 	Retired error  // It is the refusal to give, if the atom is known to be retired.
 
-	HasSource      bool
-	SourcesResting bool // Every source has failed lately, or may not be asked.
-	NotFound       NotFound
-	Failures       Failures
+	HasSource          bool
+	HasCanonicalSource bool
+	SourcesResting     bool // Every source has failed lately, or may not be asked.
+	NotFound           NotFound
+	Failures           Failures
+}
+
+func (s State) name(req Request) Record {
+	if req.Pin != nil {
+		return s.Name
+	}
+	return s.Record
 }
 
 // Copy is what this process knows of a cached atom besides its record. None of it is saved.

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -265,38 +266,42 @@ func TestAnLFSPointerComesWithAWarning(t *testing.T) {
 	Contains(t, strings.Join(usual.Warnings(state, Request{}, now), ""), `"logo.png" is only a Git LFS pointer`)
 }
 
-func TestADraftThatOnlyAPinAskedForIsExpiredForOthers(t *testing.T) {
-	rules, now := Rules{DraftTTL: time.Hour}, time.Unix(1e9, 0)
-	manifest := &atom.Manifest{Lifecycle: atom.Draft}
+func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
+	draft, published := cached(atom.Draft, time.Minute).Record, cached(atom.Published, time.Minute).Record
 	for name, c := range map[string]struct {
-		offer   Offer
-		expired bool
+		offer  Offer
+		before Record
+		req    Request
+		want   bool
 	}{
-		"from the source's head": {Offer{Canonical: true}, false},
-		"from an old commit":     {Offer{Canonical: true, Outdated: true}, true},
-		"from a saved copy":      {Offer{Canonical: true, SavedCopy: true}, true},
-		"from a mirror":          {Offer{}, true},
+		"from the head":              {Offer{Canonical: true}, Record{}, Request{}, true},
+		"from an old commit":         {Offer{Canonical: true, Outdated: true}, Record{}, Request{Command: true}, false},
+		"part of the head's files":   {Offer{Canonical: true, Partial: true}, Record{}, Request{Command: true}, false},
+		"from a second source":       {Offer{Canonical: true, Outranked: true}, Record{}, Request{Command: true}, false},
+		"from a mirror":              {Offer{}, Record{}, Request{Command: true}, false},
+		"by a job, over a draft":     {Offer{Canonical: true}, draft, Request{Job: true}, false},
+		"by a command, over a draft": {Offer{Canonical: true}, draft, Request{Command: true}, true},
+		"over a permanent entry":     {Offer{Canonical: true}, published, Request{Command: true}, false},
 	} {
-		c.offer.Manifest = manifest
-		record := rules.Accept(State{}, Request{Pin: &verify.Pinned{}}, c.offer, now).Record
-		Equal(t, name, rules.Expired(record, Request{}, now), c.expired)
+		c.offer.Manifest, c.offer.Files = &atom.Manifest{Lifecycle: atom.Draft}, Files{"a.txt": "offered"}.Described()
+		_, named := usual.NameFor(State{Record: c.before, HasCanonicalSource: true}, c.req, c.before.Exists(), c.offer, now)
+		Equal(t, name, named, c.want)
 	}
 }
 
-func TestWhatSetsAJobApart(t *testing.T) {
-	pin := &verify.Pinned{}
-	for name, c := range map[string]struct {
-		req                          Request
-		waitsForCheck, replacesEntry bool
-	}{
-		"a reader":         {Request{}, false, true},
-		"a pinned reader":  {Request{Pin: pin}, false, true},
-		"a command":        {Request{Command: true, Pin: pin}, true, true},
-		"a job":            {Request{Job: true}, true, true},
-		"a job with a pin": {Request{Job: true, Pin: pin}, true, false},
-	} {
-		Equal(t, name+" waits for a check", WaitsForCheck(c.req), c.waitsForCheck)
-		Equal(t, name+" replaces an entry", Stores(c.req, true), c.replacesEntry)
-		Equal(t, name+" makes a first entry", Stores(c.req, false), true)
+func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
+	record := cached(atom.Draft, time.Minute).Record
+	record.Sources = "old"
+	for _, rules := range []Rules{usual, {DraftTTL: -1}} {
+		for sources, want := range map[string]bool{"old": false, "new": true, "": false} {
+			Equal(t, "with the sources "+sources, rules.Expired(record, Request{Sources: sources}, now), want)
+		}
+		Equal(t, "placed", rules.Expired(Unconfirmed(record), Request{HeldUntil: now.Add(time.Hour)}, now), true)
+	}
+}
+
+func TestWhoWaitsForALifecycleCheck(t *testing.T) {
+	for req, want := range map[Request]bool{{}: false, {Pin: &verify.Pinned{}}: false, {Command: true}: true, {Job: true}: true} {
+		Equal(t, fmt.Sprintf("%+v", req), WaitsForCheck(req), want)
 	}
 }

@@ -25,12 +25,15 @@ type Record struct {
 	Canonical  bool            `json:"canonical,omitempty"`
 	Validators json.RawMessage `json:"validators,omitempty"` // The ETags and dates that Source gave the files.
 
-	Commit string `json:"commit,omitempty"` // Source had the files at this commit, if it is a repository.
+	Sources string `json:"sources,omitempty"` // It is Request.Sources, as of ValidatedAt.
+	Commit  string `json:"commit,omitempty"`  // Source had the files at this commit, if it is a repository.
 
 	// LFSPointers names the files that are only Git LFS pointers, in an atom whose publisher gave no hash.
 	LFSPointers []string `json:"lfs_pointers,omitempty"`
 	// Missed names the files that the source may have, but gave no definite answer about.
 	Missed []string `json:"missed,omitempty"`
+	// Unasked says that the source was not even asked about those, since the atom was fetched for a pin.
+	Unasked bool `json:"unasked,omitempty"`
 
 	// These tell a mirror's older copy of a draft from a newer one.
 	ModifiedAt time.Time     `json:"modified_at,omitzero"` // It is by the source's clock.
@@ -70,6 +73,9 @@ func (r Record) Size() int64 { return atom.TotalSize(r.Files) }
 
 // Lasting reports whether the record must outlive the atom's files.
 func (r Record) Lasting() bool { return r.Permanent || r.Retirement != "" }
+
+// Confirmed is false for files that are under a name only because a pin asked for them.
+func (r Record) Confirmed() bool { return !r.ValidatedAt.IsZero() }
 
 // Exists tells a record from the zero Record.
 func (r Record) Exists() bool { return r.Lifecycle != "" }

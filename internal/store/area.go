@@ -19,11 +19,11 @@ type area struct {
 func (s *Store) claimArea(dir string, prepare func() error) (*area, error) {
 	a := &area{dir: dir}
 	var err error
-	if a.byteLock, err = s.tryLockByte(dir); errors.Is(err, errBusy) || transient(err) {
+	if a.byteLock, err = s.tryLockFile(lockRange(lockedRange(dir, 1))); errors.Is(err, errBusy) || transient(err) {
 		return nil, err
 	}
 	if err = prepare(); err == nil {
-		a.folderLock, err = s.tryLock(dir, os.O_RDONLY|syscall.O_NONBLOCK, lockFolder)
+		a.folderLock, err = s.tryLock(dir, os.O_RDONLY|syscall.O_NONBLOCK, flock)
 	}
 	if err != nil {
 		_ = a.byteLock.Close()
@@ -34,7 +34,7 @@ func (s *Store) claimArea(dir string, prepare func() error) (*area, error) {
 
 func (s *Store) makeArea(name string) (a *area, err error) {
 	dir := workDir + "/" + name
-	create := func() error { return s.inFolder(dir, func() error { return s.root.MkdirAll(dir, folderMode) }) }
+	create := func() error { return s.inFolder(dir, func() error { return s.makeFolder(dir) }) }
 	// Another process may be removing the lock file, or may sweep the folder before it is locked.
 	for range 1000 {
 		if a, err = s.claimArea(dir, create); !errors.Is(err, errBusy) && !absent(err) {

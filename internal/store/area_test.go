@@ -1,10 +1,7 @@
 package store
 
 import (
-	"io"
-	"os"
-	"path/filepath"
-	"strings"
+	"errors"
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
@@ -24,38 +21,33 @@ func TestEitherLockKeepsSweepAway(t *testing.T) {
 	}
 }
 
-func TestKeptFilesOutlastTheirEntryAndTheirProcess(t *testing.T) {
+func TestAMountsLeasesLastUntilTheNextServerHasTakenOver(t *testing.T) {
 	dir := t.TempDir()
 	release := open(t, dir).Reserve("mount")
-	first := Must(Open(dir))
-	files := commit(t, first, Files{"a": "old", "b": "same"}, nil).Files()
-	Equal(t, "missing", first.Kept("mount").Link(7, id, files), nil)
-	commit(t, first, Files{"a": "new", "b": "same"}, nil)
-	Equal(t, "missing for a late holder", first.Kept("mount").Link(8, id, files), []int{0})
-	Check(t, first.Close())
-
+	crashed, other := open(t, dir), open(t, dir)
+	crashed.BeginTakeover("mount")
+	crashed.EndTakeover()
+	var keys []Key
+	for _, text := range []string{"held", "forgotten", "current"} {
+		keys = append(keys, Content(id, commit(t, other, Files{"a": text}).Files()))
+		crashed.InUse.Add(keys[len(keys)-1])
+	}
 	next := open(t, dir)
-	Equal(t, "swept", next.Sweep(), 0)
-	kept := next.Kept("mount")
-	Equal(t, "kept", string(Must(io.ReadAll(io.NewSectionReader(Must(kept.Open(7, 0, files[0])), 0, 100)))), "old")
-	Check(t, kept.Copy(8, 0, strings.NewReader("bad")))
-	_, err := kept.Open(8, 0, files[0])
-	Refused(t, err, atom.Corrupt, "differs")
+	next.BeginTakeover("mount")
+	Equal(t, "collected meanwhile", other.Collect()+next.Collect(), 0)
+	next.InUse.Add(keys[0])
+	next.EndTakeover()
+	Equal(t, "content", []bool{other.Has(keys[0].Dir()), other.Has(keys[1].Dir())}, []bool{true, false})
 
-	kept.DiscardUnless(func(holder uint64) bool { return holder == 7 })
-	Equal(t, "left", Must(Read(os.DirFS(filepath.Join(dir, workDir)))), Files{"mount/7.0": "old", "mount/7.1": "same"})
 	release()
-	Equal(t, "areas", len(Must(os.ReadDir(filepath.Join(dir, workDir)))), 0)
+	Equal(t, "collected after the unmount", other.Collect(), 1)
 }
 
-func TestNothingIsKeptOnceItsMountHasEnded(t *testing.T) {
-	dir := t.TempDir()
-	s := open(t, dir)
-	files := commit(t, s, Files{"a": "text"}, nil).Files()
-	s.Reserve("mount")()
-	kept := s.Kept("mount")
-	Equal(t, "missing", kept.Link(7, id, files), []int{0})
-	Equal(t, "copied", kept.Copy(7, 0, strings.NewReader("text")) == nil, false)
-	_, err := os.Stat(filepath.Join(dir, workDir, "mount"))
-	Equal(t, "the area is gone", absent(err), true)
+func TestAPinsLeaseEndsWithItsProcess(t *testing.T) {
+	dir, key := t.TempDir(), Key{ID: id, Digest: atom.Digest{1}}
+	job, other := open(t, dir), open(t, dir)
+	job.Pinned.Add(Key{Digest: atom.Digest{2}}, key)
+	Equal(t, "while it runs", other.PinnedNow()(key), true)
+	Check(t, errors.Join(job.area.byteLock.Close(), job.area.folderLock.Close())) // as the kernel does after a kill
+	Equal(t, "afterwards", other.PinnedNow()(key), false)
 }

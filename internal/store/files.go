@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"path"
+
+	"golang.org/x/sys/unix"
 )
 
 // maxStateFileSize is well above the record of an atom with the most files and the longest names.
@@ -42,51 +44,55 @@ func (s *Store) create(name string) (file *os.File, err error) {
 		file, err = s.openFile(name, forCreating, fileMode)
 		return err
 	})
+	if err == nil {
+		s.giveToOwner(name)
+	}
 	return file, err
 }
 
-// content writes a file's bytes.
-type content func(io.Writer) error
-
-func copying(r io.Reader) content {
-	return func(w io.Writer) error {
-		_, err := io.Copy(w, r)
-		return err
-	}
-}
-
-// createFrom leaves no file after an error. It does not call write if the file exists.
-func (s *Store) createFrom(name string, write content) error {
-	file, err := s.create(name)
+// makeFolder makes a folder and its parents.
+func (s *Store) makeFolder(dir string) error {
+	err := s.withParents(dir, dir, func(parent int, name string, _ int, _ string) error { return unix.Mkdirat(parent, name, folderMode) })
 	if err != nil {
-		return err
+		err = s.root.MkdirAll(dir, folderMode)
 	}
-	if err = errors.Join(write(file), file.Close()); err != nil {
-		_ = s.root.Remove(name)
+	for ; s.owner != nil && dir != "."; dir = path.Dir(dir) {
+		s.giveToOwner(dir)
 	}
 	return err
 }
 
-// createOrReplace spares a new file the temporary one. It is for files of which a part reads as none.
-func (s *Store) createOrReplace(name string, write content) error {
-	err := s.createFrom(name, write)
-	if errors.Is(err, fs.ErrExist) {
-		err = s.replaceFileFrom(name, write)
+// giveToOwner keeps a root usable for its owner after the user root has written to it.
+func (s *Store) giveToOwner(name string) {
+	if s.owner != nil {
+		_ = s.root.Lchown(name, int(s.owner.Uid), int(s.owner.Gid)) // A user namespace may not know the owner.
+	}
+}
+
+// createFrom leaves no file after an error.
+func (s *Store) createFrom(name string, content io.Reader) error {
+	file, err := s.create(name)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(file, content)
+	if err = errors.Join(err, file.Close()); err != nil {
+		_ = s.root.Remove(name)
 	}
 	return err
 }
 
 // replaceFile writes a state file in one atomic step. It does not wait for the disk.
 func (s *Store) replaceFile(name string, data []byte) error {
-	return s.replaceFileFrom(name, copying(bytes.NewReader(data)))
+	return s.replaceFileFrom(name, bytes.NewReader(data))
 }
 
-func (s *Store) replaceFileFrom(name string, write content) error {
+func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 	temporary, err := s.workPath()
 	if err != nil {
 		return err
 	}
-	if err := s.createFrom(temporary, write); err != nil {
+	if err := s.createFrom(temporary, content); err != nil {
 		return err
 	}
 	if err = s.inFolder(name, func() error { return s.root.Rename(temporary, name) }); err != nil {
@@ -95,8 +101,8 @@ func (s *Store) replaceFileFrom(name string, write content) error {
 	return err
 }
 
-// exchange swaps two folders in one atomic step.
-func (s *Store) exchange(a, b string) error {
+// withParents renames as os.Root would, which takes two system calls for each folder on the way, and cannot exchange.
+func (s *Store) withParents(a, b string, rename func(dirA int, a string, dirB int, b string) error) error {
 	var parents [2]int
 	for i, name := range []string{a, b} {
 		parent, err := s.openFile(path.Dir(name), asFolder, 0)
@@ -106,7 +112,7 @@ func (s *Store) exchange(a, b string) error {
 		defer parent.Close()
 		parents[i] = int(parent.Fd())
 	}
-	if err := exchangeAt(parents[0], path.Base(a), parents[1], path.Base(b)); err != nil {
+	if err := rename(parents[0], path.Base(a), parents[1], path.Base(b)); err != nil {
 		return &os.LinkError{Op: "rename", Old: a, New: b, Err: err}
 	}
 	return nil
@@ -130,9 +136,9 @@ func (s *Store) removeAll(name string) error {
 	return s.root.RemoveAll(name)
 }
 
-// removeEmptyParents removes the class and catalog folders above name, if they hold nothing.
-func (s *Store) removeEmptyParents(name string) {
-	if class := path.Dir(name); s.root != nil && s.root.Remove(class) == nil {
-		_ = s.root.Remove(path.Dir(class))
+// removeEmptyParents removes the folders between name and top that hold nothing.
+func (s *Store) removeEmptyParents(name, top string) {
+	for dir := path.Dir(name); s.root != nil && dir != top && s.root.Remove(dir) == nil; {
+		dir = path.Dir(dir)
 	}
 }

@@ -14,12 +14,13 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// Folder is one version of an atom's files, wherever they are at the moment: in memory, in
-// staging, in their entry, or set aside. It holds no descriptor. Bytes that it reads from
-// disk are checked against the digest that they had when they were first seen.
+// Folder is one version of an atom's files, wherever they are at the moment: in memory, in staging, in their entry,
+// or among the content. It holds no descriptor. Bytes that it reads from disk are checked against the digest that
+// they had when they were first seen.
 type Folder struct {
 	store      *Store
 	spillLimit int64
+	content    string // where to look for a file that has left dir; see FallBackOn
 
 	mu      sync.RWMutex // held for writing across a rename, and for reading while a path is in use
 	dir     string       // "" while nothing is on disk
@@ -69,11 +70,20 @@ func (f *Folder) Untouched(name string) bool {
 	return err == nil && stampOf(info) == f.files[i].stamp
 }
 
-// Restamp takes the stamps of a newer Scan that found the same content.
+// FallBackOn names the content that has the folder's files if they leave their place. Call it before the folder is shared.
+func (f *Folder) FallBackOn(key Key) { f.content = key.Dir() }
+
+func (f *Folder) path() string {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	return f.dir
+}
+
+// Restamp takes the place and the stamps of a newer Scan that found the same files.
 func (f *Folder) Restamp(scanned *Folder) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.files = scanned.files
+	f.dir, f.files = scanned.dir, scanned.files
 }
 
 // InMemory returns the bytes of a file that waits in memory for its commit, or else nil. They must not be changed.
@@ -118,7 +128,15 @@ func (f *Folder) ReadAt(name string, p []byte, offset int64) (int, error) {
 }
 
 func (f *Folder) readSpan(file *file, span []byte, start int64) error {
-	onDisk, err := f.store.open(f.dir + "/" + file.Name)
+	err := f.readSpanIn(f.dir, file, span, start)
+	if err != nil && f.content != "" && f.readSpanIn(f.content, file, span, start) == nil {
+		return nil
+	}
+	return err
+}
+
+func (f *Folder) readSpanIn(dir string, file *file, span []byte, start int64) error {
+	onDisk, err := f.store.open(dir + "/" + file.Name)
 	if err == nil {
 		defer onDisk.Close()
 		_, err = onDisk.ReadAt(span, start)
@@ -153,8 +171,7 @@ func (fileReader) Close() error { return nil }
 
 // transient errors say nothing about what is on the disk, and are no reason to purge it.
 func transient(err error) bool {
-	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) ||
-		errors.Is(err, unix.ENOMEM) || errors.Is(err, fs.ErrClosed)
+	return isAny(err, unix.EMFILE, unix.ENFILE, unix.ENOMEM, fs.ErrClosed)
 }
 
 func readError(name string, err error) error {

@@ -21,8 +21,10 @@ type Refusal struct {
 	Cause  *atom.Error `json:"cause"`
 }
 
-func refusalPath(id string) string {
-	return fmt.Sprintf("%s/%03x.json", refusalsDir, crc32.ChecksumIEEE([]byte(id))%refusalSlots)
+func refusalPath(id string) string { return slotPath(refusalsDir, id) }
+
+func slotPath(dir, name string) string {
+	return fmt.Sprintf("%s/%03x.json", dir, crc32.ChecksumIEEE([]byte(name))%refusalSlots)
 }
 
 // SaveRefusal keeps a refusal for later processes. It may displace another atom's.
@@ -64,6 +66,23 @@ func (s *Store) readRefusal(name string) (refusal Refusal, ok bool) {
 	data, err := s.readFile(name)
 	ok = err == nil && json.Unmarshal(data, &refusal) == nil && refusal.Cause != nil
 	return refusal, ok
+}
+
+// SaveOutage tells the processes that are waiting for a lock that its holder could reach no source.
+// download says what it asked for, and where.
+func (s *Store) SaveOutage(download string, cause *atom.Error) {
+	if data, err := json.Marshal(Refusal{ID: download, At: time.Now(), Cause: cause}); err == nil {
+		_ = s.replaceFile(slotPath(outagesDir, download), data) // Without it, each of them asks for itself.
+	}
+}
+
+// OutageSince returns what SaveOutage was given after a time.Now, or nil.
+func (s *Store) OutageSince(download string, since time.Time) *atom.Error {
+	outage, ok := s.readRefusal(slotPath(outagesDir, download))
+	if !ok || outage.ID != download || outage.At.Before(since) || outage.At.After(time.Now()) {
+		return nil
+	}
+	return outage.Cause
 }
 
 // LoadMirrors returns what SaveMirrors kept under key.

@@ -3,13 +3,14 @@ package store
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"hash/crc32"
+	"io/fs"
 	"path"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/policy"
 )
 
@@ -19,17 +20,15 @@ type sealed struct {
 	Record json.RawMessage `json:"record"`
 }
 
-func recordPath(id atom.ID) string { return recordsDir + "/" + id.String() + ".json" }
-
 // ReadRecord returns the zero Record if the atom's is lost or damaged.
-func (s *Store) ReadRecord(id atom.ID) (policy.Record, error) {
-	data, err := s.readFile(recordPath(id))
+func (s *Store) ReadRecord(key Key) (policy.Record, error) {
+	data, err := s.readFile(key.recordPath())
 	if transient(err) {
 		return policy.Record{}, diskError(err)
 	}
 	var envelope sealed
 	var record policy.Record
-	if json.Unmarshal(data, &envelope) != nil || crc32.ChecksumIEEE(envelope.Record) != envelope.CRC32 ||
+	if err != nil || json.Unmarshal(data, &envelope) != nil || crc32.ChecksumIEEE(envelope.Record) != envelope.CRC32 ||
 		json.Unmarshal(envelope.Record, &record) != nil {
 		return policy.Record{}, nil
 	}
@@ -38,21 +37,25 @@ func (s *Store) ReadRecord(id atom.ID) (policy.Record, error) {
 
 // WriteRecord replaces a record. It may be lost in a power cut until SyncRecord is called,
 // which is harmless while there is an entry to rebuild it from.
-func (s *Store) WriteRecord(id atom.ID, record policy.Record) error {
+func (s *Store) WriteRecord(key Key, record policy.Record) error {
 	data, err := seal(record)
 	if err != nil {
 		return err
 	}
-	return diskError(s.replaceFile(recordPath(id), data))
+	return diskError(s.replaceFile(key.recordPath(), data))
 }
 
-// writeFirstRecord is WriteRecord for an atom that has no entry. Part of a record reads as none, which is what it had.
-func (s *Store) writeFirstRecord(id atom.ID, record policy.Record) error {
+// writeFirstRecord is WriteRecord for an atom that has no entry. It spares a new record the temporary file,
+// since part of a record reads as none.
+func (s *Store) writeFirstRecord(key Key, record policy.Record) error {
 	data, err := seal(record)
 	if err != nil {
 		return err
 	}
-	return diskError(s.createOrReplace(recordPath(id), copying(bytes.NewReader(data))))
+	if err = s.createFrom(key.recordPath(), bytes.NewReader(data)); errors.Is(err, fs.ErrExist) {
+		err = s.replaceFile(key.recordPath(), data)
+	}
+	return diskError(err)
 }
 
 func seal(record policy.Record) ([]byte, error) {
@@ -65,18 +68,18 @@ func seal(record policy.Record) ([]byte, error) {
 }
 
 // UpdateRecord is WriteRecord for a change that does not count as a use of the atom.
-func (s *Store) UpdateRecord(id atom.ID, record policy.Record) error {
-	lastUse := s.LastUse(id)
-	err := s.WriteRecord(id, record)
+func (s *Store) UpdateRecord(key Key, record policy.Record) error {
+	lastUse := s.LastUse(key)
+	err := s.WriteRecord(key, record)
 	if err == nil && !lastUse.IsZero() {
-		s.Touch(id, lastUse)
+		s.Touch(key, lastUse)
 	}
 	return err
 }
 
 // SyncRecord makes a record durable. Call it before removing the entry that it could be rebuilt from.
-func (s *Store) SyncRecord(id atom.ID) error {
-	for name := recordPath(id); name != stateDir; name = path.Dir(name) {
+func (s *Store) SyncRecord(key Key) error {
+	for name := key.recordPath(); name != stateDir; name = path.Dir(name) {
 		if err := s.sync(name); err != nil {
 			return diskError(err)
 		}
@@ -85,25 +88,25 @@ func (s *Store) SyncRecord(id atom.ID) error {
 }
 
 // DeleteRecord succeeds if there is none.
-func (s *Store) DeleteRecord(id atom.ID) error {
-	if _, err := s.lstat(recordPath(id)); absent(err) {
+func (s *Store) DeleteRecord(key Key) error {
+	if !s.exists(key.recordPath()) {
 		return nil
 	}
-	defer s.removeEmptyParents(recordPath(id))
-	return diskError(s.removeAll(recordPath(id)))
+	defer s.removeEmptyParents(key.recordPath(), stateDir)
+	return diskError(s.removeAll(key.recordPath()))
 }
 
 // Touch notes a use of the atom as its record's modification time, if the disk allows.
-func (s *Store) Touch(id atom.ID, now time.Time) {
+func (s *Store) Touch(key Key, now time.Time) {
 	if s.root != nil {
 		at := unix.NsecToTimespec(now.UnixNano())
-		_ = unix.UtimesNanoAt(s.selfFD, recordPath(id), []unix.Timespec{at, at}, unix.AT_SYMLINK_NOFOLLOW) // as in lstat
+		_ = unix.UtimesNanoAt(s.selfFD, key.recordPath(), []unix.Timespec{at, at}, unix.AT_SYMLINK_NOFOLLOW) // as in lstat
 	}
 }
 
 // LastUse returns the time of the last Touch, or the zero time.
-func (s *Store) LastUse(id atom.ID) time.Time {
-	if info, err := s.lstat(recordPath(id)); err == nil {
+func (s *Store) LastUse(key Key) time.Time {
+	if info, err := s.lstat(key.recordPath()); err == nil {
 		return modified(info)
 	}
 	return time.Time{}

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/atomcache/atomcache/atom"
+	"golang.org/x/sys/unix"
 )
 
 // A snapshot is a whole catalog, as an archive or a git repository gave it. It is kept as
@@ -43,39 +43,46 @@ func (s *Store) Snapshots() []Snapshot {
 	return snapshots
 }
 
-// OpenSnapshot opens a snapshot, and counts that as a use.
+// OpenSnapshot opens a snapshot, and counts that as a use. RemoveUnusedSnapshot spares it until it is closed.
 func (s *Store) OpenSnapshot(key string) (*os.File, error) {
 	file, err := s.open(snapshotPath(key))
 	if err == nil {
+		_ = unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB)      // Without it, the snapshot may be downloaded again.
 		_ = s.root.Chtimes(snapshotPath(key), time.Time{}, time.Now()) // The root may be read-only.
 	}
 	return file, err
 }
 
+// SnapshotChanges counts the snapshots that this process has saved or removed.
+func (s *Store) SnapshotChanges() uint64 { return s.snapshotChanges.Load() }
+
 // SaveSnapshot replaces a snapshot in one atomic step. It does not wait for the disk, since
 // a snapshot has checksums and a damaged one is downloaded again.
 func (s *Store) SaveSnapshot(key string, content io.Reader) error {
-	return diskError(s.replaceFileFrom(snapshotPath(key), copying(content)))
+	defer s.snapshotChanges.Add(1)
+	return diskError(s.replaceFileFrom(snapshotPath(key), content))
 }
 
-// AddSnapshot is a quicker SaveSnapshot for a key that has no whole one. Others may see part of it meanwhile.
-func (s *Store) AddSnapshot(key string, write func(io.Writer) error) error {
-	s.Prepare() // This marks the root as ours.
-	return diskError(s.createOrReplace(snapshotPath(key), write))
-}
-
-// RemoveSnapshot removes a snapshot and its note. Whoever is reading it can finish.
-func (s *Store) RemoveSnapshot(key string) error {
-	if s.root == nil {
-		return nil
+// RemoveUnusedSnapshot removes a snapshot and its note, unless some process has it open.
+func (s *Store) RemoveUnusedSnapshot(key string) (removed bool, err error) {
+	file, err := s.open(snapshotPath(key))
+	if err == nil {
+		defer file.Close()
+		if errors.Is(flock(file.Fd()), unix.EWOULDBLOCK) {
+			return false, nil
+		}
 	}
-	err := errors.Join(s.removeAll(snapshotNotePath(key)), s.removeAll(snapshotPath(key)))
-	_ = s.root.Remove(snapshotsDir) // This fails, as it should, while others are left.
-	return diskError(err)
+	defer s.snapshotChanges.Add(1)
+	defer s.removeEmptyParents(snapshotPath(key), stateDir)
+	err = errors.Join(s.removeAll(snapshotNotePath(key)), s.removeAll(snapshotPath(key)))
+	return err == nil, diskError(err)
 }
 
 // ClearSnapshots removes every snapshot.
-func (s *Store) ClearSnapshots() error { return diskError(s.removeAll(snapshotsDir)) }
+func (s *Store) ClearSnapshots() error {
+	defer s.snapshotChanges.Add(1)
+	return diskError(s.removeAll(snapshotsDir))
+}
 
 // LoadSnapshotNote returns what SaveSnapshotNote kept.
 func (s *Store) LoadSnapshotNote(key string) ([]byte, error) {
@@ -89,5 +96,5 @@ func (s *Store) SaveSnapshotNote(key string, note []byte) error {
 
 // LockSnapshot is Lock for a snapshot.
 func (s *Store) LockSnapshot(ctx context.Context, key string) (unlock func(), err error) {
-	return s.Lock(ctx, atom.ID{Catalog: snapshotsDir, Slug: key})
+	return s.lock(ctx, snapshotsDir+"//"+key+"@") // Every release that shares the root must lock this same name.
 }

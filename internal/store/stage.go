@@ -72,7 +72,7 @@ func (f *Folder) stream(name string, r io.Reader) (staged file, err error) {
 			err = diskError(closeErr)
 		}
 		if err != nil || out.fault != nil {
-			_ = f.store.removeAll(dir + "/" + name)
+			_, staged.stamp = f.store.removeAll(dir+"/"+name), stamp{}
 		}
 	}
 	staged.data = out.memory
@@ -133,8 +133,8 @@ func (w *spillWriter) reserve(size int64) error {
 	return nil
 }
 
-// Keep ends the staging: it drops every file that is not among files.
-func (f *Folder) Keep(files []atom.File) {
+// Finish ends the staging: it drops every file that is not among files.
+func (f *Folder) Finish(files []atom.File) {
 	f.drop(func(name string) bool { _, kept := atom.FindFile(files, name); return !kept })
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -1,15 +1,16 @@
 // Package store keeps atoms on disk, in the layout of the Atom Cache Spec.
 //
-//	<catalog>/<class>/<slug>@<version>/   an entry: the atom's files and nothing else
+//	<catalog>/<class>/<slug>@<version>/   an entry: the files that the name stands for
+//	.state/records/<id>.json              what the sources have said of that name
+//	.state/content/<digest>/              files by their digest, which no name needs to stand for
+//	.state/pins/<id>/<digest>.json        the record of content that was pinned
+//	.state/work/<process or mount>/       staging, and the leases: the content that its owner needs
+//	.state/lock                           a byte of it is locked for each work area, and each key being changed
 //	.state/format                         the version of this layout
-//	.state/records/<id>.json              what is known about an atom
-//	.state/lock                           a byte of it is locked for each work area, and each atom being changed
-//	.state/work/<process>/                staging, and old entries that are still being read
-//	.state/work/<mount>/                  links to the files that a mount must keep readable
-//	.state/refusals/, .state/mirrors/     notes that the layers above keep
+//	.state/snapshots/, refusals/, outages/, mirrors/   what the layers above keep
 //
 // Every access goes through a descriptor of the root, so it works beneath a mount.
-// Whoever changes an entry or its record holds the atom's Lock. Readers need none.
+// Whoever changes an entry or its record holds the Lock of its name. Readers need none.
 package store
 
 import (
@@ -17,6 +18,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -34,6 +36,9 @@ const (
 	stateDir    = ".state"
 	formatFile  = stateDir + "/format"
 	recordsDir  = stateDir + "/records"
+	contentDir  = stateDir + "/content"
+	pinsDir     = stateDir + "/pins"
+	outagesDir  = stateDir + "/outages"
 	lockFile    = stateDir + "/lock"
 	workDir     = stateDir + "/work"
 	refusalsDir = stateDir + "/refusals"
@@ -45,28 +50,37 @@ const (
 
 // Store is a cache root. It is safe for concurrent use, also by several processes.
 type Store struct {
+	// InUse is the content that is being read. It stays readable whatever becomes of its name.
+	InUse Lease
+	// Pinned is the content that a lock file needs. Eviction and prune spare it.
+	Pinned  Lease
 	root    *os.Root // nil if the folder does not exist: then the store is empty and takes no writes
 	self    *os.File // the same folder
 	selfFD  int
+	owner   *unix.Stat_t // of the folder, if that is another user's and this process is root's
 	serial  atomic.Uint64
 	spilled atomic.Int64 // bytes being staged in memory because the disk would not take them
 	locked  atomic.Bool  // the lock file may have been made
 	emptied atomic.Bool
 	syncs   syncBatcher
 
+	snapshotChanges atomic.Uint64
+	mountArea       string // see BeginTakeover
+	takingOver      atomic.Bool
+
 	mu     sync.Mutex // guards the work area
 	closed bool
 	area   *area
-
-	keeping  sync.RWMutex // held for reading while a file is being kept; guards released
-	released []string     // the areas of mounts that have ended
 }
 
 // Open opens the root at dir. It writes nothing and reads nothing per atom.
 func Open(dir string) (*Store, error) {
+	s := &Store{}
+	s.InUse.store, s.InUse.kind = s, "in-use"
+	s.Pinned.store, s.Pinned.kind = s, "pinned"
 	root, err := os.OpenRoot(dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		return &Store{}, nil
+		return s, nil
 	}
 	var self *os.File
 	if err == nil {
@@ -77,13 +91,21 @@ func Open(dir string) (*Store, error) {
 	if err != nil {
 		return nil, atom.Errorf(atom.Config, "the cache root cannot be opened: %w; choose a folder that you can read", err)
 	}
-	return &Store{root: root, self: self, selfFD: int(self.Fd())}, nil
+	s.root, s.self, s.selfFD = root, self, int(self.Fd())
+	if info, err := fstat(self); err == nil && os.Geteuid() == 0 && info.Uid != 0 {
+		s.owner = &info
+	}
+	return s, nil
 }
 
-// Close removes this process's work area.
+// Close ends this process's leases, and removes its work area.
 func (s *Store) Close() error {
 	if s.root == nil {
 		return nil
+	}
+	s.Pinned.end()
+	for _, ended := range s.InUse.end() {
+		s.collect(ended.key)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -174,14 +196,18 @@ func modified(stat unix.Stat_t) time.Time { return time.Unix(stat.Mtim.Unix()) }
 func (s *Store) inFolder(name string, do func() error) error {
 	err := do()
 	for try := 0; try < 20 && s.root != nil && errors.Is(err, fs.ErrNotExist); try++ {
-		if err = s.root.MkdirAll(path.Dir(name), folderMode); err == nil || errors.Is(err, fs.ErrExist) {
+		if err = s.makeFolder(path.Dir(name)); err == nil || errors.Is(err, fs.ErrExist) {
 			err = do()
 		}
 	}
 	return err
 }
 
-func absent(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) }
+func absent(err error) bool { return isAny(err, fs.ErrNotExist, unix.ENOTDIR) }
+
+func isAny(err error, causes ...error) bool {
+	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
+}
 
 func diskError(err error) error {
 	if err == nil {

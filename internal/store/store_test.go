@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"testing/synctest"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -24,12 +26,12 @@ func open(t *testing.T, dir string) *Store {
 	return s
 }
 
-func commit(t *testing.T, s *Store, files Files, old *Folder) *Folder {
+func commit(t *testing.T, s *Store, files Files) *Folder {
 	folder := s.Stage(0)
 	for name, content := range files {
 		Must(folder.Put(name, strings.NewReader(content)))
 	}
-	Check(t, s.Commit(id, folder, policy.Record{Lifecycle: atom.Draft, Files: folder.Files()}, old))
+	Check(t, s.Commit(id, folder, policy.Record{Lifecycle: atom.Draft, Files: folder.Files()}))
 	return folder
 }
 
@@ -38,24 +40,31 @@ func read(folder *Folder, name string) (string, error) {
 	return string(data), err
 }
 
-func TestReplacedEntryStaysReadableUntilDiscarded(t *testing.T) {
-	dir := t.TempDir()
-	s := open(t, dir)
+func TestAnEntryThatLeavesStaysReadableWhileAnyProcessLeasesIt(t *testing.T) {
 	first, second := Files{"atom.toml": "1", "sub/big": Filler("old", 1<<20)}, Files{"atom.toml": "2", "empty": ""}
-	old := commit(t, s, first, nil)
-	commit(t, s, second, old)
-	Equal(t, "entry", Must(Read(os.DirFS(filepath.Join(dir, id.String())))), second)
-	Equal(t, "record", Must(s.ReadRecord(id)).Files, second.Described())
-	Equal(t, "old bytes", Must(read(old, "sub/big")), first["sub/big"])
-	old.Discard()
-	Equal(t, "work area", len(Must(Read(os.DirFS(filepath.Join(dir, workDir))))), 0)
+	for name, leave := range map[string]func(*Store){
+		"replaced": func(s *Store) { commit(t, s, second) },
+		"removed":  func(s *Store) { Check(t, s.Remove(id)) },
+	} {
+		dir := t.TempDir()
+		reader, key := open(t, dir), Content(id, first.Described())
+		old := commit(t, reader, first)
+		old.FallBackOn(key)
+		reader.InUse.Add(key)
+		other := open(t, dir)
+		leave(other)
+		Equal(t, name+": collected", other.Collect(), 0)
+		Equal(t, name+": old bytes", Must(read(old, "sub/big")), first["sub/big"])
+		reader.InUse.Drop(key)
+		Equal(t, name+": content", len(Must(Read(os.DirFS(filepath.Join(dir, contentDir))))), 0)
+	}
 }
 
 func TestAnySpanIsCheckedAndOnlyDamagedChunksFail(t *testing.T) {
 	dir := t.TempDir()
 	const size, damaged = SmallFile + 3*chunkSize + 17, SmallFile + 5
 	content := Filler("x", size)
-	folder := commit(t, open(t, dir), Files{"big": content}, nil)
+	folder := commit(t, open(t, dir), Files{"big": content})
 	Files{"big": content[:damaged] + "!" + content[damaged+1:]}.Write(t, filepath.Join(dir, id.String()))
 	rapid.Check(t, func(t *rapid.T) {
 		offset, buffer := rapid.IntRange(0, size-1).Draw(t, "offset"), make([]byte, rapid.IntRange(1, size).Draw(t, "length"))
@@ -83,11 +92,11 @@ func TestBrokenStreamIsNoFile(t *testing.T) {
 func TestDamagedRecordIsNoRecord(t *testing.T) {
 	dir := t.TempDir()
 	s := open(t, dir)
-	Check(t, s.WriteRecord(id, policy.Record{Lifecycle: atom.Published, ContentHash: "aaaa"}))
-	written := string(Must(os.ReadFile(filepath.Join(dir, recordPath(id)))))
+	Check(t, s.WriteRecord(Name(id), policy.Record{Lifecycle: atom.Published, ContentHash: "aaaa"}))
+	written := string(Must(os.ReadFile(filepath.Join(dir, Name(id).recordPath()))))
 	for _, damaged := range []string{"", written[:20], strings.Replace(written, "aaaa", "aaab", 1)} {
-		Files{recordPath(id): damaged}.Write(t, dir)
-		Equal(t, damaged, Must(s.ReadRecord(id)).Exists(), false)
+		Files{Name(id).recordPath(): damaged}.Write(t, dir)
+		Equal(t, damaged, Must(s.ReadRecord(Name(id))).Exists(), false)
 	}
 }
 
@@ -96,13 +105,31 @@ func TestLockIsPerAtomAndAcrossStores(t *testing.T) {
 	a, b, leaving := open(t, dir), open(t, dir), Must(Open(dir))
 	once, cancel := context.WithCancel(t.Context())
 	cancel()
-	unlock := Must(a.Lock(once, id))
-	Must(leaving.Lock(once, ID("cat/kind/other@1.0.0")))()
+	unlock := Must(a.Lock(once, Name(id)))
+	Must(leaving.Lock(once, Name(ID("cat/kind/other@1.0.0"))))()
 	Check(t, leaving.Close())
-	_, err := b.Lock(once, id)
+	_, err := b.Lock(once, Name(id))
 	Equal(t, "while held", err, context.Canceled)
 	unlock()
-	Must(b.Lock(once, id))()
+	Must(b.Lock(once, Name(id)))()
+}
+
+func TestALockIsWaitedForOnlyWhileItsHolderIsRunning(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		holder, waiter := open(t, dir), open(t, dir)
+		unlock := Must(holder.Lock(t.Context(), Name(id)))
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		_, err := waiter.Lock(ctx, Name(id))
+		Equal(t, "after a minute of heartbeats", err, context.DeadlineExceeded)
+		unlock()
+
+		defer Must(holder.tryLockFile(lockRange(lockedRange(id.String(), 1)))).Close() // as a stopped process holds it
+		started := time.Now()
+		Must(waiter.Lock(t.Context(), Name(id)))()
+		Equal(t, "seconds waited", time.Since(started).Round(time.Second).Seconds(), 5)
+	})
 }
 
 func TestSweepSparesLiveWork(t *testing.T) {
@@ -140,9 +167,9 @@ func TestACommitReplacesTheRecordThatACrashLeft(t *testing.T) {
 	for _, left := range []string{"", `{"crc32":1,"rec`} {
 		dir := t.TempDir()
 		s, files := open(t, dir), Files{"atom.toml": "1"}
-		Files{recordPath(id): left}.Write(t, dir)
-		Equal(t, "part of a record", Must(s.ReadRecord(id)).Exists(), false)
-		commit(t, s, files, nil)
-		Equal(t, "record", Must(s.ReadRecord(id)).Files, files.Described())
+		Files{Name(id).recordPath(): left}.Write(t, dir)
+		Equal(t, "part of a record", Must(s.ReadRecord(Name(id))).Exists(), false)
+		commit(t, s, files)
+		Equal(t, "record", Must(s.ReadRecord(Name(id))).Files, files.Described())
 	}
 }

@@ -2,9 +2,16 @@ package store
 
 import (
 	"cmp"
+	"errors"
+	"maps"
+	"path"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/atomcache/atomcache/atom"
 )
 
 const (
@@ -22,6 +29,30 @@ func (s *Store) sync(name string) error {
 	}
 	defer file.Close()
 	return file.Sync()
+}
+
+// Flush makes committed entries outlast a power cut. Their files are synced already, but not the folders that lead to
+// them, or their records. A permanent atom's record is left out, since it can be rebuilt.
+func (s *Store) Flush(ids []atom.ID, isPermanent func(atom.ID) bool) error {
+	names := map[string]bool{".": true}
+	for _, id := range ids {
+		record := Name(id).recordPath()
+		if !isPermanent(id) {
+			names[record] = true
+		}
+		for _, name := range []string{id.String(), record} {
+			for dir := path.Dir(name); !names[dir]; dir = path.Dir(dir) {
+				names[dir] = true
+			}
+		}
+	}
+	for _, err := range s.syncAll(slices.Collect(maps.Keys(names))) {
+		// What is absent was evicted meanwhile, and some filesystems cannot sync a folder.
+		if err != nil && !absent(err) && !isAny(err, unix.EINVAL, unix.EROFS, errors.ErrUnsupported) {
+			return diskError(err)
+		}
+	}
+	return nil
 }
 
 // syncAll returns the error of each file, by position.

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const setOpenFileLock = 90 // F_OFD_SETLK, which x/sys lacks here
+const getOpenFileLock, setOpenFileLock = 92, 90 // F_OFD_GETLK and F_OFD_SETLK, which x/sys lacks here
 
 func exchangeAt(dirA int, a string, dirB int, b string) error {
 	return unix.RenameatxNp(dirA, a, dirB, b, unix.RENAME_SWAP)

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const setOpenFileLock = unix.F_OFD_SETLK
+const getOpenFileLock, setOpenFileLock = unix.F_OFD_GETLK, unix.F_OFD_SETLK
 
 func exchangeAt(dirA int, a string, dirB int, b string) error {
 	return unix.Renameat2(dirA, a, dirB, b, unix.RENAME_EXCHANGE)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"strconv"
 )
 
@@ -21,21 +20,12 @@ func (s *Store) workPath() (string, error) {
 	return s.area.dir + "/" + strconv.FormatUint(s.serial.Add(1), 10), nil
 }
 
-// CreateTemporary returns an empty file without a name on the store's disk, open for reading and writing.
-func (s *Store) CreateTemporary() (*os.File, error) {
-	name, err := s.workPath()
-	if err != nil {
-		return nil, err
+// Prepare sweeps, and makes the folders that a disk which is full later could not give, to keep old entries in.
+func (s *Store) Prepare() {
+	if _, err := s.workPath(); err == nil {
+		_ = s.makeFolder(contentDir) // It is made again when it is needed.
 	}
-	file, err := s.root.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
-	if err == nil {
-		_ = s.root.Remove(name) // If it stays, it goes with the work area.
-	}
-	return file, err
 }
-
-// Prepare sweeps, and makes the work area now: a disk that is full later could not give one to set old entries aside in.
-func (s *Store) Prepare() { _, _ = s.workPath() }
 
 func (s *Store) enterArea() (err error) {
 	if s.root == nil || s.closed {
@@ -64,7 +54,7 @@ func (s *Store) mark() error {
 		return err
 	}
 	temporary := s.area.dir + "/format"
-	if err := s.root.WriteFile(temporary, fmt.Appendln(nil, format), 0o644); err != nil {
+	if _, err := s.write(temporary, fmt.Appendln(nil, format)); err != nil {
 		return err
 	}
 	if err := s.sync(temporary); err != nil {
@@ -88,6 +78,7 @@ func (s *Store) Sweep() (removed int) {
 // folders, and has Close remove the state folder if no other process is using it.
 func (s *Store) Clear() error {
 	s.Sweep()
+	s.Collect()
 	for _, top := range []string{".", recordsDir} {
 		catalogs, _ := s.names(top)
 		for _, catalog := range catalogs {
@@ -99,7 +90,7 @@ func (s *Store) Clear() error {
 		}
 	}
 	s.emptied.Store(true)
-	return diskError(errors.Join(s.removeAll(refusalsDir), s.removeAll(mirrorsDir)))
+	return diskError(errors.Join(s.removeAll(refusalsDir), s.removeAll(outagesDir), s.removeAll(mirrorsDir)))
 }
 
 func (s *Store) removeIfOnlyStrays(dir string) {
@@ -113,7 +104,7 @@ func (s *Store) removeIfOnlyStrays(dir string) {
 }
 
 func (s *Store) dropState() {
-	for _, dir := range []string{recordsDir, workDir} {
+	for _, dir := range []string{recordsDir, contentDir, pinsDir, workDir} {
 		_ = s.root.Remove(dir)
 	}
 	if left, _ := s.readDir(stateDir); len(left) == 0 || (len(left) == 1 && stateDir+"/"+left[0].Name() == formatFile) {

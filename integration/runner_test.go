@@ -1,0 +1,120 @@
+//go:build linux
+
+package integration
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+)
+
+// The tests in this file are of a root that many projects share, on the disks that runners have.
+
+func TestALockFileDoesNotChangeWhatAMountGivesOthers(t *testing.T) {
+	w := newWorld(t)
+	repository := NewRepository(t)
+	w.configure("[[source]]\ncatalog = '" + catalog + "'\nurl = 'git+file://" + repository.Dir + "'")
+	repository.Commit(Simple(id, atom.Published, "proposed").In(id))
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
+	published := Simple(id, atom.Published, "real")
+	repository.Commit(published.In(id))
+	w.mount()
+
+	fetched := w.expect(0, "cache", "fetch", "--lock", "atoms.lock")
+	Contains(t, fetched.stderr, "atoms run --lock")
+	w.want(id, published)
+	Equal(t, "at the path printed", w.sh("cat "+strings.TrimSpace(fetched.stdout)+"/a.txt"), "proposed")
+	Equal(t, "a job", w.forJobs().job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock").wait().stdout, "proposed")
+	Contains(t, w.expect(1, "cache", "fetch", "--lock", "atoms.lock").stderr, "not the content that was published")
+	w.want(id, published)
+	Equal(t, "listed", w.list(catalog+"/kind"), []string{"slug@1.0.0"})
+}
+
+func TestARunningJobKeepsItsPinThroughPruneAndEviction(t *testing.T) {
+	w := jobWorld(t, "cache.max_size = '1500KiB'")
+	pinned := w.publish(id, atom.Draft, Filler("pinned", 1<<20))
+	w.check(0, w.job("cat "+w.path(id, "a.txt"), "--write-lock", "atoms.lock"))
+	w.publish(id, atom.Draft, Filler("newer", 1<<20))
+	job := w.job("echo >~/started; await go; cat "+w.path(id, "a.txt"), "--lock", "atoms.lock")
+	w.awaitFile("started")
+	w.expect(0, "cache", "fetch", "--refresh", id)
+	w.expect(0, "cache", "prune")
+	w.touch("go")
+	Equal(t, "the job", job.wait().stdout, pinned["a.txt"])
+
+	Equal(t, "pruned once the job has ended", w.report(0, "cache", "prune").Pruned.Pinned, 1)
+	Equal(t, "content", w.sh("find .atoms/cache/.state -path '*/content/*'"), "")
+}
+
+func TestJobsKeepToMaxSize(t *testing.T) {
+	const size = 100 << 10
+	w := jobWorld(t, fmt.Sprint("cache.max_size = ", 5*size/2))
+	for version := range 5 {
+		w.publish(id, atom.Draft, Filler(fmt.Sprint(version), size))
+		w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
+		w.check(0, w.job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock"))
+	}
+	Equal(t, "versions kept", w.report(0, "status").Bytes/size, 2)
+}
+
+func TestALaterLayerOfAnImageCanReplaceAndPurge(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := newWorld(t)
+	for _, name := range []string{id, numbered(1)} {
+		w.publish(name, atom.Draft, "old")
+	}
+	w.sh("atoms cache lock -o atoms.lock " + id + " " + numbered(1) + "; atoms cache fetch --lock atoms.lock")
+	newer := w.publish(id, atom.Draft, "new")
+	layers := t.TempDir()
+	mountTmpfs(t, layers, "")
+	w.sh("cd " + layers + "; mkdir upper work; cp -a " + w.root + " lower")
+	options := fmt.Sprintf("lowerdir=%s/lower,upperdir=%[1]s/upper,workdir=%[1]s/work,redirect_dir=off", layers)
+	need(t, syscall.Mount("overlay", w.root, "overlay", 0, options) == nil, "overlayfs")
+	defer func() { Check(t, syscall.Unmount(w.root, syscall.MNT_DETACH)) }()
+
+	w.expect(0, "cache", "fetch", "--refresh", id)
+	w.want(id, newer)
+	w.expect(0, "--offline", "cache", "fetch", "--lock", "atoms.lock")
+	w.want(id, Simple(id, atom.Draft, "old"))
+	w.expect(0, "cache", "purge", "--all", "--yes")
+	Equal(t, "left", len(Must(os.ReadDir(w.root))), 0)
+}
+
+func TestWhatACommandReportedSurvivesAPowerCut(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	needProgram(t, "mkfs.ext4")
+	w := newWorld(t)
+	w.publish(id, atom.Draft, "x")
+	made := w.shell("mkdir live after; truncate -s 32M disk; mkfs.ext4 -q disk; mount -o loop,commit=600 disk live").wait()
+	need(t, made.code == 0, "a loop device: "+made.stderr)
+	for step, check := range map[string]string{
+		"atoms cache fetch --cache-dir live/new/root " + id:       "atoms --offline cache fetch --cache-dir after/new/root " + id,
+		"atoms cache lock --cache-dir root -o live/atoms.lock " + id: "atoms cache fetch --cache-dir root --lock after/atoms.lock",
+	} {
+		// A copy of the device has only what was synced.
+		result := w.shell(step + "; cp disk cut; mount -o loop cut after; trap 'umount after' EXIT; " + check).wait()
+		Equal(t, step+": "+result.stderr, result.code, 0)
+	}
+	w.sh("umount live")
+}
+
+func TestRootLeavesAnotherUsersRootUsable(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := jobWorld(t)
+	w.publish(id, atom.Draft, "x")
+	w.handTo(ownerUID)
+	w.check(0, w.job("cat "+w.path(id, "a.txt"), "--write-lock", "atoms.lock"))
+	w.expect(0, "cache", "fetch", "example-atoms")
+	Equal(t, "files that are not the owner's", w.sh(fmt.Sprint("find .atoms ! -uid ", ownerUID)), "")
+}

@@ -1,0 +1,373 @@
+package cache
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/modeltest"
+	"github.com/atomcache/atomcache/mirror"
+	"github.com/atomcache/atomcache/verify"
+)
+
+func pinOf(files Files) *verify.Pinned {
+	return &verify.Pinned{Files: files.Described(), Manifest: Must(verify.PinManifest([]byte(files[atom.ManifestName])))}
+}
+
+// beside returns a cache as another process would have it on the same root. The caller must stop it.
+func (r *rig) beside(adjust ...func(*Options)) *rig {
+	other := &rig{t: r.t, root: r.root, origin: r.origin, options: r.options}
+	other.options.Logger = nil
+	for _, change := range adjust {
+		change(&other.options)
+	}
+	other.start()
+	return other
+}
+
+func asJob(id string, pin *verify.Pinned) func(*Options) {
+	return func(o *Options) {
+		o.Lock, o.Job = verify.LockFile{ID(id): pin}, &JobOptions{Got: func(atom.ID, *Entry, error) {}}
+	}
+}
+
+func offline(o *Options) { o.Offline = true }
+
+// job reads the atom once under a pin.
+func (r *rig) job(pin *verify.Pinned, adjust ...func(*Options)) (Files, error) {
+	job := r.beside(append(adjust, asJob(id, pin))...)
+	defer job.stop()
+	return job.read(id, Request{})
+}
+
+func withArchives(origin *Origin, ref string) func(*Options) {
+	source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + "/{ref}.tar.gz", Ref: ref}))
+	return func(o *Options) { o.Sources = map[string][]mirror.Source{catalog: {{Source: source, Canonical: true}}} }
+}
+
+var oldCommit = strings.Repeat("a", 40)
+
+// newRepositoryRig has a catalog with a head and one other commit.
+func newRepositoryRig(t *testing.T, head, other Files, adjust ...func(*Options)) *rig {
+	origin := NewOrigin(t)
+	origin.Put("HEAD.tar.gz", head.In("top").TarGz(strings.Repeat("b", 40)))
+	origin.Put(oldCommit+".tar.gz", other.In("top").TarGz(oldCommit))
+	r := rigOn(t, origin, append(adjust, withArchives(origin, ""))...)
+	t.Cleanup(r.stop)
+	return r
+}
+
+func atOldCommit(files Files) *verify.Pinned {
+	pin := pinOf(files)
+	pin.Commit = oldCommit
+	return pin
+}
+
+type sharedRoot struct{ *rig }
+
+type modelJob struct{ *rig }
+
+func (j modelJob) Read() (Files, error) { return j.read(modeltest.PinnedID, Request{}) }
+func (j modelJob) End()                 { j.stop() }
+
+func (s sharedRoot) SetRef(ref string)        { withArchives(s.origin, ref)(&s.options) }
+func (s sharedRoot) Advance(by time.Duration) { s.clock.Advance(by) }
+func (s sharedRoot) Plain() Files             { return filesBelow(s.path(modeltest.PinnedID)) }
+
+func (s sharedRoot) Read() (Files, error) {
+	command := s.beside()
+	defer command.stop()
+	return command.read(modeltest.PinnedID, Request{Command: true})
+}
+
+func (s sharedRoot) StartJob(pin *verify.Pinned, offline bool) modeltest.Job {
+	return modelJob{s.beside(asJob(modeltest.PinnedID, pin), func(o *Options) { o.Offline = offline })}
+}
+
+func (s sharedRoot) FetchLock(pin *verify.Pinned) error {
+	command := s.beside()
+	defer command.stop()
+	entry, err := command.get(modeltest.PinnedID, Request{Command: true, Pin: pin})
+	if err == nil {
+		defer entry.Release()
+		_, err = entry.Place(s.t.Context())
+	}
+	return err
+}
+
+func (s sharedRoot) Purge() {
+	command := s.beside()
+	defer command.stop()
+	Must(command.Upkeep.Purge(s.t.Context(), ID(modeltest.PinnedID)))
+}
+
+func (s sharedRoot) Prune() {
+	command := s.beside()
+	defer command.stop()
+	Must(command.Upkeep.Prune(s.t.Context()))
+}
+
+func newSharedRoot(t *testing.T, origin *Origin) sharedRoot {
+	r := rigOn(t, origin)
+	r.stop()
+	return sharedRoot{r}
+}
+
+func TestModelOfPins(t *testing.T) {
+	modeltest.CheckPinned(t, 60, 5000, func(origin *Origin) modeltest.SharedRoot { return newSharedRoot(t, origin) })
+}
+
+// heedless prunes as if no job were running.
+type heedless struct{ sharedRoot }
+
+func (h heedless) Prune() { Check(h.t, os.RemoveAll(h.root+"/.state/content")) }
+
+// unmoved keeps its first ref.
+type unmoved struct{ sharedRoot }
+
+func (u unmoved) SetRef(string) { u.sharedRoot.SetRef("branch0") }
+
+// gullible takes a pin's commit for the head.
+type gullible struct{ sharedRoot }
+
+func (g gullible) FetchLock(pin *verify.Pinned) error {
+	command := g.beside(withArchives(g.origin, pin.Commit))
+	defer command.stop()
+	return sharedRoot{command}.FetchLock(pin)
+}
+
+func TestModelOfPinsCatchesPlantedFaults(t *testing.T) {
+	for fault, wrap := range map[string]func(sharedRoot) modeltest.SharedRoot{
+		"prune takes a job's pin":        func(s sharedRoot) modeltest.SharedRoot { return heedless{s} },
+		"a new ref is not heard":         func(s sharedRoot) modeltest.SharedRoot { return unmoved{s} },
+		"a pin's commit writes the name": func(s sharedRoot) modeltest.SharedRoot { return gullible{s} },
+	} {
+		caught := false
+		for seed := 0; seed < 500 && !caught; seed++ {
+			start := func(origin *Origin) modeltest.SharedRoot { return wrap(newSharedRoot(t, origin)) }
+			caught = modeltest.RunPinned(t, modeltest.PinnedHistories().Example(seed), start) != nil
+		}
+		Equal(t, "caught: "+fault, caught, true)
+	}
+}
+
+func TestACommitsUnsignedDraftIsRefusedOnceTheHeadHasTheAtomPublished(t *testing.T) {
+	signer := NewSigner("key", "ML-DSA-44")
+	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+	draft := Simple(id, atom.Draft, "proposed")
+	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), draft.In(id),
+		func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	Equal(t, "while the head is a draft", Must(r.job(atOldCommit(draft))), draft)
+
+	r.origin.Put("HEAD.tar.gz", signer.SignBytes(Simple(id, atom.Published, "real")).In("top/"+id).TarGz(""))
+	r.clock.Advance(25 * time.Hour)
+	for range 2 { // It is stored at first, and then it is not.
+		_, err := r.job(atOldCommit(draft))
+		Refused(t, err, atom.BadSignature)
+		Must(r.Upkeep.Purge(t.Context(), ID(id)))
+	}
+}
+
+func TestAPinThatLeavesOutAFileDoesNotTakeItFromOthers(t *testing.T) {
+	declared := Unhashed(id, atom.Published, Files{"a.txt": "1"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
+	whole := declared.With("spec.yaml", "more: 1\n")
+	server := newRig(t)
+	server.origin.Publish(id, whole)
+	for _, r := range []*rig{server, newRepositoryRig(t, whole.In(id), nil)} {
+		Equal(t, "the job", Must(r.job(pinOf(declared))), declared)
+		r.want(id, whole)
+		Equal(t, "a job that pins it whole", Must(r.job(pinOf(whole), offline)), whole)
+	}
+}
+
+func TestAPublishedAtomThatAJobFetchedIsServedInAnOutage(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.Stale = "never" })
+	files := r.origin.Publish(id, Unhashed(id, atom.Published, Files{"a.txt": "1"},
+		"content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'"))
+	Must(r.job(pinOf(files)))
+	r.origin.Break(Down)
+	r.want(id, files)
+}
+
+func TestAPinWorksWhenItsRefIsGone(t *testing.T) {
+	files := Simple(id, atom.Draft, "merged")
+	r := newRepositoryRig(t, nil, files.In(id))
+	entry, err := r.beside(withArchives(r.origin, "deleted")).closeLater().get(id, Request{Pin: atOldCommit(files), RefreshSince: time.Now()})
+	Check(t, err)
+	defer entry.Release()
+	Equal(t, "read", Must(readEntry(entry)), files)
+}
+
+func (r *rig) closeLater() *rig {
+	r.t.Cleanup(r.stop)
+	return r
+}
+
+func TestAMirrorGivesAPinThatItsSourceHasDeleted(t *testing.T) {
+	backup := NewOrigin(t)
+	r := newRig(t, withMirror(backup))
+	files := backup.Publish(id, Simple(id, atom.Published, "x"))
+	Equal(t, "the job", Must(r.job(pinOf(files))), files)
+	r.wantRefusal(id, atom.NotFound)
+}
+
+func TestARaisedVersionsLifecycleCoversTheEarlierOnes(t *testing.T) {
+	plain := func(text string) Files { return Files{"ATOMS.yml": "name: x", "atoms/kind/slug.yaml": text} }
+	first := newRepositoryRig(t, plain("version: 1.0.0"), nil)
+	files := Must(first.read(id, Request{}))
+
+	for _, storedBefore := range []bool{false, true} {
+		r := newRepositoryRig(t, plain("version: 1.0.0"), plain("version: 1.0.0"))
+		raise := func(lifecycle string) {
+			r.origin.Put("HEAD.tar.gz", plain("version: 1.1.0\nlifecycle: "+lifecycle).In("top").TarGz(""))
+			if r.clock.Advance(25 * time.Hour); !storedBefore {
+				Must(r.Upkeep.Purge(t.Context(), ID(id)))
+			}
+		}
+		req, warnings := Request{Command: true, Pin: atOldCommit(files)}, ""
+		req.Warn = func(warning string) { warnings += warning }
+		Must(r.read(id, req))
+		raise("deprecated")
+		Equal(t, "deprecated", Must(r.read(id, req)), files)
+		Contains(t, warnings, "deprecated")
+		raise("retired")
+		_, err := r.read(id, req)
+		Refused(t, err, atom.Withdrawn)
+	}
+}
+
+func TestAPinFindsTheLaterManifestThatItWasOnceGiven(t *testing.T) {
+	r := newRig(t)
+	pin := pinOf(Simple(id, atom.Draft, "one"))
+	signed := r.origin.Publish(id, NewSigner("key", "ML-DSA-44").SignBytes(Simple(id, atom.Draft, "one")))
+	Must(r.job(pin))
+	r.clock.Advance(2 * time.Hour)
+	r.publish(id, atom.Draft, "two")
+	Equal(t, "offline", Must(r.job(pin, offline)), signed)
+}
+
+func TestDamagedContentIsFetchedAgain(t *testing.T) {
+	files := Simple(id, atom.Draft, "pinned")
+	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), files.In(id))
+	Must(r.job(atOldCommit(files)))
+	folder := Must(filepath.Glob(r.root + "/.state/content/*"))[0]
+	Files{"a.txt": "damage"}.Write(t, folder)
+	Equal(t, "read", Must(r.job(atOldCommit(files))), files)
+	Equal(t, "on disk", filesBelow(folder), files)
+}
+
+func TestAPinOfAnotherAtomsFilesLeavesThoseAlone(t *testing.T) {
+	r := newRig(t)
+	files := r.origin.Publish(id, Simple(id, atom.Draft, "pinned"))
+	Must(r.job(pinOf(files)))
+	r.clock.Advance(2 * time.Hour)
+	r.publish(id, atom.Draft, "newer")
+	_, err := r.read(numbered(1), Request{Pin: pinOf(files)})
+	Refused(t, err, atom.NotFound)
+	Equal(t, "offline", Must(r.job(pinOf(files), offline)), files)
+}
+
+func TestPinnedContentCountsOnceAndIsEvictedUnlessLeased(t *testing.T) {
+	const size = 100_000
+	r := newRig(t)
+	var versions []Files
+	for i := range 3 {
+		r.clock.Advance(time.Second)
+		versions = append(versions, r.origin.Publish(id, Simple(id, atom.Draft, Filler(fmt.Sprint(i), size))))
+		Must(r.job(pinOf(versions[i])))
+	}
+	Equal(t, "atoms' worth of bytes", Must(r.Usage()).Bytes/size, 3)
+
+	running := r.beside(asJob(id, pinOf(versions[0])), offline).closeLater()
+	Equal(t, "evicted", Must(r.beside(func(o *Options) { o.MaxSize = 2.5 * size }).closeLater().Upkeep.Trim(t.Context(), true)), 1)
+	running.want(id, versions[0])
+	_, err := r.job(pinOf(versions[1]), offline)
+	Refused(t, err, atom.Unreachable)
+	Equal(t, "the newest", Must(r.job(pinOf(versions[2]), offline)), versions[2])
+}
+
+func TestPlacedFilesStayUnconfirmedIfTheirRecordIsLost(t *testing.T) {
+	proposed, head := Simple(id, atom.Published, "proposed"), Simple(id, atom.Published, "real")
+	r := newRepositoryRig(t, head.In(id), proposed.In(id))
+	entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(proposed)}))
+	Equal(t, "confirmed", Must(entry.Place(t.Context())), false)
+	entry.Release()
+	r.restart()
+	Check(t, os.RemoveAll(r.root+"/.state/records"))
+	r.want(id, head)
+}
+
+func TestProcessesThatWaitedForADownloadShareItsOutage(t *testing.T) {
+	archives := NewOrigin(t)
+	for _, r := range []*rig{newRig(t), rigOn(t, archives, withArchives(archives, "")).closeLater()} {
+		stall, release := Gate()
+		r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool { return stall(w, req) || Down(w, req) })
+		const processes = 6
+		failures := make(chan error, processes)
+		var all []*rig
+		for i := range processes {
+			name, other := id, r.beside().closeLater()
+			if r.origin == archives {
+				name = numbered(i) // Different atoms wait for one snapshot.
+			}
+			all = append(all, other)
+			go func() { _, err := other.Get(context.Background(), ID(name), Request{}); failures <- err }()
+		}
+		Eventually(t, "all are waiting", func() bool {
+			fetching := 0
+			for _, other := range all {
+				fetching += other.Stats().Fetching
+			}
+			return fetching == processes && r.origin.Count("") > 0 && (r.origin != archives || waitingForSnapshot() == processes-1)
+		})
+		release()
+		for range processes {
+			Refused(t, <-failures, atom.Unreachable)
+		}
+		Equal(t, "requests", r.origin.Count(""), 1)
+
+		r.origin.Break(Down)
+		_, _ = r.read(id, Request{})
+		Equal(t, "requests once another comes later", r.origin.Count(""), 2)
+	}
+}
+
+// waitingForSnapshot counts the goroutines that are in the store's LockSnapshot.
+func waitingForSnapshot() int {
+	stacks := make([]byte, 1<<20)
+	return strings.Count(string(stacks[:runtime.Stack(stacks, true)]), ".LockSnapshot(")
+}
+
+func TestEachCommitsSnapshotIsDownloadedOnce(t *testing.T) {
+	const commits, atoms = 30, 120
+	origin, lock := NewOrigin(t), verify.LockFile{}
+	origin.Put("HEAD.tar.gz", Simple(id, atom.Draft, "head").In("top/"+id).TarGz(""))
+	byCommit := map[string]Files{}
+	for i := range atoms {
+		commit, files := fmt.Sprintf("%040x", i%commits), Simple(numbered(i), atom.Draft, "x")
+		lock[ID(numbered(i))] = &verify.Pinned{Files: files.Described(), Commit: commit}
+		byCommit[commit] = byCommit[commit].And(files.In("top/" + numbered(i)))
+		origin.Put(commit+".tar.gz", byCommit[commit].TarGz(commit))
+	}
+	r := rigOn(t, origin, withArchives(origin, ""), func(o *Options) { o.Lock = lock }).closeLater()
+	r.Prefetch(t.Context())
+	Equal(t, "requests", origin.Count(".tar.gz"), 1+commits)
+	Equal(t, "pins stored", len(Must(r.disk.AllPins())), atoms)
+}
+
+func TestASnapshotThatIsBeingReadIsNotEvicted(t *testing.T) {
+	r, atoms := newArchiveRig(t, 5, func(o *Options) { o.MaxSize = 1 })
+	for n := range atoms {
+		r.want(numbered(n), atoms[n])
+	}
+	Equal(t, "requests", r.origin.Count(archive), 1)
+}
