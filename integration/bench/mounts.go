@@ -72,14 +72,17 @@ func (o ours) status() (s status) {
 }
 
 // megabytes adds a field of /proc/PID/status over the server and its supervisor.
-func (s status) megabytes(field string) (total float64) {
-	for _, pid := range []int{s.PID, s.SupervisorPID} {
-		_, rest, _ := strings.Cut(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))), field+":")
-		var kibibytes float64
-		must(fmt.Sscan(rest, &kibibytes))
-		total += kibibytes * 1024 / 1e6
-	}
-	return total
+func (s status) megabytes(field string) float64 {
+	return megabytesOf(s.PID, field) + megabytesOf(s.SupervisorPID, field)
+}
+
+// megabytesOf returns 0 for a process that has ended.
+func megabytesOf(pid int, field string) float64 {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	_, rest, _ := strings.Cut(string(status), field+":")
+	var kibibytes float64
+	_, _ = fmt.Sscan(rest, &kibibytes)
+	return kibibytes * 1024 / 1e6
 }
 
 func (r *rig) newRclone() contender { return r.newRcloneAt(r.origin) }
