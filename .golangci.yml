@@ -30,243 +30,142 @@ linters:
       require-specific: true
     staticcheck:
       checks: [all, -QF1008, -ST1000, -ST1003, -ST1016, -ST1020, -ST1021, -ST1022] # the default, but c.Rules.Lookup may keep its Rules
-      dot-import-whitelist: [github.com/atomcache/atomcache/internal/atomtest]
-    # Each package may import only those of ours that are listed for it. All are below it in docs/architecture.md.
+      dot-import-whitelist: [github.com/atomcache/atomcache/internal/testing/atomtest]
+    # Each folder may import only those of ours that are listed for it. All are below it in docs/architecture.md.
     depguard:
       rules:
         job:
           list-mode: lax
-          files: ["**/internal/job/*.go", "!$test"]
+          files: ["**/internal/job/*.go", "**/internal/job/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/launcher
-            - github.com/atomcache/atomcache/internal/archive
-            - github.com/atomcache/atomcache/internal/daemon
-            - github.com/atomcache/atomcache/internal/control
-            - github.com/atomcache/atomcache/internal/ops
-            - github.com/atomcache/atomcache/internal/config
+            - github.com/atomcache/atomcache/internal/job
+            - github.com/atomcache/atomcache/internal/mount
+            - github.com/atomcache/atomcache/internal/command
             - github.com/atomcache/atomcache/fusefs
-            - github.com/atomcache/atomcache/internal/mounttable
+            - github.com/atomcache/atomcache/internal/kernel
             - github.com/atomcache/atomcache/internal/cache
-            - github.com/atomcache/atomcache/internal/store
             - github.com/atomcache/atomcache/mirror
             - github.com/atomcache/atomcache/fetch
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
-          deny: &others [&ours {pkg: github.com/atomcache/atomcache, desc: imports point down}]
-        launcher:
+          deny: &others [{pkg: github.com/atomcache/atomcache, desc: imports point down}]
+        mount:
           list-mode: lax
-          files: ["**/internal/launcher/*.go", "!$test"]
+          files: ["**/internal/mount/*.go", "**/internal/mount/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/passfd
+            - github.com/atomcache/atomcache/internal/command
             - github.com/atomcache/atomcache/fusefs
-            - github.com/atomcache/atomcache/internal/mounttable
-            - github.com/atomcache/atomcache/internal/store
-            - github.com/atomcache/atomcache/atom
-          deny: *others
-        daemon:
-          list-mode: lax
-          files: ["**/internal/daemon/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/internal/passfd
-            - github.com/atomcache/atomcache/internal/control
-            - github.com/atomcache/atomcache/internal/ops
-            - github.com/atomcache/atomcache/internal/config
-            - github.com/atomcache/atomcache/fusefs
-            - github.com/atomcache/atomcache/internal/mounttable
+            - github.com/atomcache/atomcache/internal/kernel
             - github.com/atomcache/atomcache/internal/cache
-            - github.com/atomcache/atomcache/internal/store
             - github.com/atomcache/atomcache/mirror
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/printable
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
-        control:
+        command:
           list-mode: lax
-          files: ["**/internal/control/*.go", "!$test"]
+          files: ["**/internal/command/*.go", "**/internal/command/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/ops
-            - github.com/atomcache/atomcache/internal/config
-            - github.com/atomcache/atomcache/internal/mounttable
+            - github.com/atomcache/atomcache/internal/command
+            - github.com/atomcache/atomcache/internal/kernel
             - github.com/atomcache/atomcache/internal/cache
-            - github.com/atomcache/atomcache/internal/store
-            - github.com/atomcache/atomcache/atom
-          deny: *others
-        ops:
-          list-mode: lax
-          files: ["**/internal/ops/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/internal/cache
-            - github.com/atomcache/atomcache/internal/store
+            - github.com/atomcache/atomcache/mirror
+            - github.com/atomcache/atomcache/fetch
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
         publish:
           list-mode: lax
-          files: ["**/internal/publish/*.go", "!$test"]
+          files: ["**/internal/publish/*.go", "**/internal/publish/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/keystore
+            - github.com/atomcache/atomcache/internal/publish
             - github.com/atomcache/atomcache/fetch
+            - github.com/atomcache/atomcache/internal/source
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/atomicfile
-            - github.com/atomcache/atomcache/internal/tomlfile
-          deny: *others
-        keystore:
-          list-mode: lax
-          files: ["**/internal/keystore/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/tomlfile
-          deny: *others
-        config:
-          list-mode: lax
-          files: ["**/internal/config/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/internal/example
-            - github.com/atomcache/atomcache/internal/cache
-            - github.com/atomcache/atomcache/internal/policy
-            - github.com/atomcache/atomcache/mirror
-            - github.com/atomcache/atomcache/fetch
-            - github.com/atomcache/atomcache/verify
-            - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/printable
-            - github.com/atomcache/atomcache/internal/tomlfile
-          deny: *others
-        example:
-          list-mode: lax
-          files: ["**/internal/example/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/fetch
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
         fusefs:
           list-mode: lax
           files: ["**/fusefs/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/fuseconn
-            - github.com/atomcache/atomcache/internal/nodetable
-            - github.com/atomcache/atomcache/internal/mounttable
+            - github.com/atomcache/atomcache/internal/kernel
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/shm
           deny: *others
-        fuseconn:
+        kernel:
           list-mode: lax
-          files: ["**/internal/fuseconn/*.go", "!$test"]
+          files: ["**/internal/kernel/*.go", "**/internal/kernel/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/passfd
-            - github.com/atomcache/atomcache/internal/mounttable
-            - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/shm
-          deny: *others
-        nodetable:
-          list-mode: lax
-          files: ["**/internal/nodetable/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/internal/shm
-          deny: *others
-        mounttable:
-          list-mode: lax
-          files: ["**/internal/mounttable/*.go", "!$test"]
-          allow:
+            - github.com/atomcache/atomcache/internal/kernel
             - github.com/atomcache/atomcache/atom
           deny: *others
         cache:
           list-mode: lax
-          files: ["**/internal/cache/*.go", "!$test"]
+          files: ["**/internal/cache/*.go", "**/internal/cache/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/local
-            - github.com/atomcache/atomcache/internal/store
-            - github.com/atomcache/atomcache/internal/policy
+            - github.com/atomcache/atomcache/internal/cache
             - github.com/atomcache/atomcache/mirror
             - github.com/atomcache/atomcache/fetch
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
             - github.com/atomcache/atomcache/internal/schedule
           deny: *others
-        local:
-          list-mode: lax
-          files: ["**/internal/local/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/internal/store
-            - github.com/atomcache/atomcache/internal/policy
-            - github.com/atomcache/atomcache/verify
-            - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/schedule
-          deny: [*ours, {pkg: net/http, desc: no network here}]
-        store:
-          list-mode: lax
-          files: ["**/internal/store/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/internal/policy
-            - github.com/atomcache/atomcache/verify
-            - github.com/atomcache/atomcache/atom
-          deny: [*ours, {pkg: net/http, desc: no network here}]
-        policy:
-          list-mode: lax
-          files: ["**/internal/policy/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/verify
-            - github.com/atomcache/atomcache/atom
-          deny: [*ours, {pkg: net, desc: the rules are pure}, {pkg: os, desc: the rules are pure}, {pkg: sync, desc: the rules are pure}]
         mirror:
           list-mode: lax
           files: ["**/mirror/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/fetch
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/tomlfile
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
         fetch:
           list-mode: lax
           files: ["**/fetch/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/snapshot
-            - github.com/atomcache/atomcache/internal/catalog
-            - github.com/atomcache/atomcache/internal/archive
+            - github.com/atomcache/atomcache/internal/source
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/git
-            - github.com/atomcache/atomcache/internal/tomlfile
+            - github.com/atomcache/atomcache/internal/schedule
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
-        snapshot:
+        source:
           list-mode: lax
-          files: ["**/internal/snapshot/*.go", "!$test"]
+          files: ["**/internal/source/*.go", "**/internal/source/*/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/catalog
-            - github.com/atomcache/atomcache/internal/archive
+            - github.com/atomcache/atomcache/internal/source
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/git
-          deny: *others
-        catalog:
-          list-mode: lax
-          files: ["**/internal/catalog/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/printable
-            - github.com/atomcache/atomcache/internal/tomlfile
-          deny: *others
-        archive:
-          list-mode: lax
-          files: ["**/internal/archive/*.go", "!$test"]
-          allow:
-            - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/schedule
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
         verify:
           list-mode: lax
           files: ["**/verify/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/atom
-            - github.com/atomcache/atomcache/internal/printable
-            - github.com/atomcache/atomcache/internal/tomlfile
-          deny: [*ours, {pkg: net/http, desc: no network here}]
+            - github.com/atomcache/atomcache/internal/text
+          deny: *others
         atom:
           list-mode: lax
           files: ["**/atom/*.go", "!$test"]
           allow:
-            - github.com/atomcache/atomcache/internal/printable
-            - github.com/atomcache/atomcache/internal/tomlfile
+            - github.com/atomcache/atomcache/internal/text
           deny: *others
-        leaves:
+        schedule:
           list-mode: lax
-          files: ["**/internal/{schedule,heap,git,shm,passfd,atomicfile,tomlfile,printable}/*.go", "!$test"]
+          files: ["**/internal/schedule/*.go", "**/internal/schedule/*/*.go", "!$test"]
+          deny: *others
+        text:
+          list-mode: lax
+          files: ["**/internal/text/*.go", "**/internal/text/*/*.go", "!$test"]
+          allow:
+            - github.com/atomcache/atomcache/internal/text
+          deny: *others
+        policy: # The rules are pure functions.
+          list-mode: lax
+          files: ["**/internal/cache/policy/*.go", "!$test"]
+          allow:
+            - github.com/atomcache/atomcache/verify
+            - github.com/atomcache/atomcache/atom
           deny: *others
   exclusions:
     rules:

@@ -17,10 +17,10 @@ import (
 	"sync"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/mounttable"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 )
 
 // Options say which cache to open. The zero Options give the one that the atoms command would use.

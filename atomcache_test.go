@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // The tests that need a source or a mount are in integration/library_test.go.

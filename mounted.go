@@ -17,10 +17,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/mounttable"
-	"github.com/atomcache/atomcache/internal/ops"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 	"github.com/atomcache/atomcache/verify"
 )
 

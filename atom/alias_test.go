@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestAnAliasPrefersTheHighestRelease(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const head = "id = \"c/k/s\"\nversion = \"1.0.0\"\nlifecycle = \"draft\"\n"

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/atomcache/atomcache/internal/printable"
+	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
 // Kind sorts errors by what a caller can do about them. Its text is the "code" in JSON output.

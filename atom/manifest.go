@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/atomcache/atomcache/internal/printable"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/printable"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 // Manifest is what the cache needs from an atom.toml.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // again returns the request that revalidates what s gives now.

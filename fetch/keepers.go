@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/atomcache/atomcache/internal/snapshot"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
 )
 
 // These bound the memory for the commits that pins name. One that is closed is read from the store again.

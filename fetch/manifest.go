@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/catalog"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
 // located is a manifest, and where it was found.

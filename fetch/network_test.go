@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // cutWriter ends the connection after so many bytes.

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/archive"
-	"github.com/atomcache/atomcache/internal/git"
-	"github.com/atomcache/atomcache/internal/snapshot"
+	"github.com/atomcache/atomcache/internal/source/archive"
+	"github.com/atomcache/atomcache/internal/source/git"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
 )
 
 var (

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/git"
-	"github.com/atomcache/atomcache/internal/snapshot"
+	"github.com/atomcache/atomcache/internal/source/git"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
 )
 
 const (

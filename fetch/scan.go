@@ -6,7 +6,7 @@ import (
 	"path"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/catalog"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
 // hasCatalogLayout reports whether a source that can be listed uses the catalog layout.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 var draft = Unhashed(id, atom.Draft, Files{"a.txt": "1\n2\n"})

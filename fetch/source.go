@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/catalog"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
 // Options describe a source.

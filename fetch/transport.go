@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 // maxIdleConnections lets a bulk fetch use its connections again in each round.

@@ -14,9 +14,9 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/archive"
-	"github.com/atomcache/atomcache/internal/git"
-	"github.com/atomcache/atomcache/internal/snapshot"
+	"github.com/atomcache/atomcache/internal/source/archive"
+	"github.com/atomcache/atomcache/internal/source/git"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
 )
 
 const refPlaceholder = "{ref}"

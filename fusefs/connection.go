@@ -5,8 +5,8 @@ import (
 	"os"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/fuseconn"
-	"github.com/atomcache/atomcache/internal/shm"
+	"github.com/atomcache/atomcache/internal/kernel/fuseconn"
+	"github.com/atomcache/atomcache/internal/kernel/shm"
 )
 
 // HandoverVersion changes with the meaning of a Connection's files: the layout of the journal and the node table,

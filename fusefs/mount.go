@@ -9,9 +9,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/fuseconn"
-	"github.com/atomcache/atomcache/internal/mounttable"
-	"github.com/atomcache/atomcache/internal/nodetable"
+	"github.com/atomcache/atomcache/internal/kernel/fuseconn"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+	"github.com/atomcache/atomcache/internal/kernel/nodetable"
 )
 
 // Type is the filesystem type in the mount table.

@@ -12,8 +12,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/fuseconn"
-	"github.com/atomcache/atomcache/internal/nodetable"
+	"github.com/atomcache/atomcache/internal/kernel/fuseconn"
+	"github.com/atomcache/atomcache/internal/kernel/nodetable"
 )
 
 // filesystem implements go-fuse's raw interface. Its tree API has no place for a

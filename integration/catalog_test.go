@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestRealCatalog(t *testing.T) {

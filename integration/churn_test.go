@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // holder is a reader that holds a file, a mapping and a folder while it opens others.

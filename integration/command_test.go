@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"time"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 type result struct {

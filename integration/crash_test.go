@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const churnAtoms = 12

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestMountingTwiceAndAtOnce(t *testing.T) {

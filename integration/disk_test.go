@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func (w *world) stored(id string) bool {

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 var (

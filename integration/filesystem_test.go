@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 var tree = Files{"a.txt": "needle\n", "empty": "", "sub/dir/big.txt": Filler("big", 700_000), "sub/ü #1.txt": "x"}

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // The roots that two releases wrote. The second has a snapshot, and a job's copy of a draft that has since been replaced.

@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // gitHub stands in for the hosts of the built-in catalogs. It is an HTTPS proxy on loopback that leads every

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const mainJob = "atoms mount; cat ~/.atoms/cache/example-atoms/guide/hello@1.0.0/hello.md; atoms unmount"

@@ -14,7 +14,7 @@ import (
 
 	"github.com/atomcache/atomcache"
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func (w *world) library(options atomcache.Options) *atomcache.Cache {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache"
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestALockFileWorksOnAFreshMachineOrComesWithAWarning(t *testing.T) {

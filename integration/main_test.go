@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // Variables by which a test starts the test binary again.
@@ -67,7 +67,7 @@ func build(dir string) error {
 // watchSources makes `go test` forget a cached result when the program changes:
 // it tracks the files that a test looks at, but not those that a build does.
 var watchSources = sync.OnceFunc(func() {
-	for _, pattern := range []string{"../*.go", "../*/*.go", "../*/*/*.go", "../packaging/*", "../packaging/*/*"} {
+	for _, pattern := range []string{"../*.go", "../*/*.go", "../*/*/*.go", "../*/*/*/*.go", "../packaging/*", "../packaging/*/*"} {
 		for _, name := range Must(filepath.Glob(pattern)) {
 			_, _ = os.Stat(name)
 		}

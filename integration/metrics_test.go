@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func scrape(t *testing.T, address, path string) string {

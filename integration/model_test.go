@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/modeltest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/internal/testing/modeltest"
 )
 
 // mounted presents a real mount to the model test.

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestAMirrorCannotAlterAnAtomThatIsSignedWhole(t *testing.T) {

@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/archive"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/source/archive"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const credentials = `grep -E '^(Uid|Gid|Cap...):' /proc/self/status`

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // pinned lists the atoms in atoms.lock.

@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // jobWorld is a world in which `atoms run` gets a mount namespace, and has a temporary folder of its own.

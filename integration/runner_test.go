@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // The tests in this file are of a root that many projects share, on the disks that runners have.
@@ -97,7 +97,7 @@ func TestWhatACommandReportedSurvivesAPowerCut(t *testing.T) {
 	made := w.shell("mkdir live after; truncate -s 32M disk; mkfs.ext4 -q disk; mount -o loop,commit=600 disk live").wait()
 	need(t, made.code == 0, "a loop device: "+made.stderr)
 	for step, check := range map[string]string{
-		"atoms cache fetch --cache-dir live/new/root " + id:       "atoms --offline cache fetch --cache-dir after/new/root " + id,
+		"atoms cache fetch --cache-dir live/new/root " + id:          "atoms --offline cache fetch --cache-dir after/new/root " + id,
 		"atoms cache lock --cache-dir root -o live/atoms.lock " + id: "atoms cache fetch --cache-dir root --lock after/atoms.lock",
 	} {
 		// A copy of the device has only what was synced.

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // soak is readers and writers at work on one mount.

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/daemon"
+	"github.com/atomcache/atomcache/internal/mount"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestScriptsAndProgramsRunUnlessTheMountIsNoexec(t *testing.T) {
@@ -127,7 +127,7 @@ func TestAUserAtTheLimitOfEmptyFoldersIsRefusedAndNotKeptWaiting(t *testing.T) {
 func TestTheOwnerCanOpenTheStoreBeneathTheMount(t *testing.T) {
 	w := newWorld(t)
 	w.mount()
-	root := Must(daemon.OpenBeneath(t.Context(), w.root))
+	root := Must(mount.OpenBeneath(t.Context(), w.root))
 	defer root.Close()
 	Equal(t, "the folder", os.SameFile(Must(root.Stat()), Must(w.beneath.Stat("."))), true)
 }

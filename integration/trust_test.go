@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 var alice, bob = NewSigner("key-a", "ML-DSA-65"), NewSigner("key-b", "ML-DSA-87")

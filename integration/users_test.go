@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 // Debian's accounts daemon and nobody. fusermount3 wants a user with a name.

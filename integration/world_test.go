@@ -18,9 +18,9 @@ import (
 	"github.com/moby/sys/mountinfo"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/ops"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/store"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const (

@@ -3,7 +3,7 @@ package mirror
 import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 const (

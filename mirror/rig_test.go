@@ -8,8 +8,8 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/store"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const (

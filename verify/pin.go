@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 // Pin is the exact files of one atom, sorted by name.

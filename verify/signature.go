@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/printable"
+	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 // StatementContext is the ML-DSA context string of a whole-atom signature, and the first line of its statement.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 	"github.com/atomcache/atomcache/verify"
 )
 

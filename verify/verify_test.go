@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 	"github.com/atomcache/atomcache/verify"
 )
 

@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/example"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/example"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/mount"
 )
 
 // mountCommands are those that start, change or end a mount.
@@ -21,7 +21,7 @@ func (a *app) mountCommands() []*cobra.Command {
 }
 
 func (a *app) mountCommand() *cobra.Command {
-	var spec daemon.Spec
+	var spec mount.Spec
 	var foreground bool
 	cmd := &cobra.Command{
 		Use:   "mount [DIR]",
@@ -56,7 +56,7 @@ func (a *app) takeRoot(args []string) error {
 	return nil
 }
 
-func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foreground bool) error {
+func (a *app) mount(cmd *cobra.Command, args []string, spec mount.Spec, foreground bool) error {
 	if err := a.takeRoot(args); err != nil {
 		return err
 	}
@@ -75,14 +75,14 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 	spec.Offline, spec.Log = a.offline, a.logOptions()
 	_, standingInRoot := settings.BelowRoot(".")
 	announced := false
-	ready := func(started daemon.Started) {
+	ready := func(started mount.Started) {
 		announced = true
 		if standingInRoot && !started.Already {
 			started.Warnings = append(started.Warnings, `your working directory is now beneath the mount; run: cd "$PWD"`)
 		}
 		a.announce(spec, started)
 	}
-	err = daemon.Mount(cmd.Context(), daemon.MountRequest{
+	err = mount.Mount(cmd.Context(), mount.MountRequest{
 		Spec: spec, Foreground: foreground, Ready: ready,
 		ReadPins: func() (ops.Pins, error) { return readPins(cmd, lockFile) },
 	})
@@ -95,7 +95,7 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec daemon.Spec, foregro
 	return nil
 }
 
-func (a *app) announce(spec daemon.Spec, started daemon.Started) {
+func (a *app) announce(spec mount.Spec, started mount.Started) {
 	mount := started.Mount
 	report := ops.Report{Mount: &mount, Warnings: started.Warnings}
 	if lacksAFlag(mount, spec) {
@@ -114,7 +114,7 @@ func (a *app) announce(spec daemon.Spec, started daemon.Started) {
 	})
 }
 
-func lacksAFlag(mount ops.Mount, wanted daemon.Spec) bool {
+func lacksAFlag(mount ops.Mount, wanted mount.Spec) bool {
 	return (wanted.AllowOther && !mount.AllowOther) ||
 		(wanted.NoExec && !mount.NoExec) ||
 		(wanted.Browse && !mount.Browse) ||
@@ -140,5 +140,5 @@ func (a *app) childCommands() []*cobra.Command {
 			}
 		}}
 	}
-	return []*cobra.Command{role(daemon.SuperviseCommand, daemon.Supervise), role(daemon.ServerCommand, daemon.Serve)}
+	return []*cobra.Command{role(mount.SuperviseCommand, mount.Supervise), role(mount.ServerCommand, mount.Serve)}
 }

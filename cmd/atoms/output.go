@@ -14,10 +14,10 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/keystore"
-	"github.com/atomcache/atomcache/internal/ops"
-	"github.com/atomcache/atomcache/internal/printable"
+	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/publish"
+	"github.com/atomcache/atomcache/internal/publish/keystore"
+	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
 // The ecosystem's exit codes.

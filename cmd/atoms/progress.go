@@ -6,7 +6,7 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
 )
 
 // progressBar draws on standard error. Without a label it draws nothing.

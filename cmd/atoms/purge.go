@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/ops"
-	"github.com/atomcache/atomcache/internal/printable"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
 func (a *app) purgeCommand() *cobra.Command {

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/mount"
 )
 
 func (a *app) reloadCommand() *cobra.Command {
@@ -23,7 +23,7 @@ func (a *app) reloadCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			report := daemon.Reload(cmd.Context(), settings.Root)
+			report := mount.Reload(cmd.Context(), settings.Root)
 			if report.Mount != nil && cmd.Flags().Changed("config") && report.Config != settings.File {
 				report.Warnings = append(report.Warnings, "the mount has read its own config again ("+cmp.Or(report.Config, "none")+
 					"); to give it another file, unmount and mount again")

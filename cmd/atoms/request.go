@@ -8,10 +8,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/mount"
 )
 
 func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
@@ -104,8 +104,8 @@ func readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
 	return ops.ReadPins(file)
 }
 
-func (a *app) logOptions() daemon.LogOptions {
-	options := daemon.LogOptions{JSON: a.json}
+func (a *app) logOptions() mount.LogOptions {
+	options := mount.LogOptions{JSON: a.json}
 	if a.verbose {
 		options.Level = slog.LevelDebug
 	} else if a.quiet {

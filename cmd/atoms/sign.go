@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/keystore"
+	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/publish"
+	"github.com/atomcache/atomcache/internal/publish/keystore"
 )
 
 const keyFlagUsage = "sign with the key `ID` (default [keys] default_key)"

@@ -3,9 +3,9 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/mount"
 )
 
 func (a *app) unmountCommand() *cobra.Command {
@@ -22,9 +22,9 @@ func (a *app) unmountCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			unmount, nothingToDo := daemon.Unmount, " is not mounted"
+			unmount, nothingToDo := mount.Unmount, " is not mounted"
 			if ifDead {
-				unmount, nothingToDo = daemon.ClearDead, " has no dead mount"
+				unmount, nothingToDo = mount.ClearDead, " has no dead mount"
 			}
 			report, unmounted := unmount(cmd.Context(), settings.Root)
 			a.finish(report, func(report ops.Report) {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
 )
 
 func (a *app) verifyCommand() *cobra.Command {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/atomcache/atomcache/internal/printable"
+	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
 const terminalWidth = 80

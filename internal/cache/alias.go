@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 )
 
 // maxCandidates bounds the atoms that one alias can make the cache ask for, if an index lists many that are gone.

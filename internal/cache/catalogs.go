@@ -8,8 +8,8 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/policy"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/mirror"
 )
 

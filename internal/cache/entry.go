@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/local"
+	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/verify"
 )
 

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 func TestDraftTTL(t *testing.T) {

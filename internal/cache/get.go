@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/local"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )

@@ -8,7 +8,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )

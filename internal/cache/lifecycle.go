@@ -6,8 +6,8 @@ import (
 	"os"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/local"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/mirror"
 )
 

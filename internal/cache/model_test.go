@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/modeltest"
-	"github.com/atomcache/atomcache/internal/policy"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/internal/testing/modeltest"
 )
 
 // modelled presents a rig to the model test.

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/local"
-	"github.com/atomcache/atomcache/internal/policy"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/verify"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	. "github.com/atomcache/atomcache/internal/atomtest"
-	"github.com/atomcache/atomcache/internal/modeltest"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/internal/testing/modeltest"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )

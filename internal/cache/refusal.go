@@ -11,8 +11,8 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/policy"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/cache/store"
 )
 
 const latestRefusals = 10

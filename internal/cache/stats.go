@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
 )
 

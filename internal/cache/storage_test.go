@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/schedule"
-	"github.com/atomcache/atomcache/internal/store"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 	"github.com/atomcache/atomcache/verify"
 )
 

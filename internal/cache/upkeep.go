@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/local"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/internal/cache/store"
 )
 
 // Upkeep is what commands do to the cache besides looking atoms up: purge, prune, evict and verify.

@@ -17,11 +17,11 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/launcher"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/job/launcher"
+	"github.com/atomcache/atomcache/internal/mount"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -77,7 +77,7 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 		return result, err
 	}
 
-	source := daemon.NewSource(j.storage.disk, j.cacheOptions())
+	source := mount.NewSource(j.storage.disk, j.cacheOptions())
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeCache(source.Cache)
 	defer stop()
@@ -123,16 +123,16 @@ func (j *job) warnUnlessPinned(draft atom.ID) {
 	}
 }
 
-func (j *job) serve(ctx context.Context, source *daemon.Source) error {
+func (j *job) serve(ctx context.Context, source *mount.Source) error {
 	go source.Cache.Prefetch(ctx)
-	spec := daemon.Spec{
+	spec := mount.Spec{
 		Root: j.plan.Dir, Name: j.plan.MountName, ConfigFile: j.Config.File,
 		Offline: j.Offline, Pins: j.pins,
 	}
 	if j.LockFile != "" {
 		spec.LockFile, _ = filepath.Abs(j.LockFile) // This fails only without a working directory, and so did reading it.
 	}
-	return daemon.ServePrivate(ctx, spec, j.launcher.Connection, source, watchedSource{source, j.usage})
+	return mount.ServePrivate(ctx, spec, j.launcher.Connection, source, watchedSource{source, j.usage})
 }
 
 // closeCache stores what has arrived, keeps to max_size, and calls off the downloads that nobody needs any more.

@@ -10,11 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/config"
-	"github.com/atomcache/atomcache/internal/control"
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/mounttable"
-	"github.com/atomcache/atomcache/internal/store"
+	"github.com/atomcache/atomcache/internal/cache/store"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+	"github.com/atomcache/atomcache/internal/mount"
 )
 
 // storage is where a job keeps its atoms.
@@ -48,15 +48,15 @@ func openStorage(ctx context.Context, root string) (s *storage, err error) {
 // openOwnStore opens the store of a root, beneath its mount if it has one.
 func openOwnStore(ctx context.Context, root string) (disk *store.Store, err error) {
 	for range 3 { // The root may be mounted or unmounted meanwhile.
-		mount := mounttable.Find(root)
+		found := mounttable.Find(root)
 		switch {
-		case mount.Ours() && int(mount.Owner) != os.Geteuid():
+		case found.Ours() && int(found.Owner) != os.Geteuid():
 			return nil, errNotOurs
-		case mount.Ours():
+		case found.Ours():
 			if disk, err = openBeneath(ctx, root); err == nil {
 				return disk, nil
 			}
-			daemon.ClearDead(ctx, root)
+			mount.ClearDead(ctx, root)
 		case control.MakeRoot(root) != nil || unix.Access(root, unix.W_OK) != nil:
 			return nil, errNotOurs
 		default:
@@ -69,7 +69,7 @@ func openOwnStore(ctx context.Context, root string) (disk *store.Store, err erro
 }
 
 func openBeneath(ctx context.Context, root string) (*store.Store, error) {
-	folder, err := daemon.OpenBeneath(ctx, root)
+	folder, err := mount.OpenBeneath(ctx, root)
 	if err != nil {
 		return nil, err
 	}

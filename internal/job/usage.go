@@ -15,8 +15,8 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
-	"github.com/atomcache/atomcache/internal/daemon"
-	"github.com/atomcache/atomcache/internal/ops"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/mount"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -129,7 +129,7 @@ func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string
 
 // watchedSource notes what the mount answers without a Get.
 type watchedSource struct {
-	*daemon.Source
+	*mount.Source
 	usage *usage
 }
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 // defaultMaxSize is the max_atom_size of a reader who has not set one.

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/keystore"
+	"github.com/atomcache/atomcache/internal/publish/keystore"
 	"github.com/atomcache/atomcache/verify"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
 

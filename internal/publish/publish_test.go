@@ -10,8 +10,8 @@ import (
 	"github.com/cloudflare/circl/sign"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/publish"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
 const draft = "id = 'acme/note/hi'\nversion = '1.0.0'\nlifecycle = 'draft' # stays\n"

@@ -8,7 +8,7 @@ import (
 	"syscall"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/atomicfile"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 )
 
 // change is the new content of one file.

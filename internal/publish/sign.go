@@ -10,8 +10,8 @@ import (
 	"github.com/cloudflare/circl/sign"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/keystore"
-	"github.com/atomcache/atomcache/internal/tomlfile"
+	"github.com/atomcache/atomcache/internal/publish/keystore"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
 

@@ -8,8 +8,8 @@ import (
 	"github.com/cloudflare/circl/sign/mldsa/mldsa65"
 
 	"github.com/atomcache/atomcache/atom"
-	. "github.com/atomcache/atomcache/internal/atomtest"
 	"github.com/atomcache/atomcache/internal/publish"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 	"github.com/atomcache/atomcache/verify"
 )
 

@@ -1,0 +1,307 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/verify"
+)
+
+const (
+	name   = "c/k/s@1.0.0"
+	origin = "https://origin.example/"
+	day    = 24 * time.Hour
+)
+
+var (
+	now        = new(Clock).Now()
+	usual      = Rules{DraftTTL: time.Hour, Stale: StaleIfUnreachable, LifecycleCheck: day, NotFoundTTL: 10 * time.Second}
+	never      = usual.with(func(r *Rules) { r.Stale = StaleNever })
+	refreshing = usual.with(func(r *Rules) { r.Stale = StaleWhileRefreshing })
+	noTTL      = usual.with(func(r *Rules) { r.DraftTTL = 0 })
+	signed     = usual.with(func(r *Rules) {
+		signer := NewSigner("key", "ML-DSA-44")
+		key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+		r.Trust = map[string]verify.Trust{"c": {Keys: []verify.Key{key}}}
+	})
+
+	absent     = State{ID: ID(name), HasSource: true}
+	fresh      = cached(atom.Draft, time.Hour-1)
+	expired    = cached(atom.Draft, time.Hour)
+	published  = cached(atom.Published, 100*day)
+	retirement = atom.Errorf(atom.Withdrawn, "retired")
+	wasRetired = absent.with(func(s *State) { s.Retired = retirement })
+)
+
+func (r Rules) with(change func(*Rules)) Rules { change(&r); return r }
+func (s State) with(change func(*State)) State { change(&s); return s }
+
+func offerOf(lifecycle atom.Lifecycle, text string, canonical bool) Offer {
+	files := Simple(name, lifecycle, text)
+	return Offer{
+		Source: origin, Canonical: canonical, Files: files.Described(), Copy: Copy{UnsignedDraft: lifecycle == atom.Draft},
+		Manifest: Must(atom.ParseManifest([]byte(files[atom.ManifestName]))),
+	}
+}
+
+// cached is the state of an atom that the origin gave so long ago.
+func cached(lifecycle atom.Lifecycle, age time.Duration) State {
+	offer := offerOf(lifecycle, "cached", true)
+	record := usual.Accept(absent, Request{}, offer, now.Add(-age)).Record
+	return State{ID: ID(name), HasSource: true, Record: record, Copy: &offer.Copy}
+}
+
+func pinned(text string) Request {
+	return Request{Pin: &verify.Pinned{Files: Simple(name, atom.Draft, text).Described()}}
+}
+
+func notFoundAgo(age time.Duration) State {
+	return absent.with(func(s *State) { s.NotFound = NotFound{atom.Errorf(atom.NotFound, "404"), now.Add(-age)} })
+}
+
+// summary is a decision's action, and the kind of its refusal if it has one.
+func summary(d Decision) string {
+	if d.Err != nil {
+		return string(d.Action) + ": " + string(atom.KindOf(d.Err))
+	}
+	return string(d.Action)
+}
+
+func TestLookup(t *testing.T) {
+	failed := func(times int, ago time.Duration) State {
+		return expired.with(func(s *State) { s.Failures = Failures{times, now.Add(-ago)} })
+	}
+	resting := expired.with(func(s *State) { s.SourcesResting = true })
+	for name, c := range map[string]struct {
+		rules Rules
+		state State
+		req   Request
+		want  string
+	}{
+		"absent":                       {usual, absent, Request{}, "ask the sources"},
+		"absent, with no source":       {usual, State{}, Request{}, "refuse: not_found"},
+		"lately not found":             {usual, notFoundAgo(9 * time.Second), Request{}, "refuse: not_found"},
+		"not found long ago":           {usual, notFoundAgo(10 * time.Second), Request{}, "ask the sources"},
+		"not found, refreshed":         {usual, notFoundAgo(0), Request{Refresh: true}, "ask the sources"},
+		"retired":                      {usual, wasRetired, Request{}, "refuse: retired"},
+		"retired, refreshed":           {usual, wasRetired, Request{Refresh: true}, "ask the sources"},
+		"published":                    {usual, published, Request{}, "serve"},
+		"fresh":                        {usual, fresh, Request{}, "serve"},
+		"fresh, with a TTL of 0":       {noTTL, cached(atom.Draft, 0), Request{}, "ask the sources"},
+		"expired":                      {usual, expired, Request{}, "ask the sources"},
+		"validated in the future":      {usual, cached(atom.Draft, -time.Second), Request{}, "ask the sources"},
+		"expired, sources resting":     {usual, resting, Request{}, "serve stale"},
+		"failed 29 s ago":              {usual, failed(1, 29*time.Second), Request{}, "serve stale"},
+		"failed 30 s ago":              {usual, failed(1, 30*time.Second), Request{}, "ask the sources"},
+		"failed twice, 59 s ago":       {usual, failed(2, 59*time.Second), Request{}, "serve stale"},
+		"failed often, 10 min ago":     {usual, failed(99, 10*time.Minute), Request{}, "ask the sources"},
+		"failed just now, a command":   {usual, failed(1, 0), Request{Command: true}, "ask the sources"},
+		"resting, never stale":         {never, resting, Request{}, "ask the sources"},
+		"while refreshing":             {refreshing, expired, Request{}, "serve stale, and refresh in the background"},
+		"while refreshing, a command":  {refreshing, expired, Request{Command: true}, "ask the sources"},
+		"while refreshing, the task":   {refreshing, expired, Request{Background: true}, "ask the sources"},
+		"absent, cache only":           {usual, absent, Request{CacheOnly: true}, "refuse: unreachable"},
+		"expired, cache only":          {usual, expired, Request{CacheOnly: true}, "serve stale"},
+		"never stale, cache only":      {never, expired, Request{CacheOnly: true}, "refuse: unreachable"},
+		"expired, but pinned":          {usual, expired, pinned("cached"), "serve"},
+		"fresh, but not what's pinned": {usual, fresh, pinned("other"), "ask the sources"},
+		"an unsigned canonical draft":  {signed, fresh, Request{}, "serve"},
+		"an unsigned published atom":   {signed, published, Request{}, "ask the sources"},
+	} {
+		Equal(t, name, summary(c.rules.Lookup(c.state, c.req, now)), c.want)
+	}
+}
+
+func TestAccept(t *testing.T) {
+	const canonical, mirror = true, false
+	for name, c := range map[string]struct {
+		rules     Rules
+		state     State
+		offer     Offer
+		want      string
+		permanent bool
+	}{
+		"a new draft":                 {usual, absent, offerOf(atom.Draft, "x", mirror), "replace", false},
+		"a new published atom":        {usual, absent, offerOf(atom.Published, "x", mirror), "replace", true},
+		"first seen as deprecated":    {usual, absent, offerOf(atom.Deprecated, "x", canonical), "replace", true},
+		"a draft that is deprecated":  {usual, expired, offerOf(atom.Deprecated, "x", canonical), "replace", false},
+		"a draft that is unchanged":   {usual, expired, Offer{Unchanged: true}, "keep", false},
+		"a draft that is published":   {usual, expired, offerOf(atom.Published, "x", canonical), "replace", true},
+		"the same, says a mirror":     {usual, expired, offerOf(atom.Published, "x", mirror), "replace", false},
+		"published, then a draft":     {usual, published, offerOf(atom.Draft, "cached", canonical), "reject: hash_mismatch", false},
+		"unsigned, from the origin":   {signed, absent, offerOf(atom.Draft, "x", canonical), "replace", false},
+		"unsigned, from a mirror":     {signed, absent, offerOf(atom.Draft, "x", mirror), "reject: signature", false},
+		"unsigned, mirror's the same": {signed, expired, Offer{Unchanged: true}, "reject: signature", false},
+	} {
+		d := c.rules.Accept(c.state, Request{}, c.offer, now)
+		Equal(t, name, summary(d), c.want)
+		Equal(t, name+": permanent", d.Record.Permanent, c.permanent)
+		Equal(t, name+": validated now", d.Record.ValidatedAt.Equal(now), d.Err == nil)
+	}
+}
+
+// said is a failure of the last answer's kind. The first answer is the origin's, and the others are mirrors'.
+func said(kinds ...atom.Kind) *atom.Error {
+	failure := &atom.Error{Kind: kinds[len(kinds)-1]}
+	for i, kind := range kinds {
+		source := map[bool]string{true: origin}[i == 0]
+		failure.Answers = append(failure.Answers, atom.Answer{Source: cmp.Or(source, "other"), Canonical: i == 0, Kind: kind})
+	}
+	return failure
+}
+
+func TestAfterFailure(t *testing.T) {
+	const down, gone = atom.Unreachable, atom.NotFound
+	for name, c := range map[string]struct {
+		rules   Rules
+		state   State
+		req     Request
+		failure *atom.Error
+		want    string
+	}{
+		"absent, an outage":                   {usual, absent, Request{}, said(down), "refuse: unreachable"},
+		"absent, not found":                   {usual, absent, Request{}, said(gone), "remove: not_found"},
+		"expired, an outage":                  {usual, expired, Request{}, said(down), "serve stale"},
+		"the same, never stale":               {never, expired, Request{}, said(down), "refuse: unreachable"},
+		"the same, with a TTL of 0":           {noTTL, expired, Request{}, said(down), "refuse: unreachable"},
+		"the same, refreshed":                 {usual, expired, Request{Refresh: true}, said(down), "refuse: unreachable"},
+		"expired, a copy that fails its hash": {usual, expired, Request{}, said(atom.HashMismatch), "serve stale"},
+		"expired, an empty manifest":          {usual, expired, Request{}, said(atom.Invalid), "serve stale"},
+		"expired, a full disk":                {usual, expired, Request{}, said(atom.Storage), "serve stale"},
+		"expired, not found":                  {usual, expired, Request{}, said(gone), "remove: not_found"},
+		"its own source wants a key":          {usual, expired, Request{}, said(atom.Inconclusive, gone), "serve stale"},
+		"published, not found":                {usual, published, Request{Refresh: true}, said(gone), "refuse: not_found"},
+		"not what's pinned, outage":           {usual, fresh, pinned("other"), said(down), "refuse: pin_mismatch"},
+		"retired by the origin":               {usual, expired, Request{}, said(atom.Withdrawn), "retire: retired"},
+		"retired, says a mirror":              {usual, expired, Request{}, said(down, atom.Withdrawn), "refuse: retired"},
+		"retired, refreshed, outage":          {usual, wasRetired, Request{Refresh: true}, said(down), "refuse: retired"},
+		"unsigned, and no other copy":         {signed, published, Request{}, said(gone), "refuse: signature"},
+	} {
+		Equal(t, name, summary(c.rules.AfterFailure(c.state, c.req, c.failure, now)), c.want)
+	}
+}
+
+func TestCheckDue(t *testing.T) {
+	failedAgo := func(age time.Duration) State {
+		return published.with(func(s *State) { s.Record.CheckFailedAt = now.Add(-age) })
+	}
+	started := published.with(func(s *State) { s.Copy = &Copy{CheckStartedAt: now} })
+	for name, c := range map[string]struct {
+		state State
+		req   Request
+		want  bool
+	}{
+		"checked today":           {cached(atom.Published, day-1), Request{}, false},
+		"checked a day ago":       {cached(atom.Published, day), Request{}, true},
+		"a draft":                 {cached(atom.Draft, day), Request{}, false},
+		"a pinned draft":          {cached(atom.Draft, day), pinned("cached"), true},
+		"failed just now":         {failedAgo(9 * time.Minute), Request{}, false},
+		"failed a while ago":      {failedAgo(10 * time.Minute), Request{}, true},
+		"checked in the future":   {cached(atom.Published, -time.Second), Request{}, true},
+		"failed in the future":    {failedAgo(-1000 * day), Request{}, true},
+		"cache only":              {published, Request{CacheOnly: true}, false},
+		"under way":               {started, Request{}, false},
+		"under way, to a command": {started, Request{Command: true}, true},
+	} {
+		Equal(t, name, usual.CheckDue(c.state, c.req, now), c.want)
+	}
+}
+
+func TestAfterCheck(t *testing.T) {
+	for name, c := range map[string]struct {
+		manifest  *atom.Manifest
+		err       error
+		want      string
+		lifecycle atom.Lifecycle
+		heard     bool
+	}{
+		"deprecated":  {&atom.Manifest{Lifecycle: atom.Deprecated}, nil, "keep", atom.Deprecated, true},
+		"now a draft": {&atom.Manifest{Lifecycle: atom.Draft}, nil, "keep", atom.Published, true},
+		"not found":   {nil, said(atom.NotFound), "keep", atom.Published, true},
+		"an outage":   {nil, said(atom.Unreachable), "keep", atom.Published, false},
+		"retired":     {nil, retirement, "retire: retired", atom.Retired, true},
+	} {
+		d := AfterCheck(published.Record, c.manifest, c.err, now)
+		Equal(t, name, summary(d), c.want)
+		Equal(t, name+": lifecycle", d.Record.Lifecycle, c.lifecycle)
+		Equal(t, name+": heard", d.Record.CheckedAt.Equal(now), c.heard)
+		Equal(t, name+": files", d.Record.Files, published.Record.Files)
+	}
+}
+
+func TestAMirrorNeverTakesADraftBack(t *testing.T) {
+	dated := func(text string, canonical bool, age time.Duration) Offer {
+		offer := offerOf(atom.Draft, text, canonical)
+		if age > 0 {
+			offer.ModifiedAt = now.Add(-age)
+		}
+		return offer
+	}
+	state := expired.with(func(s *State) { s.Record = usual.Accept(expired, Request{}, dated("next", true, 2*day), now).Record })
+	for name, c := range map[string]struct {
+		offer Offer
+		req   Request
+		want  Action
+	}{
+		"dated earlier":             {dated("other", false, 3*day), Request{}, Reject},
+		"dated later":               {dated("other", false, day), Request{}, Replace},
+		"not dated":                 {dated("other", false, 0), Request{}, Replace},
+		"the version before":        {dated("cached", false, day), Request{}, Reject},
+		"the same, but pinned":      {dated("cached", false, 3*day), pinned("cached"), Replace},
+		"the same, from the origin": {dated("cached", true, 3*day), Request{}, Replace},
+	} {
+		Equal(t, name, usual.Accept(state, c.req, c.offer, now).Action, c.want)
+	}
+}
+
+func TestAnLFSPointerComesWithAWarning(t *testing.T) {
+	offer := offerOf(atom.Draft, "x", true)
+	offer.LFSPointers = []string{"logo.png"}
+	state := fresh.with(func(s *State) { s.Record = usual.Accept(absent, Request{}, offer, now).Record })
+	Contains(t, strings.Join(usual.Warnings(state, Request{}, now), ""), `"logo.png" is only a Git LFS pointer`)
+}
+
+func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
+	draft, published := cached(atom.Draft, time.Minute).Record, cached(atom.Published, time.Minute).Record
+	for name, c := range map[string]struct {
+		offer  Offer
+		before Record
+		req    Request
+		want   bool
+	}{
+		"from the head":              {Offer{Canonical: true}, Record{}, Request{}, true},
+		"from an old commit":         {Offer{Canonical: true, Outdated: true}, Record{}, Request{Command: true}, false},
+		"part of the head's files":   {Offer{Canonical: true, Partial: true}, Record{}, Request{Command: true}, false},
+		"from a second source":       {Offer{Canonical: true, Outranked: true}, Record{}, Request{Command: true}, false},
+		"from a mirror":              {Offer{}, Record{}, Request{Command: true}, false},
+		"by a job, over a draft":     {Offer{Canonical: true}, draft, Request{Job: true}, false},
+		"by a command, over a draft": {Offer{Canonical: true}, draft, Request{Command: true}, true},
+		"over a permanent entry":     {Offer{Canonical: true}, published, Request{Command: true}, false},
+	} {
+		c.offer.Manifest, c.offer.Files = &atom.Manifest{Lifecycle: atom.Draft}, Files{"a.txt": "offered"}.Described()
+		_, named := usual.NameFor(State{Record: c.before, HasCanonicalSource: true}, c.req, c.before.Exists(), c.offer, now)
+		Equal(t, name, named, c.want)
+	}
+}
+
+func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
+	record := cached(atom.Draft, time.Minute).Record
+	record.Sources = "old"
+	for _, rules := range []Rules{usual, {DraftTTL: -1}} {
+		for sources, want := range map[string]bool{"old": false, "new": true, "": false} {
+			Equal(t, "with the sources "+sources, rules.Expired(record, Request{Sources: sources}, now), want)
+		}
+		Equal(t, "placed", rules.Expired(Unconfirmed(record), Request{HeldUntil: now.Add(time.Hour)}, now), true)
+	}
+}
+
+func TestWhoWaitsForALifecycleCheck(t *testing.T) {
+	for req, want := range map[Request]bool{{}: false, {Pin: &verify.Pinned{}}: false, {Command: true}: true, {Job: true}: true} {
+		Equal(t, fmt.Sprintf("%+v", req), WaitsForCheck(req), want)
+	}
+}

@@ -1,0 +1,56 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"unicode"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
+)
+
+// tokenOf reads nothing yet: other users share the config, and may not be able to read the token.
+func tokenOf(table tomlfile.Table, dir string) func() (string, error) {
+	variable, file := table.String("token_env"), pathOf(table, "token_file", dir)
+	switch {
+	case variable != "" && file != "":
+		table.Fail("token_file", "cannot go with token_env; keep one")
+	case variable != "":
+		return func() (string, error) { return cleanToken(os.Getenv(variable), "the variable "+variable) }
+	case file != "":
+		return func() (string, error) {
+			data, err := os.ReadFile(file)
+			if err != nil {
+				return "", fmt.Errorf("token_file cannot be read: %w", errors.Unwrap(err))
+			}
+			text, err := tomlfile.Text(data)
+			if err != nil {
+				return "", fmt.Errorf("token_file: %w", err)
+			}
+			return cleanToken(text, "token_file")
+		}
+	}
+	return nil
+}
+
+func cleanToken(text, origin string) (string, error) {
+	token := strings.TrimSpace(text)
+	if token == "" || strings.ContainsFunc(token, unicode.IsControl) {
+		return "", errors.New(origin + " must hold the source's token, on one line")
+	}
+	return token, nil
+}
+
+// CheckCredentials reports a token or CA file that cannot be read.
+func (c *Config) CheckCredentials() error {
+	for _, sources := range c.Sources {
+		for _, source := range sources {
+			if err := source.Check(); err != nil {
+				return atom.Errorf(atom.Config, "%s: source %s: %w", c.File, source.Name(), err)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,170 @@
+package config
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/text/tomlfile"
+	"github.com/atomcache/atomcache/mirror"
+)
+
+func (c *Config) readSources(top tomlfile.Table, dir string) error {
+	c.Sources = map[string][]mirror.Source{}
+	for _, table := range top.Tables("source") {
+		c.addSource(table, dir, true)
+	}
+	if err := c.addBuiltIn(); err != nil {
+		return err
+	}
+	for _, table := range top.Tables("mirror") {
+		c.addSource(table, dir, false)
+	}
+	if err := top.Err(); err != nil {
+		return err
+	}
+	own, checkout := mirrorFolders(top, dir)
+	for _, folder := range slices.Compact([]string{own, checkout}) {
+		name := filepath.Join(folder, "mirror.toml")
+		if _, err := os.Lstat(name); folder == "" || err != nil {
+			continue
+		}
+		if err := c.readMirrorFile(name, folder == own); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readMirrorFile trusts a checkout's file less than the user's own, since others may commit to it.
+func (c *Config) readMirrorFile(name string, own bool) error {
+	file, err := parseFile(name)
+	if err != nil {
+		return err
+	}
+	for _, table := range file.Tables("mirror") {
+		ignore := func(why string) {
+			warning := table.Where("url") + ": ignored, since a checkout's mirror " + why + "; move it to the config"
+			c.Warnings = append(c.Warnings, warning)
+		}
+		// Any variable or file could else be sent to a host of the committer's choice.
+		if !own && (table.Has("token_env") || table.Has("token_file")) {
+			ignore("may name no token")
+			continue
+		}
+		catalog, source := c.readSource(table, filepath.Dir(name), false)
+		if !own && source.HasSnapshots() {
+			ignore("may not be an archive or a git repository")
+		} else if source.Source != nil {
+			c.Sources[catalog] = append(c.Sources[catalog], source)
+		}
+	}
+	c.warnOfMisplacedKeys(file)
+	refuseTrustInMirrors(file)
+	return file.Err()
+}
+
+// Without a config file, mirror.toml is looked for where that file would be.
+func mirrorFolders(top tomlfile.Table, dir string) (own, checkout string) {
+	if own = dir; !filepath.IsAbs(dir) {
+		own, _ = absolute("~/.atoms", "") // without a home there is none
+	}
+	return own, pathOf(top.Lenient().Table("catalog"), "root", dir)
+}
+
+func catalogName(table tomlfile.Table) string {
+	catalog := table.String("catalog")
+	if !atom.ValidName(catalog) {
+		table.Fail("catalog", fmt.Sprintf(`must be a name in lower-case kebab-case, such as "acme-atoms", not %q`, catalog))
+	}
+	return catalog
+}
+
+// mistypedURL may hold a password, which would be shown if it were taken for a path.
+var mistypedURL = regexp.MustCompile(`^[^/]*:`)
+
+func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
+	if catalog, source := c.readSource(table, dir, canonical); source.Source != nil {
+		c.Sources[catalog] = append(c.Sources[catalog], source)
+	}
+}
+
+// readSource notes a mistake in the table, and then returns the zero Source.
+func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (catalog string, _ mirror.Source) {
+	options := fetch.Options{
+		Catalog: catalogName(table), URL: locationOf(table, dir), Ref: strings.TrimSpace(table.String("ref")),
+		Token: tokenOf(table, dir), CAFile: pathOf(table, "ca_file", dir), Timeout: c.Timeout, Retries: c.Retries,
+	}
+	if variable := table.String("token_env"); variable != "" && !slices.Contains(c.TokenVariables, variable) {
+		c.TokenVariables = append(c.TokenVariables, variable)
+	}
+	if options.Ref != "" && !fetch.TakesRef(options.URL) {
+		c.Warnings = append(c.Warnings, table.Where("ref")+": ignored, since url is no git repository and holds no {ref}")
+	}
+	var err error
+	if options.Layout, err = fetch.ParseLayout(table.String("layout")); err != nil {
+		table.Fail("layout", err.Error())
+	}
+	source := mirror.Source{Canonical: canonical}
+	if !canonical {
+		source.Priority = table.Int("priority", 0)
+	}
+	c.warnOfUnknownKeys(table)
+	if source.Source, err = fetch.New(options); err != nil {
+		table.Fail("url", err.Error())
+		return "", mirror.Source{}
+	}
+	if !source.Remote() && c.insideRoot(source.Name()) {
+		table.Fail("url", "is inside the cache root, and the mount cannot be its own source; use another folder")
+		return "", mirror.Source{}
+	}
+	return options.Catalog, source
+}
+
+// locationOf returns the key url, with a path made absolute.
+func locationOf(table tomlfile.Table, dir string) string {
+	location := strings.TrimSpace(table.String("url"))
+	switch {
+	case location == "":
+		table.Fail("url", "is missing; give a URL or a path")
+	case strings.Contains(location, "://") || fetch.IsRepository(location):
+	case mistypedURL.MatchString(location):
+		table.Fail("url", "looks like a URL without its https://; a path with a colon needs ./ before it")
+	default:
+		return pathOf(table, "url", dir)
+	}
+	return location
+}
+
+// insideRoot follows links too, but does not wait long for a share that hangs.
+func (c *Config) insideRoot(path string) bool {
+	if within(path, c.Root) {
+		return true
+	}
+	resolved := make(chan string, 1)
+	go func() { resolved <- resolveLinks(path) }()
+	select {
+	case target := <-resolved:
+		return within(target, c.Root)
+	case <-time.After(time.Second):
+		return false
+	}
+}
+
+func pathOf(table tomlfile.Table, key, dir string) string {
+	written := table.String(key)
+	if written == "" {
+		return ""
+	}
+	path, err := absolute(written, dir)
+	if err != nil {
+		table.Fail(key, err.Error())
+	}
+	return path
+}

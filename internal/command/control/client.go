@@ -1,0 +1,150 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+)
+
+const (
+	maxTries   = 5
+	retryPause = 50 * time.Millisecond
+)
+
+// Run carries out a request on the configured root: in the mount's server if there is one, else here.
+// logger hears only what is done here.
+func Run(
+	ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress ops.ProgressFunc,
+) ops.Report {
+	req.Root, req.Config = settings.Root, settings.Digest
+	for range maxTries {
+		if report, mounted := Ask(ctx, req, progress); mounted {
+			return report
+		}
+		disk, err := OpenStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
+		if errors.Is(err, ErrMounted) {
+			continue
+		} else if err != nil {
+			return ops.Failure(err)
+		}
+		local := cache.New(disk, cache.Options{Settings: settings.Settings, Offline: req.Offline, Logger: logger})
+		report := ops.Run(ctx, local, req, ops.Client{Caller: cache.ThisProcess(), Progress: progress})
+		local.Close(ctx)
+		_ = disk.Close() // only read from here on
+		if req.Op == ops.Status {
+			report.Mount = describeUnmounted(req.Root)
+		}
+		return report
+	}
+	return ops.Failure(atom.Errorf(atom.Storage, "%w, again and again; try once more", ErrMounted))
+}
+
+func describeUnmounted(root string) *ops.Mount {
+	mount := &ops.Mount{Path: root}
+	if _, err := os.Stat(LogPath(root)); err == nil {
+		mount.Log = LogPath(root)
+	}
+	return mount
+}
+
+// Ask sends a request to the server of the mount at req.Root.
+// It reports false if the root has no mount of ours. It clears one that is dead for good.
+// Every command may be repeated, so one that a restart cuts off is sent again.
+func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.Report, bool) {
+	var err error
+	for try := 0; try < maxTries && ctx.Err() == nil; try++ {
+		mount := mounttable.Find(req.Root)
+		if !mount.Ours() {
+			return ops.Report{}, false
+		}
+		var report ops.Report
+		if report, err = call(ctx, mount, req, progress); err == nil {
+			return report, true
+		}
+		if errors.Is(err, ErrNoServer) && mounttable.Dead(req.Root) {
+			if err := mounttable.DetachNamed(req.Root, mount.Name); err != nil {
+				return ops.Failure(atom.Errorf(atom.Config, "the mount at %s is dead, and cannot be cleared: %w", req.Root, err)), true
+			}
+			continue
+		}
+		time.Sleep(retryPause)
+	}
+	if ctx.Err() != nil {
+		return ops.Failure(ops.ErrInterrupted), true
+	} else if errors.Is(err, ErrNoServer) {
+		return ops.Failure(atom.Errorf(atom.Config, "%s is mounted, but its server cannot be reached from here; "+
+			"in a container, read atoms by path, or share the host's network namespace", req.Root)), true
+	}
+	return ops.Failure(atom.Errorf(atom.Storage, "the mount's server gave no answer: %w; see its log", err)), true
+}
+
+// ErrNoServer says that the server of a mount is dead, or out of reach, as from a container.
+var ErrNoServer = errors.New("the mount's owner is not listening")
+
+// Answer is a connection on which a server's answer comes.
+type Answer struct {
+	*net.UnixConn
+	stopWatching func() bool
+}
+
+// Close hangs up, as the end of the request's context does.
+func (a *Answer) Close() error {
+	a.stopWatching()
+	return a.UnixConn.Close()
+}
+
+// Send is for a request whose answer is no report. It tries once. The caller must close the Answer.
+func Send(ctx context.Context, req ops.Request) (*Answer, error) {
+	mount := mounttable.Find(req.Root)
+	if !mount.Ours() {
+		return nil, ErrNoServer
+	}
+	return send(ctx, mount, req)
+}
+
+func send(ctx context.Context, mount mounttable.Entry, req ops.Request) (*Answer, error) {
+	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
+	if errors.Is(err, syscall.ECONNREFUSED) {
+		return nil, ErrNoServer
+	} else if err != nil {
+		return nil, err
+	}
+	answer := &Answer{conn, context.AfterFunc(ctx, func() { _ = conn.Close() })}
+	// Once a supervisor is dead, anyone can listen under its name.
+	if peer, err := PeerOf(conn); err != nil || peer.UID != mount.Owner {
+		_ = answer.Close()
+		return nil, ErrNoServer
+	}
+	req.Root = "."                        // The server would repeat it for each atom.
+	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading
+	return answer, nil
+}
+
+func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress ops.ProgressFunc) (ops.Report, error) {
+	conn, err := send(ctx, mount, req)
+	if err != nil {
+		return ops.Report{}, err
+	}
+	defer func() { _ = conn.Close() }()
+	for answers := json.NewDecoder(conn); ; {
+		var m Message
+		if err := answers.Decode(&m); err != nil {
+			return ops.Report{}, err
+		} else if m.Report != nil {
+			return m.Report.Below(req.Root), nil
+		} else if progress != nil {
+			progress(m.Progress)
+		}
+	}
+}

@@ -1,0 +1,26 @@
+// Package control gets a command to whoever has the root's store: the mount's server, or else this process.
+//
+// A mount's control socket has a random abstract name, which is also the mount's source in the mount
+// table. So it is found from the root alone, leaves no file, and cannot be taken in advance.
+// A client sends one ops.Request as JSON, and reads Messages until one has the report.
+package control
+
+import (
+	"crypto/rand"
+	"net"
+	"strings"
+
+	"github.com/atomcache/atomcache/internal/command/ops"
+)
+
+// Message is a line from the server: progress, or at last the report.
+type Message struct {
+	ops.Progress
+	Report *ops.Report `json:"report,omitempty"`
+}
+
+// Address is that of the control socket of the mount called name.
+func Address(name string) *net.UnixAddr { return &net.UnixAddr{Net: "unix", Name: "@" + name} }
+
+// NewName returns a name for a mount, which nobody can guess.
+func NewName() string { return "atoms-" + strings.ToLower(rand.Text()[:16]) }

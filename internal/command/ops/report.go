@@ -1,0 +1,99 @@
+package ops
+
+import (
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/cache/store"
+)
+
+// Report is the outcome of a command. Its JSON is what --json prints, and so is never changed, only added to.
+type Report struct {
+	Errors   []Problem     `json:"errors"`
+	Warnings []string      `json:"warnings,omitempty"`
+	Atoms    []cache.Info  `json:"atoms,omitzero"`
+	Lock     string        `json:"lock,omitempty"`
+	Changes  []PinChange   `json:"changes,omitzero"`
+	Pruned   *cache.Pruned `json:"pruned,omitempty"`
+	*Mount
+	*Activity
+}
+
+// Problem is one error in a report.
+type Problem struct {
+	Code    atom.Kind     `json:"code"`
+	Message string        `json:"message"`
+	Path    string        `json:"path"`
+	ID      string        `json:"id,omitempty"`
+	Answers []atom.Answer `json:"answers,omitempty"`
+}
+
+// Err returns the error that the problem describes.
+func (p Problem) Err() *atom.Error {
+	// The message ends in the sources' answers, which the error would add again.
+	message := p.Message
+	if len(p.Answers) > 0 {
+		for _, opening := range []string{" [from " + p.Answers[0].Source, " [" + p.Answers[0].Source} {
+			message, _, _ = strings.Cut(message, opening)
+		}
+	}
+	return &atom.Error{Kind: p.Code, Message: message, Answers: p.Answers}
+}
+
+// Mount describes the mount over a root, or its absence.
+type Mount struct {
+	Mounted       bool      `json:"mounted"`
+	Path          string    `json:"path"`
+	Log           string    `json:"log,omitempty"`
+	Config        string    `json:"config,omitempty"`
+	PID           int       `json:"pid,omitempty"` // of the server
+	SupervisorPID int       `json:"supervisor_pid,omitempty"`
+	Since         time.Time `json:"since,omitzero"`
+	Restarts      int       `json:"restarts,omitempty"`
+	Reloads       int       `json:"reloads,omitempty"`
+	Job           bool      `json:"job,omitempty"` // It belongs to `atoms run`.
+	NoExec        bool      `json:"noexec,omitempty"`
+	AllowOther    bool      `json:"allow_other,omitempty"`
+	Browse        bool      `json:"browse,omitempty"`
+	Offline       bool      `json:"offline,omitempty"`
+	LockFile      string    `json:"lock_file,omitempty"`
+	LockDigest    string    `json:"lock_digest,omitempty"`
+	Metrics       string    `json:"metrics,omitempty"`
+	Requests      uint64    `json:"fuse_requests,omitempty"`
+	Nodes         int       `json:"fuse_nodes,omitempty"`
+}
+
+// Activity is the cache's part of the status.
+type Activity struct {
+	cache.Usage
+	cache.Stats
+	Refusals []store.Refusal `json:"refusals"`
+}
+
+// Fail adds an error. id and path may be empty.
+func (r *Report) Fail(err error, id, path string) {
+	typed := atom.AsError(err)
+	r.Errors = append(r.Errors, Problem{Code: typed.Kind, Message: typed.Error(), Path: path, ID: id, Answers: typed.Answers})
+}
+
+// Below puts a root before the report's paths, for a request whose root was ".".
+func (r Report) Below(root string) Report {
+	for i, info := range r.Atoms {
+		r.Atoms[i].Path = filepath.Join(root, info.Path)
+	}
+	for i, problem := range r.Errors {
+		if problem.Path != "" {
+			r.Errors[i].Path = filepath.Join(root, problem.Path)
+		}
+	}
+	return r
+}
+
+// Failure is the report of a command that failed as a whole.
+func Failure(err error) (r Report) {
+	r.Fail(err, "", "")
+	return r
+}

@@ -1,0 +1,44 @@
+package fuseconn
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"regexp"
+	"runtime"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+)
+
+var userAllowOther = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
+
+// checkMachine finds what would make a mount fail, because the helper's own messages name no remedy.
+func checkMachine(options Options) error {
+	if runtime.GOOS != "linux" {
+		return setupError("mounting works on Linux only")
+	}
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrPermission) {
+		return setupError("/dev/fuse may not be opened by this user; " +
+			"have root run `chmod 666 /dev/fuse`, or give the container --device /dev/fuse")
+	} else if err != nil {
+		return setupError("FUSE is missing: there is no usable /dev/fuse; " +
+			"run `modprobe fuse`, or give the container --device /dev/fuse")
+	}
+	if err := device.Close(); err != nil || mayMount() {
+		return err
+	}
+	if _, err := mounttable.Fusermount(); err != nil || !options.AllowOther {
+		return err
+	}
+	if conf, err := os.ReadFile("/etc/fuse.conf"); !errors.Is(err, fs.ErrPermission) && !userAllowOther.Match(conf) {
+		return atom.Errorf(atom.Config,
+			"--allow-other needs the line user_allow_other in /etc/fuse.conf; run `echo user_allow_other | sudo tee -a /etc/fuse.conf`")
+	}
+	return nil
+}
+
+func setupError(problem string) error {
+	return atom.Errorf(atom.Config, "%s. `atoms cache fetch` needs no FUSE", problem)
+}

@@ -1,0 +1,189 @@
+package mount
+
+import (
+	"context"
+	"encoding/json"
+	"os"
+	"os/exec"
+	"sync"
+	"syscall"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+)
+
+// MountRequest is one run of `atoms mount`.
+type MountRequest struct {
+	Spec
+	Foreground bool
+	// ReadPins gives the pins of Spec.LockFile, or nil. It is called once, in a goroutine of its own.
+	ReadPins func() (ops.Pins, error)
+	// Ready is called once the mount answers.
+	Ready func(Started)
+}
+
+// Mount mounts the root, unless it is mounted.
+// In the foreground it then supervises the mount until that is unmounted, or ctx ends.
+func Mount(ctx context.Context, req MountRequest) error {
+	req.ReadPins = sync.OnceValues(req.ReadPins) // The lock file may be a pipe.
+	// Parsing a few hundred pins takes as long as all else until the supervisor is ready for them.
+	go req.ReadPins() //nolint:errcheck // A later call gives the result.
+	if err := mounttable.Find(req.Root).CheckNotForeign(req.Root); err != nil {
+		return err
+	}
+	existing, err := describeExisting(ctx, req)
+	if err == nil && !existing.Already {
+		var preempted bool
+		if preempted, err = mountAnew(ctx, req); !preempted {
+			return err
+		}
+		existing, err = describeExisting(ctx, req)
+	}
+	if err != nil {
+		return err
+	}
+	req.Ready(existing)
+	if req.Foreground {
+		standBy(ctx, req.Root)
+	}
+	return nil
+}
+
+// mountAnew reports whether another `atoms mount` was quicker.
+func mountAnew(ctx context.Context, req MountRequest) (preempted bool, err error) {
+	keepDescriptorsFromChildren()
+	announce := func(started Started) {
+		preempted = started.Already
+		if started.Failure == nil && !started.Already {
+			req.Ready(started)
+		}
+	}
+	if req.Foreground {
+		spec, err := req.supervisorSpec()
+		if err == nil {
+			err = supervise(ctx, spec, os.Stderr, announce)
+		}
+		return preempted, err
+	}
+	started, err := startInBackground(req)
+	if err == nil {
+		announce(started)
+	}
+	return preempted, err
+}
+
+func (req MountRequest) supervisorSpec() (Spec, error) {
+	spec := req.Spec
+	spec.Program = programPath()
+	pins, err := req.ReadPins()
+	if err == nil {
+		spec.Loaded, err = json.Marshal(inputs{Pins: pins})
+	}
+	return spec, err
+}
+
+// standBy keeps a systemd unit active for as long as a mount that it did not make is there.
+// To systemd, a service that exits at once has failed. Outside systemd it returns at once.
+func standBy(ctx context.Context, root string) {
+	if notified, _ := systemd.SdNotify(false, systemd.SdNotifyReady); !notified {
+		return
+	}
+	for ctx.Err() == nil && mounttable.Find(root).Ours() {
+		select {
+		case <-ctx.Done():
+		case <-time.After(time.Second):
+		}
+	}
+}
+
+// describeExisting also clears a dead mount.
+func describeExisting(ctx context.Context, req MountRequest) (Started, error) {
+	report, mounted := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: req.Root, Config: req.ConfigDigest}, nil)
+	if !mounted {
+		return Started{}, nil
+	}
+	pins, err := req.ReadPins()
+	switch {
+	case err != nil:
+		return Started{}, err
+	case len(report.Errors) > 0:
+		return Started{}, atom.Errorf(report.Errors[0].Code, "%s", report.Errors[0].Message)
+	case report.Mount == nil:
+		return Started{}, atom.Errorf(atom.Config, "the mount's server gave no description of itself; run `atoms unmount` first")
+	case pins != nil && report.LockDigest != pins.Digest():
+		return Started{}, atom.Errorf(atom.Config, "%s is already mounted, and not under this lock file; "+
+			"if that has changed, run `atoms reload`, or else `atoms unmount` first", req.Root)
+	}
+	return Started{Mount: *report.Mount, Already: true, Warnings: report.Warnings}, nil
+}
+
+func startInBackground(req MountRequest) (started Started, err error) {
+	supervisor, err := startSupervisor(req.Root)
+	if err != nil {
+		return started, err
+	}
+	spec, err := req.supervisorSpec()
+	if err == nil {
+		spec.Log.Path, err = prepareLog(req.Root)
+	}
+	if err != nil {
+		supervisor.kill()
+		return started, err
+	}
+	supervisor.begin(spec)
+	first := <-supervisor.events
+	if first.Started == nil {
+		return started, atom.Errorf(atom.Storage, "the mount's process died while starting; run `atoms mount --foreground` to see why")
+	}
+	if first.Started.Failure != nil {
+		return started, first.Started.Failure
+	}
+	return *first.Started, nil
+}
+
+func startSupervisor(root string) (*child, error) {
+	program, err := openOwnProgram()
+	if err != nil {
+		return nil, err
+	}
+	defer program.Close()
+	supervisor, err := startChild(program, SuperviseCommand, root, func(cmd *exec.Cmd) {
+		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	})
+	if err != nil {
+		return nil, atom.Errorf(atom.Config, "the mount's process cannot be started: %w", err)
+	}
+	return supervisor, nil
+}
+
+// prepareLog refuses a folder that is no cache before a log folder appears in it.
+func prepareLog(root string) (path string, err error) {
+	if disk, err := control.OpenStore(root, true); err == nil {
+		_ = disk.Close()
+	} else if atom.KindOf(err) == atom.Config {
+		return "", err
+	}
+	if path, err = createLog(root); err != nil {
+		return "", atom.Errorf(atom.Config, "there is no place for the log: %w; set HOME, or use --foreground", err)
+	}
+	return path, nil
+}
+
+// Supervise is the main function of a supervisor in the background.
+func Supervise(ctx context.Context) error {
+	command, spec, err := becomeChild()
+	if err != nil {
+		return err
+	}
+	log := boundedLog(spec.Log.Path)
+	defer log.Close()
+	return supervise(ctx, spec, log, func(started Started) {
+		command.send(event{Started: &started})
+		_ = command.events.Close()
+	})
+}

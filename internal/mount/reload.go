@@ -1,0 +1,125 @@
+package mount
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"os"
+	"strings"
+	"sync"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+)
+
+// Reload has the mount at root start a new server, and returns when that server's rules are in force.
+func Reload(ctx context.Context, root string) ops.Report {
+	request := ops.Request{Op: ops.Reload, Root: root, Ticket: rand.Text()}
+	// Root may reload any mount, but must not show its environment to another user.
+	if int(mounttable.Find(root).Owner) == os.Geteuid() {
+		request.Env = map[string]string{}
+		for _, variable := range os.Environ() {
+			name, value, _ := strings.Cut(variable, "=")
+			request.Env[name] = value
+		}
+	}
+	report, mounted := control.Ask(ctx, request, nil)
+	if !mounted {
+		return ops.Failure(atom.Errorf(atom.Config, "%s is not mounted, so there is nothing to reload; run `atoms mount`", root))
+	}
+	return report
+}
+
+// reload is the server's side of Reload. A server that is replaced never returns from it.
+func (s *server) reload(ctx context.Context, request ops.Request) ops.Report {
+	pending, isNew := s.reloads.find(request.Ticket)
+	if isNew {
+		s.supervisor.send(event{Reload: &reloadRequest{Ticket: request.Ticket, Env: request.Env}})
+	}
+	select {
+	case <-pending.done:
+	case <-ctx.Done():
+		return ops.Failure(ops.ErrInterrupted)
+	}
+	if pending.failure != nil {
+		return ops.Failure(pending.failure)
+	}
+	s.fs.Sync(ctx)
+	return ops.Report{Mount: s.describe()}
+}
+
+// reloads is the reloads that a server knows of, by ticket.
+type reloads struct {
+	mu       sync.Mutex
+	byTicket map[string]*pendingReload
+}
+
+type pendingReload struct {
+	done    chan struct{}
+	once    sync.Once
+	failure *atom.Error // set before done is closed
+}
+
+func (r *reloads) find(ticket string) (pending *pendingReload, isNew bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if known := r.byTicket[ticket]; known != nil {
+		return known, false
+	}
+	if r.byTicket == nil {
+		r.byTicket = map[string]*pendingReload{}
+	}
+	r.byTicket[ticket] = &pendingReload{done: make(chan struct{})}
+	return r.byTicket[ticket], true
+}
+
+func (r *reloads) finish(outcome reloadOutcome) {
+	pending, _ := r.find(outcome.Ticket)
+	pending.once.Do(func() {
+		pending.failure = outcome.Failure
+		close(pending.done)
+	})
+}
+
+// inputs is what only a mount or a reload reads, so that a server after a crash has the same as the one before.
+type inputs struct {
+	Pins   ops.Pins          `json:",omitzero"`
+	Tokens map[string]string `json:",omitzero"` // variables that a reload has set
+}
+
+// loadInputs also puts the tokens in this process's environment, where the sources look for them.
+func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
+	loaded = inputs{Tokens: map[string]string{}}
+	if spec.Loaded != nil {
+		if err := json.Unmarshal(spec.Loaded, &loaded); err != nil {
+			return loaded, err
+		}
+	}
+	if spec.Reload != nil {
+		for _, name := range settings.TokenVariables {
+			if token := spec.Reload.Env[name]; token != "" {
+				loaded.Tokens[name] = token
+			}
+		}
+	}
+	for name, token := range loaded.Tokens {
+		if err := os.Setenv(name, token); err != nil {
+			return loaded, err
+		}
+	}
+	if spec.Reload == nil {
+		return loaded, nil
+	}
+	if spec.LockFile != "" {
+		if loaded.Pins, err = ops.ReadPins(spec.LockFile); err != nil {
+			return loaded, err
+		}
+	}
+	if spec.Offline {
+		return loaded, nil
+	}
+	return loaded, settings.CheckCredentials()
+}

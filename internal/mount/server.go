@@ -1,0 +1,198 @@
+package mount
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fusefs"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/cache/store"
+	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+)
+
+const (
+	// linger is how long files that are open in a busy mount stay readable after the unmount.
+	linger = 2 * time.Second
+	// settleTimeout is how long a handover waits for downloads that are on their way to the disk.
+	settleTimeout = 2 * time.Second
+)
+
+type server struct {
+	spec       Spec
+	supervisor *parent
+	logger     *slog.Logger
+	since      time.Time
+	stop       context.CancelFunc
+	reloads    reloads
+
+	// prepare sets these.
+	disk     *store.Store
+	source   *Source
+	listener net.Listener // of the control socket
+	metrics  *metrics
+
+	fs *fusefs.Server
+}
+
+// Serve is the main function of a server. It returns nil when it has unmounted in good order, or handed over.
+func Serve(ctx context.Context) error {
+	supervisor, spec, err := becomeChild()
+	if err != nil {
+		return err
+	}
+	signal.Ignore(syscall.SIGPIPE) // the log's reader may die first
+	hangUps, orders := notifyHangUps(), supervisor.orders()
+	s := &server{
+		spec: spec, supervisor: supervisor, logger: spec.Log.Logger(os.Stderr), since: time.Now().UTC().Truncate(time.Second),
+	}
+	ctx, s.stop = context.WithCancel(ctx)
+	if err := s.start(ctx, orders); err != nil {
+		supervisor.send(event{Started: new(failed(err))})
+		return nil
+	}
+	for {
+		select {
+		case <-hangUps:
+			supervisor.send(event{Reload: &reloadRequest{}})
+		case o, supervised := <-orders:
+			switch {
+			case !supervised:
+				return s.shutDown()
+			case o.HandOver:
+				s.handOver()
+				return nil
+			case o.Outcome != nil:
+				s.reloads.finish(*o.Outcome)
+			}
+		case <-s.fs.Done():
+			if mounttable.Find(spec.Root).Name == spec.Name {
+				supervisor.send(event{Aborted: true})
+				return nil
+			}
+			return s.shutDown()
+		case <-ctx.Done():
+			return s.shutDown()
+		}
+	}
+}
+
+func (s *server) start(ctx context.Context, orders <-chan order) error {
+	loaded, err := s.prepare()
+	if err != nil {
+		return err
+	}
+	isFirst := s.spec.Restarts == 0 && s.spec.Reloads == 0
+	if isFirst { // The kernel holds nothing yet that a download could replace, so the pins need not wait for the takeover.
+		go s.source.Cache.Prefetch(ctx)
+	}
+	s.supervisor.send(event{Loaded: loaded})
+	first := <-orders
+	if !first.Serve {
+		return errors.New("the supervisor has gone")
+	}
+	var files [fusefs.ConnectionFiles]*os.File
+	for i := range files {
+		files[i] = os.NewFile(uintptr(firstConnectionFD+i), "connection")
+	}
+	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger}
+	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
+		return err
+	}
+	if !isFirst {
+		go s.source.Cache.Prefetch(ctx)
+	}
+	for _, outcome := range s.spec.Outcomes {
+		s.reloads.finish(outcome)
+	}
+	s.logger.Info("mounted", "path", s.spec.Root, "pid", os.Getpid())
+	s.supervisor.send(event{Started: &Started{Mount: *s.describe()}})
+	go s.serveCommands(ctx)
+	go s.disk.Prepare()
+	s.metrics.serve(s)
+	return nil
+}
+
+// prepare does all that can fail for a bad config. It must not touch the mount, which may have no server.
+func (s *server) prepare() (json.RawMessage, error) {
+	if s.spec.Version != ownVersion {
+		return nil, atom.Errorf(atom.Config,
+			"this version of atoms cannot take over from the one that mounted; run `atoms unmount`, and mount again")
+	}
+	settings, err := config.Load(config.Flags{File: s.spec.ConfigFile, CacheDir: s.spec.Root, Serving: true})
+	if err != nil {
+		return nil, err
+	}
+	inputs, err := loadInputs(s.spec, settings)
+	if err != nil {
+		return nil, err
+	}
+	s.spec.ConfigFile, s.spec.ConfigDigest, s.spec.Pins = settings.File, settings.Digest, inputs.Pins
+	if s.listener, err = inheritListener(listenerFD); err != nil {
+		return nil, err
+	}
+	if s.spec.Metrics != "" {
+		if s.metrics, err = newMetrics(); err != nil {
+			return nil, err
+		}
+	}
+	if s.disk, err = store.Open(descriptorPath(rootFD)); err != nil {
+		return nil, err
+	}
+	s.disk.BeginTakeover(s.spec.Name)
+	s.source = NewSource(s.disk, cache.Options{
+		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger,
+		Timed: s.metrics.observe, Supervised: true,
+	})
+	s.source.Browse = s.spec.Browse
+	if s.spec.Reload == nil {
+		return s.spec.Loaded, nil // Only a reload changes the inputs.
+	}
+	return json.Marshal(inputs)
+}
+
+// handOver needs to do so little because the next server is ready for a crash at any moment. Nothing is closed or
+// cancelled, since a request that failed for that reason would be answered, and not left for the next server.
+func (s *server) handOver() {
+	ctx, cancel := context.WithTimeout(context.Background(), settleTimeout)
+	defer cancel()
+	s.source.Cache.Settle(ctx)
+}
+
+func (s *server) shutDown() error {
+	s.stop()
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout/2)
+	defer cancel()
+	s.source.Cache.Settle(ctx) // so that what was just read is there as a plain file
+	err := mounttable.DetachNamed(s.spec.Root, s.spec.Name)
+	select {
+	case <-s.fs.Done():
+	case <-time.After(linger):
+		s.logger.Warn("the mount was busy; whoever is still inside it must open their paths again")
+	}
+	cancel()
+	s.source.Cache.Close(ctx)
+	s.disk.Sweep() // if the supervisor has died, nobody else removes the mount's work area
+	s.logger.Info("unmounted", "path", s.spec.Root)
+	return errors.Join(err, s.disk.Close())
+}
+
+func (s *server) describe() *ops.Mount {
+	requests, nodes := s.fs.Counts()
+	return &ops.Mount{
+		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, Config: s.spec.ConfigFile,
+		PID: os.Getpid(), SupervisorPID: os.Getppid(), Since: s.since, Restarts: s.spec.Restarts, Reloads: s.spec.Reloads,
+		AllowOther: s.spec.AllowOther, NoExec: s.spec.NoExec, Browse: s.spec.Browse, Offline: s.spec.Offline,
+		LockFile: s.spec.LockFile, LockDigest: s.spec.Pins.Digest(), Metrics: s.metrics.address(),
+		Requests: requests, Nodes: nodes, Job: s.isPrivate(),
+	}
+}

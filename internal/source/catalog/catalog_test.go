@@ -1,0 +1,240 @@
+package catalog
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"testing/fstest"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+)
+
+const (
+	description = "atom_types:\n  - palette\n  - font\ncomposition_dir: policies\n"
+	versioned   = `{"version": "1.0.0"}`
+)
+
+func inMemory(files Files) fs.FS {
+	tree := fstest.MapFS{}
+	for name, content := range files {
+		tree[name] = &fstest.MapFile{Data: []byte(content)}
+	}
+	return tree
+}
+
+func scanOf(t *testing.T, files Files) Index {
+	return Scan(t.Context(), inMemory(Files{"ATOMS.yml": description}.And(files)), "cat")
+}
+
+// summary gives each atom as its ID, its lifecycle, its folder and its files.
+func summary(index Index) string {
+	var lines []string
+	for _, a := range index.Atoms() {
+		lines = append(lines, strings.TrimSpace(fmt.Sprintln(a.ID, a.Lifecycle, a.Folder, a.Asset, strings.Join(a.Others, " "))))
+	}
+	return strings.Join(lines, "\n")
+}
+
+func TestShapes(t *testing.T) {
+	for name, c := range map[string]struct {
+		files Files
+		want  string
+	}{
+		"a class folder, with twins and capitals": {
+			Files{"atoms/card/Big-1B.yml": "version: 9.9.9", "atoms/card/Big-1B.json": versioned, "atoms/card/notes.md": ""},
+			"cat/card/big-1b@1.0.0 draft atoms/card Big-1B.json Big-1B.yml",
+		},
+		"a top folder, with the version under meta": {
+			Files{"policies/dark.toml": "[meta]\nversion = '2.0.0'"}, "cat/policy/dark@2.0.0 draft policies dark.toml",
+		},
+		"a folder for each atom": {
+			Files{"atom.json": versioned, "z/rule.rego": "", "a.md": "", ".DS_Store": "", "b.json": versioned}.In("policies/base"),
+			"cat/policy/base@1.0.0 draft policies/base atom.json a.md b.json z/rule.rego",
+		},
+		"a folder for each version": {
+			Files{"palettes/nord/1.0.0/atom.yaml": "version: 7.0.0", "palettes/nord/1.1.0/palette.yaml": "k: v", "palettes/nord/old/atom.yaml": "k: v"},
+			"cat/palette/nord@1.0.0 draft palettes/nord/1.0.0 atom.yaml\ncat/palette/nord@1.1.0 draft palettes/nord/1.1.0 palette.yaml",
+		},
+		"a manifest of its own": {
+			Simple("cat/font/inter@1.0.0", "stable", "x").With("atom.json", versioned).In("font/inter/1.0.0"),
+			"cat/font/inter@1.0.0 published font/inter/1.0.0",
+		},
+		"an id names the class": {
+			Files{
+				"atoms/x/a.json": `{"id": "cat/dsl/a", "version": "1.0.0"}`, "atoms/x/b.json": `{"id": "other/dsl/b", "version": "1.0.0"}`,
+				"atoms/x/c.json": `{"id": "cat/dsl/other", "version": "1.0.0"}`, "atoms/x/d.json": `{"id": 4, "version": "1.0.0"}`,
+			},
+			"cat/dsl/a@1.0.0 draft atoms/x a.json\ncat/x/b@1.0.0 draft atoms/x b.json\n" +
+				"cat/x/c@1.0.0 draft atoms/x c.json\ncat/x/d@1.0.0 draft atoms/x d.json",
+		},
+		"the first of an ID wins": {
+			Files{"palettes/a.json": versioned, "rules/palette/a.json": versioned, "atoms/palette/a.yml": "version: 1.0.0"},
+			"cat/palette/a@1.0.0 draft atoms/palette a.yml",
+		},
+		"an atom whose slug is atom": {
+			Files{"atoms/theme/atom.json": `{"id": "theme/atom", "version": "1.0.0"}`, "atoms/theme/b.json": versioned},
+			"cat/theme/atom@1.0.0 draft atoms/theme atom.json\ncat/theme/b@1.0.0 draft atoms/theme b.json",
+		},
+		"no atoms": {
+			Files{"atoms/x/a.json": "{}", "atoms/x/b.json": "[1]", "atoms/x/._c.json": versioned, "web/x/d.json": versioned, "atoms/x/e_f.json": versioned}, "",
+		},
+	} {
+		Equal(t, name, summary(scanOf(t, c.files)), c.want)
+	}
+}
+
+func TestOnlyTheEndOfALifeCarriesOver(t *testing.T) {
+	for declared, want := range map[string]atom.Lifecycle{
+		"Retired": atom.Retired, "deprecated": atom.Deprecated, "historic": atom.Historic,
+		"stable": atom.Draft, "published": atom.Draft, "beta": atom.Draft,
+	} {
+		index := scanOf(t, Files{"atoms/x/a.yaml": "version: 1.0.0\nlifecycle: " + declared})
+		Equal(t, declared, Must(index.Find(ID("cat/x/a@1.0.0"))).Lifecycle, want)
+	}
+}
+
+func TestYAMLMeansWhatItDoesToOtherReaders(t *testing.T) {
+	for text, want := range map[string]string{
+		"d: &d {lifecycle: retired, version: 1.0.0}\nmeta: {<<: *d}":                       "cat/x/a@1.0.0 retired",
+		"a: &a {version: 2.0.0}\nb: &b {version: 3.0.0, lifecycle: retired}\n<<: [*a, *b]": "cat/x/a@2.0.0 retired",
+		"version: 1.0.0\n<<: {version: 2.0.0}":                                             "cat/x/a@1.0.0 draft",
+		"version: 1.0.0\n'<<': {lifecycle: retired}":                                       "cat/x/a@1.0.0 draft",
+		"version: 1.0.0\nmeta: &m {<<: [*m, *m]}":                                          "cat/x/a@1.0.0 draft",
+		"version: 1.0.0\nlifecycle: draft\nlifecycle: retired":                             "cat/x/a@1.0.0 retired",
+		"%YAML 1.2\n---\nversion: 1.0.0":                                                   "cat/x/a@1.0.0 draft",
+		`{id: "cat\/y\/a", path: "c:\\/d", version: 1.0.0}`:                                "cat/y/a@1.0.0 draft",
+	} {
+		Equal(t, text, summary(scanOf(t, Files{"atoms/x/a.yaml": text})), want+" atoms/x a.yaml")
+	}
+}
+
+func TestAYAMLFileThatMergesItselfEndlesslyCostsLittle(t *testing.T) {
+	const merges = 2000
+	document := Must(parseYAML("<<: &all [" + strings.Repeat("{<<: *all}, ", merges) + "{version: 1.0.0}]"))
+	allocations := testing.AllocsPerRun(1, func() { Equal(t, "version", document.get("version").text(), "1.0.0") })
+	Equal(t, "about one allocation for each merge", allocations < 2*merges, true)
+}
+
+func TestTheGeneratedManifestIsFrozen(t *testing.T) {
+	index := scanOf(t, Files{
+		"atoms/card/one.json":      versioned,
+		"policies/many/atom.yaml":  "version: 1.2.3-rc.1\nlifecycle: deprecated\nsuperseded_by: other",
+		`policies/many/é "x" 日.md`: "", "policies/many/B/c.txt": "", "policies/many/a.txt": "", "policies/many/Thumbs.db": "",
+	})
+	for _, id := range []atom.ID{ID("cat/card/one@1.0.0"), ID("cat/policy/many@1.2.3-rc.1")} {
+		found := Must(index.Find(id))
+		Equal(t, "bytes", string(found.Manifest()), string(Must(os.ReadFile("testdata/frozen/"+id.Slug+".toml"))))
+		manifest := Must(atom.ParseManifest(found.Manifest()))
+		Equal(t, "read back", []any{manifest.ID, manifest.Asset, len(manifest.Declared)}, []any{id, found.Asset, 2 + len(found.Others)})
+	}
+}
+
+func TestABadFileSpoilsOnlyItsOwnAtom(t *testing.T) {
+	for name, c := range map[string][2]string{
+		"a.json": {"{\n\"version\": oops}", "line 2: not valid JSON"},
+		"b.yaml": {"a: [", "not valid YAML"},
+		"c.toml": {"a = ", "not valid TOML"},
+		"d.yaml": {" \n", "is empty"},
+		"e.yaml": {"version: 1.0", "SemVer"},
+		"f.json": {`{"version": 1}`, "SemVer"},
+		"g.yaml": {strings.Repeat("[", 500_000), "depth"},
+		"h.yaml": {strings.Repeat("- ", 400_000), "depth"},
+		"i.json": {strings.Repeat("[", 500_000), "depth"},
+		"j.toml": {strings.Repeat("a={", 100_000), "levels"},
+		"k.yaml": {strings.Repeat("#", maxParsedSize+1), "1 MiB"},
+		"l.yaml": {"name: caf\xe9", "UTF-8"},
+		"m.json": {"version https://git-lfs.github.com/spec/v1\noid sha256:a\nsize 1\n", "Git LFS"},
+	} {
+		index := scanOf(t, Files{"atoms/x/" + name: c[0], "atoms/x/good.json": versioned})
+		_, err := index.Find(ID("cat/x/" + stem(name) + "@1.0.0"))
+		Refused(t, err, atom.Invalid, "atoms/x/"+name, c[1])
+		Equal(t, "the rest", summary(index), "cat/x/good@1.0.0 draft atoms/x good.json")
+		_, err = index.Find(ID("cat/x/absent@1.0.0"))
+		Refused(t, err, atom.NotFound)
+	}
+}
+
+func TestAliasesAreNeverExpanded(t *testing.T) {
+	text := "v: &v 1.0.0\nl0: &l0 [x]\n"
+	for i := range 60 {
+		text += fmt.Sprintf("l%d: &l%[1]d [*l%d, *l%[2]d, *l%[2]d]\n", i+1, i)
+	}
+	Equal(t, "atoms", summary(scanOf(t, Files{"atoms/x/a.yml": text + "version: *v\nid: *l60"})), "cat/x/a@1.0.0 draft atoms/x a.yml")
+}
+
+func TestABadDescriptionHidesAtomsButDeniesNone(t *testing.T) {
+	index := scanOf(t, Files{"ATOMS.yml": "atom_types: [", "palettes/a.json": versioned, "atoms/x/b.json": versioned})
+	Equal(t, "atoms", summary(index), "cat/x/b@1.0.0 draft atoms/x b.json")
+	_, err := index.Find(ID("cat/palette/a@1.0.0"))
+	Refused(t, err, atom.Invalid, "ATOMS.yml", "not valid YAML")
+
+	outside := Files{"ATOMS.yml": "composition_dir: ../up\natom_types: [.git, ., /etc]", ".git/a.json": versioned, "b.json": versioned}
+	Equal(t, "folders that are no part of a catalog", summary(scanOf(t, outside)), "")
+}
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	for form := range Saved("") {
+		files := Files{"Atoms.yaml": description, "fonts/a.JSON": "{\n\"Version\": \"1.0.0\"}\n", "fonts/b.yml": "VERSION: 1.0.0\n", "fonts/c.toml": "Version = '1.0.0'\n"}
+		for name, text := range files {
+			files[name] = Saved(text)[form]
+		}
+		Equal(t, form, len(Scan(t.Context(), inMemory(files), "cat").Atoms()), 3)
+	}
+	Equal(t, "CR alone", len(scanOf(t, Files{"fonts/a.yml": "k: v\rversion: 1.0.0\r"}).Atoms()), 1)
+}
+
+// countingFS counts the files that are opened.
+type countingFS struct {
+	fs.FS
+	opened int
+}
+
+func (c *countingFS) Open(name string) (fs.File, error) {
+	if filepath.Ext(name) == ".json" {
+		c.opened++
+	}
+	return c.FS.Open(name)
+}
+func (c *countingFS) Lstat(name string) (fs.FileInfo, error) { return fs.Lstat(c.FS, name) }
+func (c *countingFS) ReadLink(name string) (string, error)   { return fs.ReadLink(c.FS, name) }
+
+func TestACheckoutSeesEditsAndParsesLittle(t *testing.T) {
+	dir, old := t.TempDir(), time.Now().Add(-time.Hour)
+	for i := range 50 {
+		name := fmt.Sprintf("atoms/x/n%d.json", i)
+		Files{name: versioned}.Write(t, dir)
+		Check(t, os.Chtimes(filepath.Join(dir, name), old, old))
+	}
+	var checkout Checkout
+	files := &countingFS{FS: os.DirFS(dir)}
+	find := func(name string) (Location, error) { return checkout.Find(t.Context(), files, ID("cat/x/"+name)) }
+	Must(find("n1@1.0.0"))
+	Files{"atoms/x/n1.json": `{"version": "1.0.0", "lifecycle": "retired"}`, "atoms/x/n2.json": `{"version": "2.0.0"}`}.Write(t, dir)
+	Equal(t, "an edit", Must(find("n1@1.0.0")).Lifecycle, atom.Retired)
+	Must(find("n2@2.0.0"))
+	_, err := find("n2@1.0.0")
+	Refused(t, err, atom.NotFound)
+	Equal(t, "files parsed: all, one, and twice the two that changed", files.opened, 50+1+2+2)
+}
+
+func FuzzScan(f *testing.F) {
+	f.Add(description, "a.json", `{"id": "cat/k/a", "version": "1.0.0", "meta": {"lifecycle": "retired"}}`)
+	f.Add(description, "b/atom.yaml", "meta: &m {version: 1.0.0}\nid: *m")
+	f.Add("composition_dir: policies", "c/1.0.0/policy.toml", "lifecycle = 'historic'")
+	f.Fuzz(func(t *testing.T, description, name, content string) {
+		if !fs.ValidPath("policies/" + name) {
+			return
+		}
+		for _, a := range scanOf(t, Files{"ATOMS.yml": description, "policies/" + name: content}).Atoms() {
+			Equal(t, "ID", ID(a.ID.String()), a.ID)
+			if a.Asset != "" {
+				Equal(t, "the manifest's ID", Must(atom.ParseManifest(a.Manifest())).ID, a.ID)
+			}
+		}
+	})
+}
