@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/atomcache/atomcache/internal/source"
+
 	"golang.org/x/sync/errgroup"
 
 	"github.com/atomcache/atomcache/atom"
@@ -23,11 +25,11 @@ const (
 
 // download is one try at one atom, in one folder of one origin.
 type download struct {
-	origin origin
+	origin source.Files
+	remote bool // The origin is a server.
 	req    Request
-	share  share
 	folder string
-	budget *budget
+	budget *source.Budget
 
 	chosen     chan struct{} // if not nil, nothing is staged until it is closed
 	choiceWait time.Duration
@@ -46,29 +48,14 @@ type download struct {
 // arrival is a file that the source gave or confirmed.
 type arrival struct {
 	atom.File
-	reply
+	source.Reply
 }
 
-func newDownload(from origin, req Request, share share, folder string) *download {
+func newDownload(from source.Files, req Request, folder string) *download {
 	return &download{
-		origin: from, req: req, share: share, folder: folder, budget: newBudget(req.MaxSize),
+		origin: from, req: req, folder: folder, budget: source.NewBudget(req.MaxSize),
 		files: map[string]arrival{}, absent: map[string]bool{},
 	}
-}
-
-func (s *Source) download(ctx context.Context, req Request, share share) (Result, error) {
-	if req.Exact && s.Remote() {
-		d, found, err := s.locateWithFiles(ctx, req, share)
-		if err != nil {
-			return Result{}, err
-		}
-		return d.run(ctx, found)
-	}
-	found, err := s.locate(ctx, req)
-	if err != nil {
-		return Result{}, err
-	}
-	return newDownload(s.origin, req, share, found.folder).run(ctx, found)
 }
 
 // run fetches the files that go with a manifest, and checks them.
@@ -92,7 +79,7 @@ func (d *download) getFiles(ctx context.Context, found located) error {
 	d.manifest, d.inCatalog = found.manifest, found.inCatalog
 	manifest, err := d.stage(atom.ManifestName, bytes.NewReader(found.data), nil)
 	if err != nil {
-		return d.budget.explain(err)
+		return d.budget.Explain(err)
 	}
 	d.files[atom.ManifestName] = arrival{manifest, found.reply}
 	if found.generated { // Its folder may hold the files of other atoms too.
@@ -105,11 +92,6 @@ func (d *download) getFiles(ctx context.Context, found located) error {
 	return d.getAll(ctx, slices.Concat(d.manifest.Declared, undeclared))
 }
 
-func (d *download) remote() bool {
-	_, remote := d.origin.(*webOrigin)
-	return remote
-}
-
 // named reports whether the caller has said which files to ask for.
 func (d *download) named() bool { return d.req.Names != nil || d.req.Exact }
 
@@ -118,11 +100,11 @@ func (d *download) undeclared(ctx context.Context) ([]string, error) {
 	switch {
 	case d.named():
 		return d.req.Names, nil
-	case !d.remote():
-		names, err := d.origin.list(ctx, d.folder)
+	case !d.remote:
+		names, err := d.origin.List(ctx, d.folder)
 		return slices.DeleteFunc(names, atom.IsLitter), err
 	}
-	names := []string{guessedName}
+	names := []string{source.GuessedName}
 	if d.sameManifest() {
 		for _, file := range d.req.Previous.Files { // Some may have come from a listing.
 			names = append(names, file.Name)
@@ -149,14 +131,14 @@ func (d *download) getAll(ctx context.Context, names []string) error {
 		return have || d.absent[name]
 	})
 	group, ctx := errgroup.WithContext(ctx)
-	if group.SetLimit(parallelFiles); d.req.Exact {
+	if group.SetLimit(parallelFiles); d.req.Exact && d.remote {
 		group.SetLimit(parallelExactFiles)
 	}
 	for _, name := range names {
 		group.Go(func() error { return d.get(ctx, name) })
 	}
 	if err := group.Wait(); err != nil {
-		return d.budget.explain(err)
+		return d.budget.Explain(err)
 	}
 	return atom.CheckFileNames(slices.Collect(maps.Keys(d.files)))
 }
@@ -172,7 +154,7 @@ func (d *download) get(ctx context.Context, name string) error {
 	case d.isGuess(name) && ctx.Err() == nil && (err == nil || unanswered(err)):
 		d.settleGuess(file, err)
 	case err != nil:
-		return about(name, err)
+		return source.About(name, err)
 	default:
 		d.files[name] = file
 	}
@@ -180,27 +162,26 @@ func (d *download) get(ctx context.Context, name string) error {
 }
 
 func (d *download) request(ctx context.Context, name string) (file arrival, err error) {
-	defer d.share.acquire()()
-	q := d.req.query(d.folder, name, d.budget.left.Load())
-	q.packed = d.packed[name]
-	file.reply, err = d.origin.get(ctx, q, func(body io.Reader) (err error) {
+	q := d.req.query(d.folder, name, d.budget.Left.Load())
+	q.Packed = d.packed[name]
+	file.Reply, err = d.origin.Get(ctx, q, func(body io.Reader) (err error) {
 		if err := d.awaitChoice(ctx); err != nil {
 			return err
 		}
 		file.File, err = d.stage(name, body, d.req.Progress)
 		return err
 	})
-	if file.unchanged {
+	if file.Unchanged {
 		file.File, _ = d.req.Previous.file(name)
 	}
 	return file, err
 }
 
 func (d *download) stage(name string, body io.Reader, progress func(int64)) (atom.File, error) {
-	counted := &budgetReader{Reader: body, budget: d.budget, progress: progress}
+	counted := &source.BudgetReader{Reader: body, Budget: d.budget, Progress: progress}
 	file, err := d.req.Stage.Put(name, counted)
 	if err != nil {
-		counted.refund()
+		counted.Refund()
 	}
 	return file, err
 }
@@ -213,15 +194,24 @@ func (d *download) result() Result {
 	for _, name := range slices.Sorted(maps.Keys(d.files)) {
 		file := d.files[name]
 		result.Content.Files = append(result.Content.Files, file.File)
-		if file.validator != (Validator{}) {
-			result.Validators[name] = file.validator
+		if file.Validator != (Validator{}) {
+			result.Validators[name] = file.Validator
 		}
-		if file.modified.After(result.ModifiedAt) {
-			result.ModifiedAt = file.modified.UTC()
+		if file.Modified.After(result.ModifiedAt) {
+			result.ModifiedAt = file.Modified.UTC()
 		}
 	}
 	if d.missed != nil {
-		result.Missed = []string{guessedName}
+		result.Missed = []string{source.GuessedName}
 	}
 	return result
+}
+
+func isMismatch(err error) bool {
+	return atom.KindOf(err) == atom.HashMismatch || atom.KindOf(err) == atom.PinMismatch
+}
+
+// unanswered reports whether err leaves it open whether the source has a file.
+func unanswered(err error) bool {
+	return atom.KindOf(err) == atom.Unreachable || atom.KindOf(err) == atom.Inconclusive
 }

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
@@ -38,12 +37,12 @@ func (s *memoryStage) Open(name string) (verify.Reader, error) {
 	}{strings.NewReader(s.files[name]), io.NopCloser(nil)}, nil
 }
 
-func source(o Options) *Source {
+func newSource(o Options) *Source {
 	o.Catalog = "cat"
 	return Must(New(o))
 }
 
-func sourceAt(url string) *Source { return source(Options{URL: url, Layout: Cache}) }
+func sourceAt(url string) *Source { return newSource(Options{URL: url, Layout: Cache}) }
 
 func get(t *testing.T, s *Source, req Request) (Files, Result, error) {
 	stage := &memoryStage{}
@@ -77,12 +76,12 @@ func TestEveryLayoutIsFoundAndRemembered(t *testing.T) {
 		origin, dir := NewOrigin(t), t.TempDir()
 		origin.Publish("base/"+folder, files).Write(t, filepath.Join(dir, folder))
 		for _, url := range []string{origin.URL + "/base", dir, "file://" + dir} {
-			wantFiles(t, source(Options{URL: url, Layout: layout}), files)
-			auto := source(Options{URL: url})
+			wantFiles(t, newSource(Options{URL: url, Layout: layout}), files)
+			auto := newSource(Options{URL: url})
 			wantFiles(t, auto, files)
-			Equal(t, "remembered", auto.layouts(), []Layout{layout})
+			Equal(t, "remembered", layoutOf(auto), layout)
 		}
-		Equal(t, "index", Must(source(Options{URL: dir}).Index(t.Context())), []atom.ID{ID(id)})
+		Equal(t, "index", Must(newSource(Options{URL: dir}).Index(t.Context())), []atom.ID{ID(id)})
 	}
 }
 
@@ -188,16 +187,6 @@ func TestRevalidationDownloadsOnlyWhatChanged(t *testing.T) {
 	Equal(t, "bodies", origin.Bodies(), 4)
 }
 
-func TestValidatorOfTheCurrentSecondIsDropped(t *testing.T) {
-	moment := time.Unix(0x70000000, 0).UTC()
-	header := http.Header{"Last-Modified": {moment.Format(http.TimeFormat)}, "Date": {moment.Format(http.TimeFormat)}, "Etag": {`"70000000-4"`}}
-	Equal(t, "by time", validatorOf(header), Validator{})
-	header.Set("ETag", `"content"`)
-	Equal(t, "by content", validatorOf(header), Validator{ETag: `"content"`})
-	header.Set("Date", moment.Add(time.Second).Format(http.TimeFormat))
-	Equal(t, "a second later", validatorOf(header).LastModified, header.Get("Last-Modified"))
-}
-
 func TestGzip(t *testing.T) {
 	archive := Gzip(Filler("tar", 50_000))
 	for _, c := range []struct{ name, stored, sent string }{
@@ -241,4 +230,12 @@ func TestFolderSource(t *testing.T) {
 	Unhashed(id, atom.Draft, Files{"up/.git/config": ""}).Without("up/.git/config").Write(t, folder)
 	Check(t, os.Symlink("../../..", filepath.Join(folder, "up")))
 	wantRefusal(t, sourceAt(dir), atom.Invalid, "up/.git/config", "symbolic link")
+}
+
+func layoutOf(s *Source) Layout {
+	if server, ok := s.kind.(*serverSource); ok {
+		return server.layout.get()
+	}
+	folder, _ := s.kind.(*folderSource)
+	return folder.layout.get()
 }

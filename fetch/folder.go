@@ -3,165 +3,93 @@ package fetch
 import (
 	"cmp"
 	"context"
-	"errors"
-	"io"
 	"io/fs"
-	"os"
-	"path"
-	"slices"
-	"strings"
-	"syscall"
-	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/folder"
 )
 
-// folderOrigin reads from files if that is set, else from the folder at path.
-// Its errors leave the path out, since they may be kept in a cache root.
-type folderOrigin struct {
-	files fs.FS
-
-	path    string
-	timeout time.Duration
-	calls   chan struct{} // has a place for each call to the disk that has not returned
+// folderSource is a folder, whose files may change at any moment.
+type folderSource struct {
+	folder   folder.Folder
+	catalog  string
+	layout   knownLayout
+	checkout catalog.Checkout
 }
 
-func diskFolder(path string, timeout time.Duration) folderOrigin {
-	return folderOrigin{path: path, timeout: timeout, calls: make(chan struct{}, maxDiskCalls)}
+func newFolderSource(catalog string, layout Layout, files folder.Folder) *folderSource {
+	return &folderSource{folder: files, catalog: catalog, layout: knownLayout{configured: layout}}
 }
 
-func (f folderOrigin) timedFS(ctx context.Context, files fs.FS) *timedFS {
-	return &timedFS{files: files, ctx: ctx, timeout: f.timeout, calls: f.calls}
-}
-
-// with opens the folder anew each time: it may be a mount that comes and goes.
-func (f folderOrigin) with(ctx context.Context, use func(fs.FS) error) error {
-	if f.files != nil {
-		return use(f.files)
+func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
+	found, err := s.find(ctx, req)
+	if err == nil {
+		return req.accept(newDownload(s.folder, req, found.folder).run(ctx, found))
+	} else if atom.KindOf(err) != atom.NotFound {
+		return Result{}, err
 	}
-	disk := f.timedFS(ctx, nil)
-	root, err := timed(disk, func() (*os.Root, error) { return os.OpenRoot(f.path) })
+	// A share that is not mounted would say "not found" too.
+	outage := s.folder.CheckNotEmpty(ctx)
+	if Doubtful(outage) && req.Previous == nil { // Nothing shows that the folder ever held the atom.
+		return Result{}, atom.Errorf(atom.NotFound, "%w", outage)
+	}
+	return Result{}, cmp.Or(outage, err)
+}
+
+func (s *folderSource) locate(ctx context.Context, id atom.ID) (located, error) {
+	return s.find(ctx, Request{ID: id})
+}
+
+// find looks in the fixed layouts first, so that adding an ATOMS.yml changes no atom that was served before.
+func (s *folderSource) find(ctx context.Context, req Request) (located, error) {
+	known, isCatalog := s.layout.get(), false
+	err := s.folder.With(ctx, func(files fs.FS) error {
+		isCatalog = catalog.HasPlainFiles(known, files)
+		return nil
+	})
 	if err != nil {
-		return atom.Errorf(atom.Unreachable, "the source's folder cannot be opened: %w", withoutPath(err))
+		return located{}, err
 	}
-	defer root.Close()
-	disk.files = root.FS()
-	err = use(disk)
-	return cmp.Or(disk.failure, err)
-}
-
-// checkNotEmpty takes an empty folder for an outage, since that is how a share looks while it is not mounted.
-func (f folderOrigin) checkNotEmpty(ctx context.Context) error {
-	return f.with(ctx, func(files fs.FS) error {
-		entries, err := fs.ReadDir(files, ".")
-		isContent := func(e fs.DirEntry) bool { return !atom.IsLitter(e.Name()) && e.Name() != "lost+found" }
-		if err != nil || slices.ContainsFunc(entries, isContent) {
-			return nil // A folder can give files by name without allowing a listing.
-		}
-		return atom.Errorf(atom.Unreachable, "%w", errEmptyFolder)
+	found, layout, failure := firstManifest(catalog.Candidates(known), func(layout Layout) (located, error) {
+		return readManifest(ctx, s.folder, req, catalog.Folder(layout, req.ID))
 	})
-}
-
-func (f folderOrigin) get(ctx context.Context, q query, consume func(io.Reader) error) (r reply, err error) {
-	err = f.with(ctx, func(files fs.FS) error {
-		info, err := lstatWithoutLinks(files, q.path)
-		switch {
-		case errors.Is(err, fs.ErrNotExist):
-			return missing(files, q.path)
-		case err != nil:
-			return folderError(err)
-		case !info.Mode().IsRegular():
-			return atom.Errorf(atom.Invalid, "it is no regular file, or lies behind a symbolic link; put the file itself there")
-		case info.Size() > q.maxSize:
-			return errTooLarge
-		}
-		file, err := files.Open(q.path)
-		if err != nil {
-			return folderError(err)
-		}
-		defer file.Close()
-		r.modified = info.ModTime()
-		return consume(fileReader{file})
-	})
-	return r, err
-}
-
-func (f folderOrigin) list(ctx context.Context, folder string) (names []string, err error) {
-	litter := 0
-	err = f.with(ctx, func(files fs.FS) error {
-		return fs.WalkDir(files, folder, func(name string, entry fs.DirEntry, err error) error {
-			name = strings.TrimPrefix(name, folder+"/")
-			switch {
-			case err != nil && atom.IsLitter(name):
-			case err != nil:
-				return folderError(err)
-			case len(names)-litter > atom.MaxFiles:
-				return fs.SkipAll // That is enough for the caller to refuse the atom.
-			case !entry.Type().IsRegular():
-			case !atom.IsLitter(name):
-				names = append(names, name)
-			case litter < maxLitter:
-				names, litter = append(names, name), litter+1
-			}
-			return nil
-		})
-	})
-	return names, err
-}
-
-// lstatWithoutLinks stops at the first link on the way, which could lead to a checkout's .git.
-func lstatWithoutLinks(files fs.FS, name string) (info fs.FileInfo, err error) {
-	walked := ""
-	for part := range strings.SplitSeq(name, "/") {
-		walked = path.Join(walked, part)
-		if info, err = fs.Lstat(files, walked); err != nil || info.Mode()&fs.ModeSymlink != 0 {
-			break
-		}
+	if !isCatalog {
+		s.layout.remember(layout)
+		return found, failure
 	}
-	return info, err
-}
-
-// missing tells an absent file from one whose name came from a disk that ignores letter case.
-func missing(files fs.FS, name string) error {
-	siblings, _ := fs.ReadDir(files, path.Dir(name))
-	base := path.Base(name)
-	for _, sibling := range siblings {
-		if sibling.Name() != base && strings.EqualFold(sibling.Name(), base) && base != guessedName {
-			return atom.Errorf(atom.Invalid, "the source has it as %q; letter case matters, so rename it", sibling.Name())
-		}
+	if kind := atom.KindOf(failure); kind != atom.NotFound && kind != atom.Invalid {
+		found.inCatalog = true
+		return found, failure
 	}
-	return atom.Errorf(atom.NotFound, "no such file")
-}
-
-func folderError(err error) error {
-	errno, isErrno := errors.AsType[syscall.Errno](err)
-	switch {
-	case errors.Is(err, fs.ErrNotExist) || errno == syscall.ENOTDIR:
-		return atom.Errorf(atom.NotFound, "no such file")
-	case errors.Is(err, errTimeout):
+	var entry catalog.Location
+	err = s.folder.With(ctx, func(files fs.FS) (err error) {
+		entry, err = s.checkout.Find(ctx, files, req.ID)
 		return err
-	case !isErrno || errno == syscall.ELOOP:
-		return atom.Errorf(atom.Invalid, "a symbolic link leads out of the source, or nowhere: %w", withoutPath(err))
-	case errors.Is(err, fs.ErrPermission):
-		return atom.Errorf(atom.Inconclusive, "%w; make the source readable", errno)
+	})
+	if err != nil {
+		return located{}, moreTelling(err, failure)
 	}
-	return atom.Errorf(atom.Unreachable, "%w", errno)
+	entry.InCatalog = true
+	return manifestAt(ctx, s.folder, req, entry)
 }
 
-func withoutPath(err error) error {
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return pathErr.Err
+func (s *folderSource) list(ctx context.Context) (listed []Listed, err error) {
+	err = s.folder.With(ctx, func(files fs.FS) error {
+		listed = listedIn(catalog.Finder{Catalog: s.catalog, Layout: s.layout.get(), Checkout: &s.checkout}.Find(ctx, files))
+		if ctx.Err() != nil {
+			return atom.Errorf(atom.Unreachable, "%w", ctx.Err())
+		}
+		return nil
+	})
+	if err == nil && len(listed) == 0 {
+		err = s.folder.CheckNotEmpty(ctx)
 	}
-	return err
+	return listed, err
 }
 
-// fileReader blames a failed read on the source, and not on the stage that reads from it.
-type fileReader struct{ io.Reader }
-
-func (r fileReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	if err != nil && !errors.Is(err, io.EOF) {
-		err = atom.Errorf(atom.Unreachable, "%w", withoutPath(err))
-	}
-	return n, err
+func (s *folderSource) readFile(ctx context.Context, q source.Query) ([]byte, error) {
+	data, _, err := source.ReadSmall(ctx, s.folder, q)
+	return data, err
 }

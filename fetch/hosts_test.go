@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -29,13 +30,13 @@ func TestAnyAnswerForAbsentPathsFailsNoGuess(t *testing.T) {
 		})
 		files := origin.Publish(id, Simple(id, atom.Published, "text"))
 		origin.Put("cat/"+indexPath, `[{"class": "k", "slug": "s@1.0.0", "lifecycle": "Retired"}]`)
-		auto := source(Options{URL: origin.URL})
+		auto := newSource(Options{URL: origin.URL})
 		Equal(t, "index", Must(auto.List(t.Context())), []Listed{{ID("cat/k/s@1.0.0"), atom.Retired}})
 		got, result, err := get(t, auto, Request{})
 		Check(t, err)
 		Equal(t, "files", got, files)
 		Equal(t, "missed", result.Missed, []string{"spec.yaml"})
-		_, err = auto.ReadFile(t.Context(), mirrorsPath)
+		_, err = auto.ReadFile(t.Context(), source.MirrorsPath)
 		Refused(t, err, atom.Inconclusive, fmt.Sprint(status))
 	}
 }
@@ -143,9 +144,9 @@ func TestTheCatalogLayoutGivesAnLFSPointerAndSaysSo(t *testing.T) {
 	plain := files.In("kind/slug/1.0.0+build.1")
 	marked := plain.With("ATOMS.yml", "name: cat")
 	marked.In("marked").And(Files{"plain.zip": plain.Zip(""), "marked.zip": marked.Zip("")}).Write(t, dir)
-	wantRefusal(t, source(Options{URL: dir + "/plain.zip"}), atom.Invalid, "logo.png", "Git LFS")
+	wantRefusal(t, newSource(Options{URL: dir + "/plain.zip"}), atom.Invalid, "logo.png", "Git LFS")
 	for _, url := range []string{dir + "/marked", dir + "/marked.zip"} {
-		got, result, err := get(t, source(Options{URL: url}), Request{})
+		got, result, err := get(t, newSource(Options{URL: url}), Request{})
 		Check(t, err)
 		Equal(t, url, []any{got, result.LFSPointers}, []any{files, []string{"logo.png"}})
 	}

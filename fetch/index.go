@@ -9,61 +9,28 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
 const (
 	indexPath       = "exports/catalog.json"
-	mirrorsPath     = "mirror.toml"
 	maxIndexSize    = 64 << 20
 	maxIndexEntries = 1_000_000
 )
 
-// Listed is an atom that a source publishes.
-type Listed struct {
-	ID        atom.ID
-	Lifecycle atom.Lifecycle // "" if the source does not tell
-}
-
-// Index returns the IDs that List gives.
-func (s *Source) Index(ctx context.Context) (ids []atom.ID, err error) {
-	listed, err := s.List(ctx)
-	for _, entry := range listed {
-		ids = append(ids, entry.ID)
-	}
-	return ids, err
-}
-
-// List returns what the source publishes, sorted. It fetches no atom.
-// A server without an index gives an error of the kind atom.NotFound.
-func (s *Source) List(ctx context.Context) (listed []Listed, err error) {
-	if s.isZero() {
-		return nil, errZeroSource
-	}
-	if s.HasSnapshots() {
-		return s.listSnapshot(ctx)
-	}
-	if folder, local := s.origin.(folderOrigin); local {
-		listed, err = s.listFolder(ctx, folder)
-	} else {
-		listed, err = s.readIndex(ctx)
-	}
-	slices.SortStableFunc(listed, func(a, b Listed) int { return a.ID.Compare(b.ID) })
-	return slices.CompactFunc(listed, func(a, b Listed) bool { return a.ID == b.ID }), err
-}
-
 // indexPaths returns where a server may have its index.
-func (s *Source) indexPaths() []string {
-	if slices.Contains(s.layouts(), Cache) {
+func (s *serverSource) indexPaths() []string {
+	if layout := s.layout.get(); layout == Auto || layout == Cache {
 		return []string{indexPath, s.catalog + "/" + indexPath}
 	}
 	return []string{indexPath}
 }
 
-func (s *Source) readIndex(ctx context.Context) (listed []Listed, failure error) {
+func (s *serverSource) list(ctx context.Context) (listed []Listed, failure error) {
 	for _, name := range s.indexPaths() {
-		data, _, err := readSmall(ctx, s.origin, query{path: name, revalidate: true, maxSize: maxIndexSize})
-		switch err = aboutOptional(err); atom.KindOf(err) {
+		data, _, err := source.ReadSmall(ctx, s.server, source.Query{Path: name, Revalidate: true, MaxSize: maxIndexSize})
+		switch err = source.AboutOptional(err); atom.KindOf(err) {
 		case "":
 			listed, err = parseIndex(s.catalog, data)
 			if atom.KindOf(err) != atom.Invalid { // A host may give some fixed text for any path.
@@ -114,5 +81,6 @@ func parseIndex(catalog string, data []byte) (listed []Listed, err error) {
 	if _, err := entries.Token(); err != nil {
 		return nil, malformed(err)
 	}
-	return listed, nil
+	slices.SortStableFunc(listed, func(a, b Listed) int { return a.ID.Compare(b.ID) })
+	return slices.CompactFunc(listed, func(a, b Listed) bool { return a.ID == b.ID }), nil
 }

@@ -1,108 +1,167 @@
 package fetch
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
-	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
 // Layout says where a source keeps an atom's folder.
-type Layout string
+type Layout = catalog.Layout
 
 // The layouts.
 const (
-	Auto  Layout = "auto"  // the first of the others that gives a valid manifest
-	Site  Layout = "site"  // <class>/<slug>/<version>/
-	Repo  Layout = "repo"  // compositions/<class>/<slug>@<version>/
-	Flat  Layout = "flat"  // <class>/<slug>@<version>/
-	Cache Layout = "cache" // <catalog>/<class>/<slug>@<version>/
-
+	Auto  = catalog.Auto  // the first of the others that gives a valid manifest
+	Site  = catalog.Site  // <class>/<slug>/<version>/
+	Repo  = catalog.Repo  // compositions/<class>/<slug>@<version>/
+	Flat  = catalog.Flat  // <class>/<slug>@<version>/
+	Cache = catalog.Cache // <catalog>/<class>/<slug>@<version>/
 	// Catalog is all of the above, and plain JSON, TOML and YAML files in the folders that ATOMS.yml names.
 	// It needs a source that can be listed. There, Auto picks it if that file is at the top.
-	Catalog Layout = "catalog"
+	Catalog = catalog.Catalog
 )
-
-var fixedLayouts = []Layout{Site, Repo, Flat, Cache}
 
 // ParseLayout reads a layout in any letter case. The empty string is Auto.
 func ParseLayout(text string) (Layout, error) {
 	layout := cmp.Or(Layout(strings.ToLower(text)), Auto)
-	if layout != Auto && layout != Catalog && !slices.Contains(fixedLayouts, layout) {
+	if layout != Auto && layout != Catalog && !slices.Contains(catalog.FixedLayouts, layout) {
 		return "", atom.Errorf(atom.Config, "unknown layout %q; use auto, site, repo, flat, cache or catalog", text)
 	}
 	return layout, nil
 }
 
-func (l Layout) folder(id atom.ID) string {
-	switch l {
-	case Site:
-		return id.Class + "/" + id.Slug + "/" + id.Version
-	case Repo:
-		return "compositions/" + id.Class + "/" + id.Name()
-	case Flat:
-		return id.Class + "/" + id.Name()
-	default:
-		return id.String()
+// publishersLayouts leaves out Cache, which is Flat below the catalog's own folder.
+var publishersLayouts = []Layout{Site, Repo, Flat}
+
+// Place returns the top folder and the layout of the catalog in which a source finds id at dir, an absolute path.
+// It reports false if no source would look for that atom there.
+func Place(dir string, id atom.ID) (top string, layout Layout, ok bool) {
+	for _, layout := range publishersLayouts {
+		if top, ok := strings.CutSuffix(dir, "/"+catalog.Folder(layout, id)); ok {
+			return filepath.Clean(top + "/"), layout, true
+		}
 	}
+	return "", "", false
 }
 
-// id undoes folder, for a path with the same number of parts.
-func (l Layout) id(catalog, folder string) (atom.ID, error) {
-	parts := strings.Split(folder, "/")
-	if l == Site {
-		return atom.ParseID(catalog + "/" + parts[0] + "/" + parts[1] + "@" + parts[2])
+// Folders returns the folders below a catalog's top that hold a manifest, each with the ID that its path stands for.
+func Folders(top fs.FS, catalogName string) map[string]atom.ID {
+	folders := map[string]atom.ID{}
+	for _, layout := range publishersLayouts {
+		for _, found := range catalog.Folders(layout, top, catalogName) {
+			folders[found.Folder] = found.ID
+		}
 	}
-	return atom.ParseID(catalog + "/" + strings.Join(parts[len(parts)-2:], "/"))
+	return folders
 }
 
-// layoutWait bounds how long a request waits for another to find the layout, since the other's atom may be slow.
-const layoutWait = 500 * time.Millisecond
-
-// layoutMemory is what is known of a source's layout.
-type layoutMemory struct {
-	wait   time.Duration                 // how long to wait for the search of another request
-	known  atomic.Pointer[Layout]        // nil until an Auto source has given a manifest
-	search atomic.Pointer[chan struct{}] // closed when the request that is trying every layout has finished
+// knownLayout is a source's layout as configured, or for Auto the first that has given a manifest.
+type knownLayout struct {
+	configured Layout
+	found      atomic.Pointer[Layout]
 }
 
-func (m *layoutMemory) remember(layout Layout) {
+func (k *knownLayout) get() Layout { return *cmp.Or(k.found.Load(), &k.configured) }
+
+func (k *knownLayout) remember(layout Layout) {
 	if layout != "" {
-		m.known.Store(&layout)
+		k.found.Store(&layout)
 	}
 }
 
-// layouts returns the fixed layouts that are worth trying.
-func (s *Source) layouts() []Layout {
-	if known := s.layout.known.Load(); known != nil && *known != Catalog {
-		return []Layout{*known}
-	}
-	return fixedLayouts
+// located is a manifest, and where it was found.
+type located struct {
+	manifest  *atom.Manifest
+	data      []byte
+	reply     source.Reply
+	folder    string
+	generated bool // the source has no manifest, so this one declares all the files
+	inCatalog bool // the source has the catalog layout
 }
 
-// takeTurn keeps concurrent first requests from each trying every layout. One goes ahead,
-// and calls done when it has its manifest. The others wait briefly for what it finds.
-func (m *layoutMemory) takeTurn(ctx context.Context) (done func()) {
-	for deadline := time.Now().Add(m.wait); m.known.Load() == nil && time.Now().Before(deadline); {
-		mine := make(chan struct{})
-		if m.search.CompareAndSwap(nil, &mine) {
-			return func() {
-				m.search.Store(nil)
-				close(mine)
-			}
-		}
-		if other := m.search.Load(); other != nil {
-			select {
-			case <-*other:
-			case <-time.After(time.Until(deadline)):
-			case <-ctx.Done():
-				return func() {}
-			}
+// firstManifest returns the first layout that gives a valid manifest, or "". It says "not found" only if every layout does.
+func firstManifest(layouts []Layout, read func(Layout) (located, error)) (located, Layout, error) {
+	var failure error
+	for _, layout := range layouts {
+		found, err := read(layout)
+		kind := atom.KindOf(err)
+		switch {
+		case kind == "" || kind == atom.Withdrawn:
+			return found, layout, err
+		case kind == atom.NotFound && len(layouts) == 1: // The path helps the user to see a wrong layout.
+			return located{}, "", atom.Errorf(atom.NotFound, "%s/%w", found.folder, err)
+		case kind == atom.NotFound, kind == atom.Inconclusive, kind == atom.Invalid, errors.Is(err, source.ErrInternal):
+			failure = moreTelling(failure, err)
+		default:
+			return located{}, "", err
 		}
 	}
-	return func() {}
+	return located{}, "", failure
+}
+
+// moreTelling picks between the answers for two places where a file might have been. The first may be nil.
+func moreTelling(first, second error) error {
+	ascending := []atom.Kind{"", atom.NotFound, atom.Inconclusive, atom.Unreachable, atom.Invalid}
+	if slices.Index(ascending, atom.KindOf(second)) > slices.Index(ascending, atom.KindOf(first)) {
+		return second
+	}
+	return first
+}
+
+// manifestAt reads or generates the manifest of an atom that a scan has found.
+func manifestAt(ctx context.Context, from source.Files, req Request, entry catalog.Location) (located, error) {
+	if generated := entry.Manifest(); generated != nil {
+		return located{data: generated, folder: entry.Folder, generated: true, inCatalog: true}.parsed(req.ID)
+	}
+	found, err := readManifest(ctx, from, req, entry.Folder)
+	found.inCatalog = entry.InCatalog
+	return found, err
+}
+
+func readManifest(ctx context.Context, from source.Files, req Request, folder string) (found located, err error) {
+	found.folder = folder
+	found.data, found.reply, err = source.ReadSmall(ctx, from, req.query(folder, atom.ManifestName, atom.MaxManifestSize))
+	if err == nil && found.reply.Unchanged {
+		err = req.Previous.read(atom.ManifestName, func(r io.Reader) (err error) {
+			found.data, err = io.ReadAll(r)
+			return err
+		})
+	}
+	if err != nil {
+		return found, err
+	}
+	return found.parsed(req.ID)
+}
+
+func (l located) parsed(id atom.ID) (_ located, err error) {
+	if len(bytes.Trim(l.data, "\ufeff\x00 \t\r\n")) == 0 {
+		return l, atom.Errorf(atom.Invalid,
+			"%s: key id: is missing, as the file is empty; the source may be halfway through an update", atom.ManifestName)
+	}
+	if l.manifest, err = atom.ParseManifest(l.data); err != nil {
+		return l, err
+	}
+	return l, l.manifest.Admit(id)
+}
+
+// laterVersion is for a plain file whose version was raised in place, and which was then deprecated or retired.
+// That covers its earlier versions, which have no file left to say so. It returns nil unless notFound tells of that.
+func laterVersion(id atom.ID, notFound error) (_ *atom.Manifest, retired error) {
+	raised, ok := errors.AsType[catalog.Raised](notFound)
+	if !ok || (raised.Lifecycle != atom.Retired && !raised.Lifecycle.Superseded()) {
+		return nil, nil
+	}
+	manifest := &atom.Manifest{ID: id, Lifecycle: raised.Lifecycle}
+	return manifest, manifest.Admit(id)
 }

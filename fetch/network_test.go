@@ -4,13 +4,11 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"io/fs"
 	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/fstest"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -52,7 +50,7 @@ func TestABrokenBodyIsResumedWithoutUsingUpRetries(t *testing.T) {
 	Equal(t, "progress", heard.Load(), 100_000)
 
 	origin.Break(Only("a.txt", cutAfter(10, `"1"`, text)))
-	wantRefusal(t, source(Options{URL: origin.URL, Layout: Cache, Retries: 2}), atom.Unreachable, "before the answer")
+	wantRefusal(t, newSource(Options{URL: origin.URL, Layout: Cache, Retries: 2}), atom.Unreachable, "before the answer")
 	Equal(t, "requests without progress", origin.Count("a.txt"), 10+3)
 }
 
@@ -64,14 +62,14 @@ func TestAFileThatChangedIsNotResumed(t *testing.T) {
 		r.Header.Del("If-Range")
 		return first(w, r) || cutAfter(50_000, `"2"`, after)(w, r)
 	}))
-	wantFiles(t, source(Options{URL: origin.URL, Layout: Cache, Retries: 1}), files)
+	wantFiles(t, newSource(Options{URL: origin.URL, Layout: Cache, Retries: 1}), files)
 }
 
 func TestATimeoutOnAReusedConnectionDropsThePool(t *testing.T) {
 	origin := NewOrigin(t)
 	files := origin.Publish(id, Atom(id, atom.Published, Files{"1": "1", "2": "2", "3": "3"}))
 	var generation atomic.Int64
-	s := source(Options{URL: "http://" + relay(t, origin.Listener.Addr().String(), &generation), Timeout: time.Second})
+	s := newSource(Options{URL: "http://" + relay(t, origin.Listener.Addr().String(), &generation), Timeout: time.Second})
 	wantFiles(t, s, files)
 	generation.Add(1)
 	wantFiles(t, s, files)
@@ -79,7 +77,7 @@ func TestATimeoutOnAReusedConnectionDropsThePool(t *testing.T) {
 
 func TestOneSlowAtomIsNoOutage(t *testing.T) {
 	origin := NewOrigin(t)
-	s := source(Options{URL: origin.URL, Layout: Cache, Timeout: time.Second})
+	s := newSource(Options{URL: origin.URL, Layout: Cache, Timeout: time.Second})
 	wantRefusal(t, s, atom.NotFound)
 	for _, c := range []struct {
 		hangs string
@@ -103,53 +101,29 @@ func TestCookiesLastForOneChainOfRedirects(t *testing.T) {
 	Equal(t, "the next chain starts without", origin.Count("a.txt"), 2)
 }
 
-// hangingFS answers nothing until it is closed.
-type hangingFS struct {
-	calls atomic.Int64
-	ended chan struct{}
-}
-
-func (h *hangingFS) Open(name string) (fs.File, error) {
-	h.calls.Add(1)
-	<-h.ended
-	return fstest.MapFS{}.Open(name)
-}
-
-func TestAHangingDiskTimesOutAndHoldsFewThreads(t *testing.T) {
-	disk, calls := &hangingFS{ended: make(chan struct{})}, make(chan struct{}, 3)
-	defer close(disk.ended)
-	for range 10 {
-		_, err := (&timedFS{files: disk, ctx: t.Context(), timeout: 20 * time.Millisecond, calls: calls}).Open("x")
-		Refused(t, err, atom.Unreachable, "timed out")
-	}
-	Eventually(t, "three calls hang", func() bool { return disk.calls.Load() == 3 })
-}
-
 func TestSlowAtomsKeepNoOtherWaiting(t *testing.T) {
 	origin, many := NewOrigin(t), Files{}
 	for i := range 8 {
 		many[fmt.Sprint(i, ".slow")] = "x"
 	}
 	origin.Break(Only(".slow", Hang))
-	s := source(Options{URL: origin.URL, Layout: Cache, Timeout: 2 * Patience})
+	s := newSource(Options{URL: origin.URL, Layout: Cache, Timeout: 2 * Patience})
 	ctx, cancel := context.WithCancel(t.Context())
 	var slow sync.WaitGroup
 	defer slow.Wait()
 	defer cancel()
-	const atoms = 40
+	const atoms, window = 40, 128
 	for i := range atoms {
 		name := fmt.Sprintf("cat/kind/slow%d@1.0.0", i)
 		origin.Publish(name, Atom(name, atom.Published, many))
-		slow.Go(func() { _, _ = s.Fetch(ctx, Request{ID: ID(name), User: uint32(i % 2)}) })
+		slow.Go(func() { _, _ = s.Fetch(ctx, Request{ID: ID(name)}) })
 	}
-	Eventually(t, "every slot is taken", func() bool { return origin.Count(".slow") >= sharedSlots+atoms })
+	Eventually(t, "the window is full", func() bool { return origin.Count(".slow") >= window })
 	files := origin.Publish(id, Simple(id, atom.Published, "text"))
-	for user := range uint32(3) {
-		got, _, err := get(t, s, Request{User: user})
-		Check(t, err)
-		Equal(t, "files", got, files)
-	}
-	Equal(t, "requests that hang", origin.Count(".slow"), sharedSlots+atoms)
+	got, _, err := get(t, s, Request{})
+	Check(t, err)
+	Equal(t, "files", got, files)
+	Equal(t, "past the window, one request for each atom at most", origin.Count(".slow") <= window+atoms, true)
 }
 
 func exactly(files Files) Request {
@@ -172,8 +146,8 @@ func TestAnExactAtomTakesOneRoundTrip(t *testing.T) {
 			}
 			return gate(w, r)
 		})
-		s := source(Options{URL: origin.URL, Layout: layout})
-		s.layout.wait = Patience
+		s := newSource(Options{URL: origin.URL, Layout: layout})
+		waitForLayout(s, Patience)
 		got, _, err := get(t, s, exactly(files))
 		Check(t, err)
 		Equal(t, "files", got, files)
@@ -183,19 +157,19 @@ func TestAnExactAtomTakesOneRoundTrip(t *testing.T) {
 
 func TestAFileDoesNotKeepItsManifestWaitingAtAHostThatTakesOneRequest(t *testing.T) {
 	origin := NewOrigin(t)
-	files := origin.Publish(id, Simple(id, atom.Published, strings.Repeat("x", 4*sniffSize)))
+	files := origin.Publish(id, Simple(id, atom.Published, strings.Repeat("x", 4<<10)))
 	afterFile, fileHasEnded := Gate()
 	firstTry := Times(1, func(w http.ResponseWriter, r *http.Request) bool {
 		defer fileHasEnded()
-		_, _ = io.WriteString(w, files["a.txt"][:2*sniffSize])
+		_, _ = io.WriteString(w, files["a.txt"][:2<<10])
 		_ = http.NewResponseController(w).Flush()
 		return Hang(w, r)
 	})
 	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
 		return Only(id+"/a.txt", firstTry)(w, r) || Only(atom.ManifestName, afterFile)(w, r)
 	})
-	s := source(Options{URL: origin.URL, Timeout: Patience})
-	s.layout.wait = time.Millisecond
+	s := newSource(Options{URL: origin.URL, Timeout: Patience})
+	waitForLayout(s, time.Millisecond)
 	got, _, err := get(t, s, exactly(files))
 	Check(t, err)
 	Equal(t, "files", got, files)
@@ -205,19 +179,19 @@ func TestAnExactAtomTakesFilesOnlyFromTheLayoutWithItsManifest(t *testing.T) {
 	origin := NewOrigin(t)
 	files := origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": "right"}))
 	origin.Put("kind/slug/1.0.0+build.1/a.txt", "wrong")
-	got, _, err := get(t, source(Options{URL: origin.URL}), exactly(files))
+	got, _, err := get(t, newSource(Options{URL: origin.URL}), exactly(files))
 	Check(t, err)
 	Equal(t, "files", got, files)
 	origin.Publish(id, Unhashed(id, atom.Retired, nil))
-	_, _, err = get(t, source(Options{URL: origin.URL}), exactly(files))
+	_, _, err = get(t, newSource(Options{URL: origin.URL}), exactly(files))
 	Refused(t, err, atom.Withdrawn)
 }
 
 func TestConcurrentFirstRequestsShareTheSearchForALayout(t *testing.T) {
 	origin := NewOrigin(t)
 	origin.Publish(id, Simple(id, atom.Published, "text"))
-	s := source(Options{URL: origin.URL})
-	s.layout.wait = Patience
+	s := newSource(Options{URL: origin.URL})
+	waitForLayout(s, Patience)
 	var all sync.WaitGroup
 	for range 20 {
 		all.Go(func() {
@@ -228,4 +202,9 @@ func TestConcurrentFirstRequestsShareTheSearchForALayout(t *testing.T) {
 	}
 	all.Wait()
 	Equal(t, "requests in the repo layout", origin.Count("compositions"), 1)
+}
+
+func waitForLayout(s *Source, wait time.Duration) {
+	server, _ := s.kind.(*serverSource)
+	server.layoutWait = wait
 }

@@ -22,27 +22,11 @@ func TestConfinedSourceURL(t *testing.T) {
 		Refused(t, err, atom.Config, want)
 	}
 	for url, reach := range map[string]Reach{
-		"https://mirror.example/": {}, "http://127.0.0.1/": {PlainHTTP: true, Network: loopback}, "https://10.0.0.1/": {Network: private},
+		"https://mirror.example/": {}, "http://127.0.0.1/": {PlainHTTP: true, Network: "loopback"}, "https://10.0.0.1/": {Network: "private"},
 	} {
 		_, err := New(Options{URL: url, Within: &reach})
 		Equal(t, url, err, nil)
 	}
-}
-
-func TestConfinedSourceDial(t *testing.T) {
-	fromLoopback := &Reach{Network: loopback}
-	Check(t, fromLoopback.checkDial("tcp", "127.0.0.1:443", nil))
-	Check(t, fromLoopback.checkDial("tcp", "192.0.2.1:443", nil))
-	Refused(t, fromLoopback.checkDial("tcp", "169.254.1.1:80", nil), atom.Unreachable, "link-local")
-	Refused(t, new(Reach).checkDial("tcp", "[::1]:443", nil), atom.Unreachable, "loopback")
-}
-
-// The dialer must have the check too, for a name that resolves to a forbidden address. This one is the test's own server.
-func TestConfinedSourceChecksWhatItDials(t *testing.T) {
-	origin := NewOrigin(t)
-	web, _ := source(Options{URL: "https://mirror.example/", Within: &Reach{}}).origin.(*webOrigin)
-	_, err := Must(web.transports()).direct.DialContext(t.Context(), "tcp", origin.Listener.Addr().String())
-	Refused(t, err, atom.Unreachable, "loopback")
 }
 
 func TestReachIsWhatTheSourceIs(t *testing.T) {
@@ -50,5 +34,5 @@ func TestReachIsWhatTheSourceIs(t *testing.T) {
 	origin := NewOrigin(t)
 	s := sourceAt(strings.Replace(origin.URL, "127.0.0.1", "localhost", 1))
 	wantRefusal(t, s, atom.NotFound)
-	Equal(t, "loopback", s.Reach(), Reach{PlainHTTP: true, Network: loopback})
+	Equal(t, "loopback", s.Reach(), Reach{PlainHTTP: true, Network: "loopback"})
 }

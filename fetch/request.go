@@ -1,11 +1,15 @@
 package fetch
 
 import (
-	"context"
+	"bytes"
+	"crypto/sha256"
 	"io"
+	"io/fs"
+	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -16,7 +20,9 @@ type Request struct {
 	MaxSize int64 // of all files together, decoded; 0 is no limit
 	NoCache bool  // send no validators, bypass HTTP caches, and download a snapshot again
 
-	// User tells callers apart, so that one user's slow atoms do not keep another waiting.
+	// User is not used.
+	//
+	// Deprecated: No atom waits for another's files, whoever asked for them.
 	User uint32
 	// Progress, if set, hears of each batch of bytes that arrives. It may be called concurrently.
 	Progress func(bytes int64)
@@ -48,10 +54,7 @@ type Previous struct {
 
 // Validator is a server's mark for one version of a file. Sent back, it lets the server answer that
 // the file has not changed.
-type Validator struct {
-	ETag         string `json:"etag,omitempty"`
-	LastModified string `json:"last_modified,omitempty"`
-}
+type Validator = source.Validator
 
 // Result is a complete atom. The stage may hold files besides those of Content.
 type Result struct {
@@ -81,38 +84,6 @@ type Result struct {
 	Partial bool
 }
 
-// Fetch stages an atom's files and checks its content hash. After a mismatch it asks once
-// more, past HTTP caches, which may have paired a new manifest with an old asset.
-func (s *Source) Fetch(ctx context.Context, req Request) (Result, error) {
-	if s.isZero() {
-		return Result{}, errZeroSource
-	}
-	if req.Stage == nil {
-		req.Stage = &stageInMemory{}
-	}
-	if req.Previous != nil && req.Previous.Open == nil { // A file that is not sent again could not be read.
-		req.Previous = &Previous{Files: req.Previous.Files}
-	}
-	share, err := s.slots.admit(ctx, req.User)
-	if err != nil {
-		return Result{}, err
-	}
-	defer share.leave()
-
-	if s.HasSnapshots() {
-		return s.fetchFromSnapshot(ctx, req, share)
-	}
-	result, err := s.download(ctx, req, share)
-	if s.Remote() && isMismatch(err) {
-		req.NoCache = true
-		result, err = s.download(ctx, req, share)
-	}
-	if atom.KindOf(err) == atom.NotFound {
-		err = s.confirmAbsence(ctx, req, err)
-	}
-	return req.accept(result, err)
-}
-
 // accept lets a mismatched draft through, if the request says so.
 func (req Request) accept(result Result, err error) (Result, error) {
 	if result.Scheme == verify.Mismatched && req.AcceptMismatchedDraft && result.Content.Manifest.Lifecycle == atom.Draft {
@@ -121,10 +92,10 @@ func (req Request) accept(result Result, err error) (Result, error) {
 	return result, err
 }
 
-func (req Request) query(folder, name string, maxSize int64) query {
-	q := query{path: folder + "/" + name, revalidate: req.Previous != nil, noCache: req.NoCache, maxSize: maxSize}
+func (req Request) query(folder, name string, maxSize int64) source.Query {
+	q := source.Query{Path: folder + "/" + name, Revalidate: req.Previous != nil, NoCache: req.NoCache, MaxSize: maxSize}
 	if _, held := req.Previous.file(name); held && !req.NoCache {
-		q.since = req.Previous.Validators[name]
+		q.Since = req.Previous.Validators[name]
 	}
 	return q
 }
@@ -148,3 +119,44 @@ func (p *Previous) read(name string, consume func(io.Reader) error) error {
 	file, _ := p.file(name)
 	return consume(io.NewSectionReader(r, 0, file.Size))
 }
+
+// Stage holds files until they are verified. Put is called concurrently for different names.
+type Stage interface {
+	// Put stores all of r under name, in place of any earlier file. It passes on r's error.
+	Put(name string, r io.Reader) (atom.File, error)
+	Open(name string) (verify.Reader, error)
+}
+
+// stageInMemory is the Stage of a request that names none.
+type stageInMemory struct {
+	mu    sync.Mutex
+	files map[string][]byte
+}
+
+func (s *stageInMemory) Put(name string, r io.Reader) (atom.File, error) {
+	data, err := io.ReadAll(r)
+	if err != nil {
+		return atom.File{}, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.files == nil {
+		s.files = map[string][]byte{}
+	}
+	s.files[name] = data
+	return atom.File{Name: name, Size: int64(len(data)), Digest: sha256.Sum256(data)}, nil
+}
+
+func (s *stageInMemory) Open(name string) (verify.Reader, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	data, staged := s.files[name]
+	if !staged {
+		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
+	}
+	return bytesReader{bytes.NewReader(data)}, nil
+}
+
+type bytesReader struct{ *bytes.Reader }
+
+func (bytesReader) Close() error { return nil }

@@ -1,87 +1,237 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
-	"io"
-	"os"
+	"strings"
 	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/folder"
+	"github.com/atomcache/atomcache/internal/source/git"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
 )
 
 // SnapshotStore keeps snapshots between processes. Each has a note, which says how current it is.
 // A key is safe as a file name. A store that fails costs only the sharing.
-type SnapshotStore interface {
-	OpenSnapshot(key string) (*os.File, error)
-	SaveSnapshot(key string, content io.Reader) error
-	LoadSnapshotNote(key string) ([]byte, error)
-	SaveSnapshotNote(key string, note []byte) error
-	// LockSnapshot keeps other processes from downloading the same snapshot meanwhile.
-	LockSnapshot(ctx context.Context, key string) (unlock func(), err error)
-}
+type SnapshotStore = snapshot.Store
 
 // SnapshotOptions say where a source keeps its snapshot, and for how long it trusts it.
-type SnapshotOptions struct {
-	Store SnapshotStore // nil: the snapshot lasts as long as the Source
-	// TTL is how long a snapshot is used without asking. With 0 each request asks, and a negative one never ends.
-	TTL time.Duration
-	// NotFoundTTL is how old a snapshot must be before an atom that it lacks is a reason to ask.
-	NotFoundTTL time.Duration
-	Now         func() time.Time // nil: time.Now
+type SnapshotOptions = snapshot.Options
+
+const (
+	anyAge = -1
+	// Even if drafts never expire, a check for retirements needs a recent snapshot.
+	maxAgeForLifecycles = time.Hour
+)
+
+// snapshotSource is an archive or a repository, as one caller may use it.
+type snapshotSource struct {
+	*snapshot.Source
+	view
 }
 
-// view is how one caller may use a source's snapshots.
 type view struct {
 	keptOnly     bool
 	acceptStale  bool
 	refreshSince time.Time
 }
 
+func (s *Source) snapshots() (snapshots snapshotSource, has bool) {
+	if s != nil {
+		snapshots, has = s.kind.(snapshotSource)
+	}
+	return snapshots, has
+}
+
 // HasSnapshots reports whether the source is an archive or a git repository, which gives its whole
 // catalog at once. The methods below leave any other source as it is.
-func (s *Source) HasSnapshots() bool { return !s.isZero() && s.snapshots != nil }
+func (s *Source) HasSnapshots() bool {
+	_, has := s.snapshots()
+	return has
+}
 
 // SnapshotKey returns the key in a SnapshotStore of the snapshot of the source's ref, or "" if it has no snapshots.
 func (s *Source) SnapshotKey() string {
-	if !s.HasSnapshots() {
-		return ""
+	if snapshots, has := s.snapshots(); has {
+		return snapshots.Head.Key()
 	}
-	return s.snapshots.key(s.snapshots.upstream.ref)
+	return ""
 }
 
 // WithSnapshots returns a source like s that keeps its snapshots as the options say. The caller should Close it.
 func (s *Source) WithSnapshots(o SnapshotOptions) *Source {
-	if !s.HasSnapshots() {
-		return s
-	}
-	changed := *s
-	changed.snapshots = newSnapshots(s.snapshots.upstream, s.snapshots.scan, o)
-	return &changed
+	return s.changed(func(snapshots *snapshotSource) { snapshots.Source = snapshots.With(o) })
 }
 
 // Kept returns a view of s that never asks the origin, and answers from the snapshot that it has.
 // With acceptStale that may be an expired one. An expired snapshot still confirms no Request.Previous,
 // and says no "not found". What the view cannot answer is an error of the kind atom.Unreachable.
 func (s *Source) Kept(acceptStale bool) *Source {
-	return s.withView(view{keptOnly: true, acceptStale: acceptStale})
+	return s.changed(func(snapshots *snapshotSource) { snapshots.view = view{keptOnly: true, acceptStale: acceptStale} })
 }
 
 // RefreshedSince returns a view of s that downloads its snapshot again, unless that was
 // done after the given time.Now. The zero time asks for no refresh.
 func (s *Source) RefreshedSince(moment time.Time) *Source {
-	return s.withView(view{refreshSince: moment})
+	return s.changed(func(snapshots *snapshotSource) { snapshots.view = view{refreshSince: moment} })
 }
 
-func (s *Source) withView(v view) *Source {
-	if !s.HasSnapshots() {
+func (s *Source) changed(change func(*snapshotSource)) *Source {
+	snapshots, has := s.snapshots()
+	if !has {
 		return s
 	}
+	change(&snapshots)
 	changed := *s
-	changed.view = v
+	changed.kind = snapshots
 	return &changed
 }
 
 // Close frees the snapshots that the source has open.
 func (s *Source) Close() {
-	if s.HasSnapshots() {
-		s.snapshots.close()
+	if snapshots, has := s.snapshots(); has {
+		snapshots.Close()
 	}
+}
+
+// fetch takes the atom from the head, or else from the commit that the request names.
+func (s snapshotSource) fetch(ctx context.Context, req Request) (Result, error) {
+	if req.Commit != "" && !git.IsCommit(req.Commit) {
+		return Result{}, atom.Errorf(atom.Config,
+			"%.80q is not a commit: 40 or 64 hex digits; correct the lock file", req.Commit)
+	}
+	s.acceptStale = s.acceptStale && req.Previous == nil
+	if req.NoCache && s.keptOnly {
+		return Result{}, errNotKept
+	} else if req.NoCache && s.refreshSince.IsZero() {
+		s.refreshSince = time.Now()
+	}
+
+	result, head, err := s.read(ctx, s.Head, snapshot.Need{MaxAge: s.TTL}, req)
+	heard, recently := head.Snapshot != nil, max(s.NotFoundTTL, 0)
+	switch {
+	case heard && !lacks(err):
+		return result, err
+	case req.Commit != "" && s.TakesRef() && (heard || s.acceptStale || atom.KindOf(err) == atom.Inconclusive): // The ref may be gone.
+		fromCommit, err := s.fetchFromCommit(ctx, req, head, err)
+		fromCommit.Head = result.Head
+		return fromCommit, err
+	case !heard || head.JustValidated || s.Head.Within(head.ValidatedAt, recently):
+		return result, err
+	case s.keptOnly && (atom.KindOf(err) == atom.NotFound || atom.KindOf(err) == atom.PinMismatch):
+		return Result{}, atom.Errorf(atom.Unreachable, "the kept snapshot lacks the atom, but may be out of date")
+	case s.keptOnly:
+		return result, err
+	}
+	// The atom may have been added or mended since the snapshot was taken.
+	result, _, err = s.read(ctx, s.Head, snapshot.Need{MaxAge: recently, Speculative: true}, req)
+	return result, err
+}
+
+// lacks reports whether another revision might give what this one did not. A retirement is final.
+func lacks(err error) bool {
+	return atom.KindOf(err) == atom.NotFound || atom.KindOf(err) == atom.Invalid || isMismatch(err)
+}
+
+// fetchFromCommit is for a pin that the head does not meet, for the reason atHead.
+func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head snapshot.Handle, atHead error) (Result, error) {
+	commit := strings.ToLower(req.Commit)
+	if head.Snapshot != nil && head.Commit == commit {
+		return Result{}, atHead
+	}
+	ref, done := s.At(commit)
+	defer done()
+	s.refreshSince = time.Time{} // A commit never changes.
+	result, _, err := s.read(ctx, ref, snapshot.Need{MaxAge: anyAge}, req)
+	switch kind := atom.KindOf(err); {
+	case err == nil:
+		result.Commit, result.Outdated, result.ValidatedAt = commit, true, head.ValidatedAt
+		return result, nil
+	case lacks(err) || kind == atom.Inconclusive || kind == atom.Withdrawn: // Only the head can tell of a retirement.
+		// The commit is gone or does not help, which a newer head will not change.
+		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
+	default:
+		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err)
+	}
+}
+
+// read takes an atom from the snapshot of a ref. It also returns the released handle, which is zero if there was none.
+func (v view) read(ctx context.Context, ref *snapshot.Ref, need snapshot.Need, req Request) (Result, snapshot.Handle, error) {
+	need.Progress, req.Progress = req.Progress, nil // Only the download counts.
+	opened, err := v.open(ctx, ref, need)
+	if err != nil {
+		return Result{}, snapshot.Handle{}, err
+	}
+	defer opened.Release()
+	var result Result
+	found, err := findIn(ctx, opened, req)
+	if later, retired := laterVersion(req.ID, err); later != nil && req.Exact {
+		found.manifest, err = later, cmp.Or(retired, err)
+	} else if err == nil {
+		result, err = req.accept(newDownload(folder.FromFS(opened.Files), req, found.folder).run(ctx, found))
+	}
+	result.Head, result.ValidatedAt, result.Commit = found.manifest, opened.ValidatedAt, opened.Commit
+	return result, opened, err
+}
+
+func findIn(ctx context.Context, in snapshot.Handle, req Request) (located, error) {
+	entry, err := in.Atoms.Find(req.ID)
+	if err != nil {
+		return located{}, err
+	}
+	return manifestAt(ctx, folder.FromFS(in.Files), req, entry)
+}
+
+var errNotKept = atom.Errorf(atom.Unreachable, "no kept snapshot is recent enough to tell")
+
+// open gets a snapshot in the way that the view allows.
+func (v view) open(ctx context.Context, ref *snapshot.Ref, need snapshot.Need) (snapshot.Handle, error) {
+	if !v.keptOnly {
+		need.RefreshSince = v.refreshSince
+		return ref.Get(ctx, need)
+	}
+	kept, ok := ref.Kept()
+	if !ok {
+		return kept, errNotKept
+	}
+	if !v.acceptStale && !ref.Within(kept.ValidatedAt, need.MaxAge) {
+		kept.Release()
+		return snapshot.Handle{}, errNotKept
+	}
+	return kept, nil
+}
+
+func (s snapshotSource) locate(ctx context.Context, id atom.ID) (located, error) {
+	need := snapshot.Need{MaxAge: s.TTL}
+	if s.acceptStale = false; need.MaxAge < 0 {
+		need.MaxAge = maxAgeForLifecycles
+	}
+	head, err := s.open(ctx, s.Head, need)
+	if err != nil {
+		return located{}, err
+	}
+	defer head.Release()
+	return findIn(ctx, head, Request{ID: id})
+}
+
+func (s snapshotSource) list(ctx context.Context) ([]Listed, error) {
+	head, err := s.open(ctx, s.Head, snapshot.Need{MaxAge: s.TTL})
+	if err != nil {
+		return nil, err
+	}
+	defer head.Release()
+	return listedIn(head.Atoms), nil
+}
+
+// readFile asks the origin only if no snapshot is kept: such a file is not worth a download of its own.
+func (s snapshotSource) readFile(ctx context.Context, q source.Query) ([]byte, error) {
+	head, err := view{keptOnly: s.keptOnly}.open(ctx, s.Head, snapshot.Need{MaxAge: anyAge})
+	if err != nil {
+		return nil, err
+	}
+	defer head.Release()
+	data, _, err := source.ReadSmall(ctx, folder.FromFS(head.Files), q)
+	return data, err
 }

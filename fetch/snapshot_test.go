@@ -20,10 +20,10 @@ func TestWhatCountsAsAnArchiveOrARepository(t *testing.T) {
 		"https://h.example/tar.gz/{ref}": "https://h.example/tar.gz/v1", "git+https://u:s3cret@h.example/r": "git+https://h.example/r#v1",
 		"git+ssh://git@h.example/r": "git+ssh://h.example/r#v1", "git@h.example:o/r.git": "git@h.example:o/r.git#v1", "git+file:///r": "/r#v1",
 	} {
-		s := source(Options{URL: url, Ref: "v1"})
+		s := newSource(Options{URL: url, Ref: "v1"})
 		Equal(t, url, []any{s.Name(), s.HasSnapshots(), s.Remote()}, []any{want, true, want[0] != '/'})
 	}
-	Equal(t, "a folder's URL", source(Options{URL: "https://h.example/a.zip/"}).HasSnapshots(), false)
+	Equal(t, "a folder's URL", newSource(Options{URL: "https://h.example/a.zip/"}).HasSnapshots(), false)
 	for cause, o := range map[string]Options{
 		"the ref":       {URL: "git+file:///r", Ref: "--quiet"},
 		"a branch":      {URL: "https://h.example/{ref}", Ref: "a/../b"},
@@ -45,7 +45,7 @@ func TestEveryLayoutInEveryKindOfArchive(t *testing.T) {
 			origin, dir := NewOrigin(t), t.TempDir()
 			origin.Publish("d", Files{"a.tgz": files.TarGz(commit), "a.zip": files.Zip(commit)}).Write(t, dir)
 			for _, url := range []string{origin.URL + "/d/a.tgz", origin.URL + "/d/a.zip", dir + "/a.tgz", dir + "/a.zip"} {
-				s := source(Options{URL: url})
+				s := newSource(Options{URL: url})
 				got, result, err := get(t, s, Request{})
 				Check(t, err)
 				Equal(t, url, []any{got, result.Commit}, []any{draft, commit})
@@ -66,7 +66,7 @@ func TestACatalogKeepsWhatTheFixedLayoutsGive(t *testing.T) {
 	dir := t.TempDir()
 	files.In("checkout").With("a.zip", files.Zip("")).Write(t, dir)
 	for _, url := range []string{dir + "/checkout", dir + "/a.zip"} {
-		s := source(Options{URL: url})
+		s := newSource(Options{URL: url})
 		wantFiles(t, s, draft)
 		Equal(t, "list", Must(s.List(t.Context())), []Listed{{ID(loose), atom.Draft}, {ID(site), atom.Published}, {ID(id), atom.Draft}})
 		for name, want := range map[string]string{loose: "atom.toml loose.json", site: "a.txt atom.toml"} {
@@ -78,7 +78,7 @@ func TestACatalogKeepsWhatTheFixedLayoutsGive(t *testing.T) {
 		}
 		_, err := s.Fetch(t.Context(), Request{ID: ID("cat/kind/bad@1.0.0")})
 		Refused(t, err, atom.Invalid, "bad.json", "not valid JSON")
-		_, err = source(Options{URL: url, Layout: Repo}).Fetch(t.Context(), Request{ID: ID(loose)})
+		_, err = newSource(Options{URL: url, Layout: Repo}).Fetch(t.Context(), Request{ID: ID(loose)})
 		Refused(t, err, atom.NotFound)
 	}
 }
@@ -107,12 +107,12 @@ func TestARepositoryGivesItsCommittedBytesAtAnyRef(t *testing.T) {
 	repo.Commit(edited.In(id))
 	for _, url := range []string{"git+file://" + repo.Dir, "git+" + origin.URL + "/catalog.git"} {
 		for ref, want := range map[string]Files{"": edited, "main": edited, "old": draft, "v1": draft, first: draft} {
-			wantFiles(t, source(Options{URL: url, Ref: ref}), want)
+			wantFiles(t, newSource(Options{URL: url, Ref: ref}), want)
 		}
-		wantRefusal(t, source(Options{URL: url, Ref: "absent"}), atom.Inconclusive, "no such repository or ref")
+		wantRefusal(t, newSource(Options{URL: url, Ref: "absent"}), atom.Inconclusive, "no such repository or ref")
 	}
 
-	s := source(Options{URL: "git+" + origin.URL + "/catalog.git", Ref: "v1"})
+	s := newSource(Options{URL: "git+" + origin.URL + "/catalog.git", Ref: "v1"})
 	_, result, _ := get(t, s, Request{})
 	Equal(t, "commit and time", []any{result.Commit, result.ModifiedAt.IsZero()}, []any{first, false})
 	before := origin.Count("")
@@ -131,7 +131,7 @@ func TestGitWorksWithEitherHashAndARelativeTMPDIR(t *testing.T) {
 		t.Run(format, func(t *testing.T) {
 			t.Setenv("GIT_DEFAULT_HASH", usersDefault)
 			t.Setenv("TMPDIR", format)
-			_, got, err := get(t, source(Options{URL: "git+file://" + repo.Dir}), Request{})
+			_, got, err := get(t, newSource(Options{URL: "git+file://" + repo.Dir}), Request{})
 			Check(t, err)
 			Equal(t, "the commit", got.Commit, commit)
 		})
@@ -145,8 +145,8 @@ func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	// This stands in for ssh: it runs the remote command here.
 	Check(t, os.WriteFile(home+"/ssh", []byte("#!/bin/sh\nfor last; do :; done\nexec sh -c \"$last\"\n"), 0o755))
 	t.Setenv("GIT_SSH_COMMAND", home+"/ssh")
-	wantFiles(t, source(Options{URL: "git@host.invalid:" + repo.Dir}), draft)
-	wantFiles(t, source(Options{URL: "git+ssh://host.invalid" + repo.Dir}), draft)
+	wantFiles(t, newSource(Options{URL: "git@host.invalid:" + repo.Dir}), draft)
+	wantFiles(t, newSource(Options{URL: "git+ssh://host.invalid" + repo.Dir}), draft)
 
 	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
 		if _, password, _ := r.BasicAuth(); password != "s3cret" {
@@ -157,11 +157,11 @@ func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	url := "git+" + origin.URL + "/catalog.git"
 	Check(t, os.WriteFile(home+"/ask", []byte("#!/bin/sh\necho s3cret\n"), 0o755))
 	t.Setenv("GIT_ASKPASS", home+"/ask")
-	wantRefusal(t, source(Options{URL: url}), atom.Inconclusive, "trying again will not help")
-	wantFiles(t, source(Options{URL: strings.Replace(url, "//", "//u:s3cret@", 1)}), draft)
-	wantFiles(t, source(Options{URL: url, Token: func() (string, error) { return "s3cret", nil }}), draft)
+	wantRefusal(t, newSource(Options{URL: url}), atom.Inconclusive, "trying again will not help")
+	wantFiles(t, newSource(Options{URL: strings.Replace(url, "//", "//u:s3cret@", 1)}), draft)
+	wantFiles(t, newSource(Options{URL: url, Token: func() (string, error) { return "s3cret", nil }}), draft)
 	Files{".gitconfig": "[credential]\nhelper = \"!f() { echo username=u; echo password=s3cret; }; f\""}.Write(t, home)
-	wantFiles(t, source(Options{URL: url}), draft)
+	wantFiles(t, newSource(Options{URL: url}), draft)
 }
 
 func TestGitKeepsTheCredentialsThatTheUserHasSaved(t *testing.T) {
@@ -178,7 +178,7 @@ func TestGitKeepsTheCredentialsThatTheUserHasSaved(t *testing.T) {
 	saved := as("u:s3cret@") + "\n" + as("other:wrong@") + "\n"
 	Files{".gitconfig": "[credential]\nhelper = store", ".git-credentials": saved}.Write(t, home)
 	withUser := func(user string, token func() (string, error)) *Source {
-		return source(Options{URL: "git+" + as(user) + "/catalog.git", Token: token})
+		return newSource(Options{URL: "git+" + as(user) + "/catalog.git", Token: token})
 	}
 
 	wantFiles(t, withUser("", func() (string, error) { return "s3cret", nil }), draft)
@@ -209,17 +209,17 @@ func TestGitFaults(t *testing.T) {
 	options := Options{URL: "git+" + origin.URL + "/catalog.git", Retries: 1, Token: func() (string, error) { return "s3cret", nil }}
 	once := Times(1, Down)
 	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { return once(w, r) || repo.Backend()(w, r) })
-	wantFiles(t, source(options), draft)
+	wantFiles(t, newSource(options), draft)
 
 	origin.Break(RedirectTo(elsewhere.URL))
-	wantRefusal(t, source(options), atom.Unreachable, "302")
+	wantRefusal(t, newSource(options), atom.Unreachable, "302")
 	Equal(t, "requests that took the token elsewhere", elsewhere.Count(""), 0)
 
 	origin.Break(Hang)
 	options.Timeout = 300 * time.Millisecond
-	wantRefusal(t, source(options), atom.Unreachable, "timed out")
+	wantRefusal(t, newSource(options), atom.Unreachable, "timed out")
 
 	t.Setenv("PATH", scratch)
-	wantRefusal(t, source(options), atom.Config, "the program git")
+	wantRefusal(t, newSource(options), atom.Config, "the program git")
 	Equal(t, "left behind", Must(filepath.Glob(scratch+"/*")), nil)
 }

@@ -1,23 +1,25 @@
-// Package fetch gets one atom from one source. A server or a folder gives it file by file.
-// An archive or a git repository gives its whole catalog at once, which is kept as a snapshot.
+// Package fetch gets one atom from one source, and returns it only if it is complete and its content hash matches.
 //
-// It knows the URL layouts, retries what is worth retrying, enforces the limits, keeps
-// credentials to their origin, and returns only complete atoms whose content hash matches.
+// There are three kinds of source, each with a file here. A web server or a folder gives an atom file by file. An archive
+// or a git repository gives its whole catalog at once, which is kept as a snapshot. Each kind only finds an atom's
+// manifest. download.go then assembles the atom, and check.go checks it.
+//
 // Its errors are *atom.Error, and never hold a credential.
 package fetch
 
 import (
 	"cmp"
 	"context"
-	"io"
+	"errors"
 	"io/fs"
-	"net/url"
-	"path"
-	"path/filepath"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/folder"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
+	"github.com/atomcache/atomcache/internal/source/web"
 )
 
 // Options describe a source.
@@ -38,85 +40,68 @@ type Options struct {
 	Within *Reach
 }
 
+// Reach says which mirrors a source may name besides public hosts over HTTPS: those that use
+// plain HTTP if it does, and those in the same class of network as itself.
+type Reach = web.Reach
+
+// Network is a class of IP address: "loopback", "private", "link-local", or "" for public.
+type Network = web.Network
+
 // Source is one place that serves one catalog. It is safe for concurrent use.
 // The zero Source answers every request with an error.
 type Source struct {
-	catalog string
-	name    string
-	layout  *layoutMemory
-	slots   *slots
-
-	// A server or a folder has an origin.
-	origin   origin
-	checkout *catalog.Checkout
-
-	// An archive or a repository has snapshots.
-	snapshots *snapshots
-	view      view
+	kind   kind
+	name   string
+	remote bool
+	server *web.Server // if it is reached over HTTP
 }
 
-var errBadURL = atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
+// kind is a kind of source: a serverSource, a folderSource or a snapshotSource.
+type kind interface {
+	// fetch stages an atom, by way of a download.
+	fetch(ctx context.Context, req Request) (Result, error)
+	// locate returns an atom's manifest as it is now.
+	locate(ctx context.Context, id atom.ID) (located, error)
+	list(ctx context.Context) ([]Listed, error)
+	readFile(ctx context.Context, q source.Query) ([]byte, error)
+}
 
 var errZeroSource = atom.Errorf(atom.Config, "the source has no location; make it with fetch.New")
 
-// origin gives the files below a source's URL or folder.
-type origin interface {
-	// get hands a file's bytes to consume, once for each try. A missing file is atom.NotFound.
-	get(ctx context.Context, q query, consume func(io.Reader) error) (reply, error)
-	// list returns the names of the files in a folder and its subfolders.
-	list(ctx context.Context, folder string) ([]string, error)
-}
-
-// query asks an origin for one file.
-type query struct {
-	path       string
-	since      Validator // of a copy that the caller has
-	revalidate bool      // HTTP caches must ask the server
-	noCache    bool      // HTTP caches must not be used at all
-	packed     bool      // the file itself is in the gzip format, whatever its name
-	maxSize    int64     // refused early where the size is announced
-}
-
-// reply describes the file that an origin gave.
-type reply struct {
-	unchanged bool // the caller's copy is current, so no bytes came
-	validator Validator
-	modified  time.Time
-	unpacked  bool // it was labelled as compressed in transit, and that was undone
-	markup    bool // starts like HTML or XML, as no TOML, YAML or JSON file does
-	webPage   bool // labelled and written as an HTML document
-}
+func (s *Source) isZero() bool { return s == nil || s.kind == nil }
 
 // New checks the options. It neither uses the network nor reads a file.
 func New(o Options) (*Source, error) {
-	o.Timeout = cmp.Or(o.Timeout, 5*time.Second)
 	layout, err := ParseLayout(string(o.Layout))
 	if err != nil {
 		return nil, err
 	}
-	if up, err := newUpstream(o); err != nil {
+	access := web.Options{Token: o.Token, CAFile: o.CAFile, Timeout: cmp.Or(o.Timeout, 5*time.Second), Retries: o.Retries, Within: o.Within}
+	switch up, err := snapshot.NewUpstream(o.URL, o.Ref, access); {
+	case err != nil:
 		return nil, err
-	} else if up != nil {
-		return newSnapshotSource(o, up, layout)
+	case up != nil && o.Within != nil:
+		return nil, atom.Errorf(atom.Config, "a mirror named by a source may not be an archive or a git repository")
+	case up != nil:
+		// It keeps its snapshot in no store and trusts it for no time, until WithSnapshots says otherwise.
+		snapshots := snapshot.NewSource(up, catalog.Finder{Catalog: o.Catalog, Layout: layout}, snapshot.Options{})
+		return &Source{kind: snapshotSource{Source: snapshots}, name: up.Name, remote: up.Remote, server: up.Server}, nil
 	}
-	u, err := parseLocation(o.URL)
-	if err != nil {
+	u, err := source.ParseLocation(o.URL)
+	if err == nil && o.Within != nil {
+		err = web.CheckURL(*o.Within, u)
+	}
+	switch {
+	case err != nil:
 		return nil, err
-	}
-	if o.Within != nil {
-		if err := o.Within.checkURL(u); err != nil {
-			return nil, err
-		}
-	}
-	if u.Scheme == "file" {
-		return newSource(o.Catalog, u.Path, layout, diskFolder(u.Path, o.Timeout)), nil
-	}
-	if layout == Catalog {
+	case u.Scheme == "file":
+		return &Source{kind: newFolderSource(o.Catalog, layout, folder.OnDisk(u.Path, access.Timeout)), name: u.Path}, nil
+	case layout == Catalog:
 		return nil, atom.Errorf(atom.Config,
 			"a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
 	}
-	web := newWebOrigin(u, o)
-	return newSource(o.Catalog, displayName(&web.base), layout, web), nil
+	server := web.New(u, access)
+	return &Source{kind: newServerSource(o.Catalog, layout, server), name: server.Name(), remote: true, server: server}, nil
 }
 
 // FromFS returns a source that reads from files, such as an embedded catalog.
@@ -124,51 +109,14 @@ func FromFS(catalog, name string, files fs.FS) *Source {
 	if files == nil {
 		return &Source{name: name}
 	}
-	return newSource(catalog, name, Auto, folderOrigin{files: files})
+	return &Source{kind: newFolderSource(catalog, Auto, folder.FromFS(files)), name: name}
 }
 
-func newSource(catalogName, name string, layout Layout, o origin) *Source {
-	s := &Source{
-		catalog: catalogName, name: name, layout: &layoutMemory{wait: layoutWait}, slots: &slots{},
-		origin: o, checkout: &catalog.Checkout{},
-	}
-	if layout != Auto {
-		s.layout.known.Store(&layout)
-	}
-	return s
-}
+// IsRepository reports whether a location names a git repository.
+func IsRepository(location string) bool { return snapshot.IsRepository(location) }
 
-func (s *Source) isZero() bool { return s == nil || s.layout == nil }
-
-// server returns the source's HTTP server, or nil if it has none.
-func (s *Source) server() *webOrigin {
-	if s.isZero() {
-		return nil
-	}
-	if s.HasSnapshots() {
-		return s.snapshots.upstream.server
-	}
-	web, _ := s.origin.(*webOrigin)
-	return web
-}
-
-// parseLocation never quotes its input, which may hold a password.
-func parseLocation(text string) (*url.URL, error) {
-	if filepath.IsAbs(text) {
-		return &url.URL{Scheme: "file", Path: filepath.Clean(text)}, nil
-	}
-	u, err := url.Parse(text)
-	switch {
-	case err != nil:
-		return nil, errBadURL
-	case u.Scheme == "file" && (u.Host == "" || u.Host == "localhost") && filepath.IsAbs(u.Path):
-		return &url.URL{Scheme: "file", Path: filepath.Clean(u.Path)}, nil
-	case (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "":
-		return u, nil
-	}
-	return nil, atom.Errorf(atom.Config,
-		"a source is https://host/…, http://host/…, file:///path or a local path; a repository has git+ before its URL")
-}
+// TakesRef reports whether Options.Ref applies to a location: a git repository, or a URL or path with {ref} in it.
+func TakesRef(location string) bool { return snapshot.TakesRef(location) }
 
 // Name is the source's URL without credentials or query, or its path.
 func (s *Source) Name() string {
@@ -179,21 +127,85 @@ func (s *Source) Name() string {
 }
 
 // Remote reports whether the source is reached over the network.
-func (s *Source) Remote() bool {
-	return s.server() != nil || (s.HasSnapshots() && s.snapshots.upstream.remote)
+func (s *Source) Remote() bool { return s != nil && s.remote }
+
+// Reach returns the reach of mirrors that this source names. A folder counts as loopback.
+func (s *Source) Reach() Reach {
+	switch {
+	case !s.Remote():
+		return Reach{PlainHTTP: true, Network: web.Loopback}
+	case s.server == nil: // Where ssh leads is unknown.
+		return Reach{}
+	}
+	return s.server.Reach()
 }
 
 // Check reports a token or CA file that cannot be read. It uses no network.
 func (s *Source) Check() error {
-	web := s.server()
-	if web == nil {
+	if s == nil || s.server == nil {
 		return nil
 	}
-	if _, err := web.authorization(); err != nil {
-		return err
+	return s.server.Check()
+}
+
+// Fetch stages an atom's files and checks its content hash. After a mismatch it asks a server once
+// more, past HTTP caches, which may have paired a new manifest with an old asset.
+func (s *Source) Fetch(ctx context.Context, req Request) (Result, error) {
+	if s.isZero() {
+		return Result{}, errZeroSource
 	}
-	_, err := web.transports()
-	return err
+	if req.Stage == nil {
+		req.Stage = &stageInMemory{}
+	}
+	if req.Previous != nil && req.Previous.Open == nil { // A file that is not sent again could not be read.
+		req.Previous = &Previous{Files: req.Previous.Files}
+	}
+	return s.kind.fetch(ctx, req)
+}
+
+// Manifest fetches an atom's atom.toml alone, past any HTTP cache. A retired atom is an error.
+func (s *Source) Manifest(ctx context.Context, id atom.ID) (*atom.Manifest, error) {
+	if s.isZero() {
+		return nil, errZeroSource
+	}
+	found, err := s.kind.locate(ctx, id)
+	if later, retired := laterVersion(id, err); later != nil {
+		return later, retired
+	}
+	return found.manifest, err
+}
+
+// Listed is an atom that a source publishes.
+type Listed struct {
+	ID        atom.ID
+	Lifecycle atom.Lifecycle // "" if the source does not tell
+}
+
+// List returns what the source publishes, sorted. It fetches no atom.
+// A server without an index gives an error of the kind atom.NotFound.
+func (s *Source) List(ctx context.Context) ([]Listed, error) {
+	if s.isZero() {
+		return nil, errZeroSource
+	}
+	return s.kind.list(ctx)
+}
+
+func listedIn(index catalog.Index) (listed []Listed) {
+	for _, entry := range index.Atoms() {
+		listed = append(listed, Listed{entry.ID, entry.Lifecycle})
+	}
+	return listed
+}
+
+// Index returns the IDs that List gives.
+//
+// Deprecated: Use List.
+func (s *Source) Index(ctx context.Context) (ids []atom.ID, err error) {
+	listed, err := s.List(ctx)
+	for _, entry := range listed {
+		ids = append(ids, entry.ID)
+	}
+	return ids, err
 }
 
 // ReadFile returns a small file that the source may have at its top, such as mirror.toml.
@@ -201,32 +213,44 @@ func (s *Source) ReadFile(ctx context.Context, name string) ([]byte, error) {
 	if s.isZero() {
 		return nil, errZeroSource
 	}
-	q := query{path: name, maxSize: atom.MaxManifestSize}
-	if s.HasSnapshots() {
-		return s.readSnapshotFile(ctx, q)
-	}
-	data, _, err := readSmall(ctx, s.origin, q)
-	return data, aboutOptional(err)
+	data, err := s.kind.readFile(ctx, source.Query{Path: name, MaxSize: atom.MaxManifestSize})
+	return data, source.AboutOptional(err)
 }
 
-// readSmall reads a TOML or JSON file into memory.
-func readSmall(ctx context.Context, from origin, q query) (data []byte, r reply, err error) {
-	name := path.Base(q.path)
-	r, err = from.get(ctx, q, func(body io.Reader) (err error) {
-		if data, err = io.ReadAll(io.LimitReader(body, q.maxSize+1)); int64(len(data)) > q.maxSize {
-			return errTooLarge
-		}
-		return err
-	})
-	switch {
-	case r.markup || r.webPage:
-		return nil, r, webPageError(name)
-	case isTooLarge(err):
-		return nil, r, atom.Errorf(atom.OverLimit, "%s is over the limit of %d MiB", name, q.maxSize>>20)
-	case err != nil:
-		return nil, r, about(name, err)
-	case atom.IsLFSPointer(data):
-		return nil, r, lfsPointerError(name)
+// WithLowPriority marks work that nobody is waiting for. Where a host takes only so many requests at a time,
+// those made with the returned context go last, for as long as stillLow reports true. It must not block.
+func WithLowPriority(ctx context.Context, stillLow func() bool) context.Context {
+	return web.WithLowPriority(ctx, stillLow)
+}
+
+// afterManifest marks a failure that came after a valid manifest.
+type afterManifest struct{ error }
+
+func (a afterManifest) Unwrap() error { return a.error }
+
+func markAfterManifest(err error) error {
+	if err == nil {
+		return nil
 	}
-	return data, r, nil
+	return atom.Errorf(atom.KindOf(err), "%w", afterManifest{err})
+}
+
+// HasAtom reports whether the source that failed with err did show that it has the atom.
+func HasAtom(err error) bool {
+	_, has := errors.AsType[afterManifest](err)
+	return has
+}
+
+// Doubtful reports whether err is a "not found" that an outage could also have caused, so that mirrors are worth asking.
+func Doubtful(err error) bool { return errors.Is(err, source.ErrEmptyFolder) }
+
+// RetryAfter returns how long the server that caused err asked to be left alone, or 0.
+func RetryAfter(err error) time.Duration { return source.RetryAfter(err) }
+
+// Unauthorized reports whether err comes from a server that wants other credentials.
+func Unauthorized(err error) bool { return errors.Is(err, source.ErrUnauthorized) }
+
+// SourceDown reports whether err shows that the whole source is out of order, rather than one atom.
+func SourceDown(err error) bool {
+	return atom.KindOf(err) == atom.Unreachable && !errors.Is(err, source.ErrSlowFile)
 }

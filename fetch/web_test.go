@@ -20,7 +20,7 @@ func TestPassingFaultsAreRetried(t *testing.T) {
 			origin := NewOrigin(t)
 			files := origin.Publish(id, Simple(id, atom.Published, "text"))
 			origin.Break(Only("a.txt", Times(2, fault)))
-			got, _, err := get(t, source(Options{URL: origin.URL, Layout: Cache, Retries: 2}), Request{MaxSize: 4500})
+			got, _, err := get(t, newSource(Options{URL: origin.URL, Layout: Cache, Retries: 2}), Request{MaxSize: 4500})
 			Check(t, err)
 			Equal(t, "files", got, files)
 		})
@@ -33,19 +33,9 @@ func TestOtherFaultsAreAskedOnce(t *testing.T) {
 	} {
 		origin := NewOrigin(t)
 		origin.Break(fault)
-		wantRefusal(t, source(Options{URL: origin.URL, Retries: 2, Timeout: 500 * time.Millisecond}), atom.Unreachable, want)
+		wantRefusal(t, newSource(Options{URL: origin.URL, Retries: 2, Timeout: 500 * time.Millisecond}), atom.Unreachable, want)
 		Equal(t, want, origin.Count(""), 1)
 	}
-}
-
-func TestBackoffGrowsAndVaries(t *testing.T) {
-	seen := map[time.Duration]bool{}
-	for range 50 {
-		first, last := backoff(0), backoff(99)
-		seen[first] = true
-		Equal(t, "in range", first >= firstBackoff/2 && first < firstBackoff && last >= maxBackoff/2 && last < maxBackoff, true)
-	}
-	Equal(t, "jitter", len(seen) > 1, true)
 }
 
 func TestRedirectLimit(t *testing.T) {
@@ -65,7 +55,7 @@ func TestCredentialsKeepToTheirOrigin(t *testing.T) {
 		"Bearer s3cret":      {URL: own.URL + "?sig=s3cret", Token: func() (string, error) { return "s3cret", nil }},
 		"Basic dTpzM2NyZXQ=": {URL: strings.Replace(own.URL, "//", "//u:s3cret@", 1)},
 	} {
-		s := source(options)
+		s := newSource(options)
 		wantFiles(t, s, files)
 		Equal(t, "name", s.Name(), own.URL+"/")
 		sent := own.Requests("a.txt")
@@ -84,7 +74,7 @@ func TestErrorsHoldNoCredential(t *testing.T) {
 		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\n"+r.URL.RawQuery+"\r\n\r\n")
 		return conn.Close() == nil
 	})
-	_, _, echoed := get(t, source(Options{URL: strings.Replace(origin.URL, "//", "//u:s3cret@", 1) + "?s3cret"}), Request{})
+	_, _, echoed := get(t, newSource(Options{URL: strings.Replace(origin.URL, "//", "//u:s3cret@", 1) + "?s3cret"}), Request{})
 	_, malformed := New(Options{URL: "https://u:s3cret%@host/"})
 	for _, err := range []error{echoed, malformed} {
 		if err == nil || strings.Contains(err.Error(), "s3cret") {
@@ -97,7 +87,7 @@ func TestTLS(t *testing.T) {
 	secure, plain := NewTLSOrigin(t), NewOrigin(t)
 	files := plain.Publish(id, secure.Publish(id, Simple(id, atom.Published, "text")))
 	wantRefusal(t, sourceAt(secure.URL), atom.Unreachable, "certificate", "ca_file")
-	trusting := source(Options{URL: secure.URL, CAFile: secure.CAFile(t)})
+	trusting := newSource(Options{URL: secure.URL, CAFile: secure.CAFile(t)})
 	wantFiles(t, trusting, files)
 	secure.Break(RedirectTo(plain.URL))
 	wantRefusal(t, trusting, atom.Unreachable, "HTTPS to plain HTTP")
@@ -132,7 +122,7 @@ func TestDeadHTTP2ConnectionIsReplaced(t *testing.T) {
 	files := origin.Publish(id, Simple(id, atom.Published, "text"))
 	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { return r.ProtoMajor != 2 && Down(w, r) })
 	var generation atomic.Int64
-	s := source(Options{URL: "https://" + relay(t, origin.Listener.Addr().String(), &generation), CAFile: origin.CAFile(t), Timeout: time.Second})
+	s := newSource(Options{URL: "https://" + relay(t, origin.Listener.Addr().String(), &generation), CAFile: origin.CAFile(t), Timeout: time.Second})
 	wantFiles(t, s, files)
 	generation.Add(1)
 	Eventually(t, "a fetch on a new connection", func() bool {

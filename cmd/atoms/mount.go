@@ -82,7 +82,7 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec mount.Spec, foregrou
 		}
 		a.announce(spec, started)
 	}
-	err = mount.Mount(cmd.Context(), mount.MountRequest{
+	err = mount.Mount(cmd.Context(), mount.Request{
 		Spec: spec, Foreground: foreground, Ready: ready,
 		ReadPins: func() (ops.Pins, error) { return readPins(cmd, lockFile) },
 	})

@@ -113,7 +113,7 @@ func New(disk *store.Store, options Options) *Cache {
 		Now: o.Now, Logger: o.Logger, Tasks: c.tasks, Leaving: o.Leaving, Changed: o.Changed,
 	})
 
-	c.lookups = schedule.NewGroup[lookupKey, outcome](c.tasks)
+	c.lookups = &schedule.Group[lookupKey, outcome]{Tasks: c.tasks}
 	perUser := int(withinOpenFileLimit(fetchesPerUser))
 	c.slots = schedule.NewQuota(perUser, 2*perUser)
 	c.commitSlots = semaphore.NewWeighted(withinOpenFileLimit(commitsWithoutSlot))

@@ -181,7 +181,7 @@ func (c *Cache) fetchOffer(
 
 func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req Request, canonical bool) fetch.Request {
 	request := fetch.Request{
-		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(), User: req.Caller.UID,
+		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(),
 		Stage: stage, MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts, Progress: req.Progress,
 	}
 	if request.Names != nil {

@@ -43,7 +43,7 @@ type index struct {
 func newIndexes(catalogs catalogs, tasks *schedule.Tasks, o Options) *indexes {
 	return &indexes{
 		options: o, catalogs: catalogs, tasks: tasks,
-		loading: schedule.NewGroup[string, index](tasks), byCatalog: map[string]index{},
+		loading: &schedule.Group[string, index]{Tasks: tasks}, byCatalog: map[string]index{},
 	}
 }
 

@@ -17,8 +17,8 @@ import (
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 )
 
-// MountRequest is one run of `atoms mount`.
-type MountRequest struct {
+// Request is one run of `atoms mount`.
+type Request struct {
 	Spec
 	Foreground bool
 	// ReadPins gives the pins of Spec.LockFile, or nil. It is called once, in a goroutine of its own.
@@ -29,7 +29,7 @@ type MountRequest struct {
 
 // Mount mounts the root, unless it is mounted.
 // In the foreground it then supervises the mount until that is unmounted, or ctx ends.
-func Mount(ctx context.Context, req MountRequest) error {
+func Mount(ctx context.Context, req Request) error {
 	req.ReadPins = sync.OnceValues(req.ReadPins) // The lock file may be a pipe.
 	// Parsing a few hundred pins takes as long as all else until the supervisor is ready for them.
 	go req.ReadPins() //nolint:errcheck // A later call gives the result.
@@ -55,7 +55,7 @@ func Mount(ctx context.Context, req MountRequest) error {
 }
 
 // mountAnew reports whether another `atoms mount` was quicker.
-func mountAnew(ctx context.Context, req MountRequest) (preempted bool, err error) {
+func mountAnew(ctx context.Context, req Request) (preempted bool, err error) {
 	keepDescriptorsFromChildren()
 	announce := func(started Started) {
 		preempted = started.Already
@@ -77,7 +77,7 @@ func mountAnew(ctx context.Context, req MountRequest) (preempted bool, err error
 	return preempted, err
 }
 
-func (req MountRequest) supervisorSpec() (Spec, error) {
+func (req Request) supervisorSpec() (Spec, error) {
 	spec := req.Spec
 	spec.Program = programPath()
 	pins, err := req.ReadPins()
@@ -102,7 +102,7 @@ func standBy(ctx context.Context, root string) {
 }
 
 // describeExisting also clears a dead mount.
-func describeExisting(ctx context.Context, req MountRequest) (Started, error) {
+func describeExisting(ctx context.Context, req Request) (Started, error) {
 	report, mounted := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: req.Root, Config: req.ConfigDigest}, nil)
 	if !mounted {
 		return Started{}, nil
@@ -122,7 +122,7 @@ func describeExisting(ctx context.Context, req MountRequest) (Started, error) {
 	return Started{Mount: *report.Mount, Already: true, Warnings: report.Warnings}, nil
 }
 
-func startInBackground(req MountRequest) (started Started, err error) {
+func startInBackground(req Request) (started Started, err error) {
 	supervisor, err := startSupervisor(req.Root)
 	if err != nil {
 		return started, err

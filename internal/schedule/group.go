@@ -1,6 +1,7 @@
 package schedule
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,9 +18,10 @@ func (c Caller) String() string { return fmt.Sprintf("uid %d, pid %d", c.UID, c.
 
 // Group lets callers with the same key share one call, as package singleflight does. Unlike there,
 // a call may answer before it ends, it goes on when its callers leave, and it is called off if
-// they leave while it is still waiting for its turn.
+// they leave while it is still waiting for its turn. The zero Group is ready.
 type Group[K comparable, V any] struct {
-	tasks *Tasks
+	// Tasks run the calls. If it is nil, nothing waits for a call but its callers.
+	Tasks *Tasks
 
 	mu     sync.Mutex     // It guards the rest, and the marked fields of every Call.
 	calls  map[K]*Call[V] // Those that a new caller can join.
@@ -45,11 +47,6 @@ type Call[V any] struct {
 	answered     bool
 }
 
-// NewGroup returns a group whose calls run as tasks.
-func NewGroup[K comparable, V any](tasks *Tasks) *Group[K, V] {
-	return &Group[K, V]{tasks: tasks, calls: map[K]*Call[V]{}}
-}
-
 // Do joins the call for key, or starts work as a new one, and waits for its answer until ctx ends.
 // work must call Answer once.
 func (g *Group[K, V]) Do(ctx context.Context, key K, caller Caller, work func(*Call[V])) (answer V, err error) {
@@ -66,6 +63,9 @@ func (g *Group[K, V]) Do(ctx context.Context, key K, caller Caller, work func(*C
 		if !call.leave() {
 			return call.answer, nil
 		} else if ctx.Err() != nil {
+			if g.Tasks == nil && call.wanted.Err() != nil {
+				<-call.done // Nobody else would wait for it to clean up.
+			}
 			return answer, ctx.Err()
 		}
 	}
@@ -95,19 +95,23 @@ func (g *Group[K, V]) join(key K, caller Caller, work func(*Call[V])) (call *Cal
 func (g *Group[K, V]) start(key K, user uint32, work func(*Call[V])) *Call[V] {
 	call := &Call[V]{mu: &g.mu, user: user, done: make(chan struct{}), callers: map[Caller]bool{}}
 	call.overQuota = make(chan struct{})
-	call.wanted, call.cancel = context.WithCancel(g.tasks.Context())
+	tasks := cmp.Or(g.Tasks, NewTasks())
+	call.wanted, call.cancel = context.WithCancel(tasks.Context())
 	call.unlist = func() {
 		if g.calls[key] == call {
 			delete(g.calls, key)
 		}
 	}
-	started := g.tasks.Go(func() {
+	started := tasks.Go(func() {
 		defer call.cancel()
 		work(call)
 	})
 	if !started {
 		call.cancel()
 		return nil
+	}
+	if g.calls == nil {
+		g.calls = map[K]*Call[V]{}
 	}
 	g.calls[key] = call
 	return call
@@ -147,6 +151,13 @@ func (j *Call[V]) wait(acquire Acquirer, forSlot bool) (release func(), err erro
 		return nil, ErrClosed
 	}
 	return release, nil
+}
+
+// WhileWanted runs a step whose context ends if all callers leave.
+func (j *Call[V]) WhileWanted(step func(context.Context)) {
+	j.setQueued(true, false)
+	defer j.setQueued(false, false)
+	step(j.wanted)
 }
 
 func (j *Call[V]) setQueued(queued, forSlot bool) {

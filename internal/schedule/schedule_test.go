@@ -18,7 +18,7 @@ func newTasks(t *testing.T) *Tasks {
 func answerWithCallers(call *Call[int]) { call.Answer(func(callers int) int { return callers }) }
 
 func TestCallersShareOneJob(t *testing.T) {
-	group, proceed := NewGroup[string, int](newTasks(t)), make(chan struct{})
+	group, proceed := &Group[string, int]{Tasks: newTasks(t)}, make(chan struct{})
 	var callers sync.WaitGroup
 	for pid := range uint32(5) {
 		callers.Go(func() {
@@ -35,7 +35,7 @@ func TestCallersShareOneJob(t *testing.T) {
 }
 
 func TestACallOverItsQuotaHoldsUpNoOtherUserAndEndsWithItsCallers(t *testing.T) {
-	group, quota := NewGroup[string, int](newTasks(t)), NewQuota(1, 2)
+	group, quota := &Group[string, int]{Tasks: newTasks(t)}, NewQuota(1, 2)
 	defer Must(quota.For(1)(NoWait))()
 	outcomes := make(chan error, 2)
 	work := func(call *Call[int]) {
@@ -76,12 +76,12 @@ func TestNothingStartsAfterClose(t *testing.T) {
 	tasks := newTasks(t)
 	tasks.Go(func() { <-tasks.Context().Done() })
 	tasks.Close(NoWait)
-	_, err := NewGroup[string, int](tasks).Do(t.Context(), "key", Caller{}, answerWithCallers)
+	_, err := (&Group[string, int]{Tasks: tasks}).Do(t.Context(), "key", Caller{}, answerWithCallers)
 	Equal(t, "error", err, ErrClosed)
 }
 
 func TestACallerLeavesACallThatComesToWaitForAnotherUsersSlot(t *testing.T) {
-	group, quota, joined := NewGroup[string, int](newTasks(t)), NewQuota(1, 1), make(chan struct{})
+	group, quota, joined := &Group[string, int]{Tasks: newTasks(t)}, NewQuota(1, 1), make(chan struct{})
 	defer Must(quota.For(1)(NoWait))()
 	work := func(call *Call[int]) {
 		<-joined

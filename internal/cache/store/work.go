@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"strconv"
 )
 
@@ -18,6 +19,19 @@ func (s *Store) workPath() (string, error) {
 		}
 	}
 	return s.area.dir + "/" + strconv.FormatUint(s.serial.Add(1), 10), nil
+}
+
+// CreateTemporary returns an empty file without a name on the store's disk, open for reading and writing.
+func (s *Store) CreateTemporary() (*os.File, error) {
+	name, err := s.workPath()
+	if err != nil {
+		return nil, err
+	}
+	file, err := s.create(name)
+	if err == nil {
+		_ = s.root.Remove(name) // If it stays, it goes with the work area.
+	}
+	return file, err
 }
 
 // Prepare sweeps, and makes the folders that a disk which is full later could not give, to keep old entries in.

@@ -54,8 +54,8 @@ type Archive struct {
 }
 
 // Open tells the format by the first bytes. The caller closes the Archive before it frees packed.
-func Open(ctx context.Context, packed *io.SectionReader) (*Archive, error) {
-	a := &Archive{}
+func Open(ctx context.Context, packed *io.SectionReader, createFile CreateFile) (*Archive, error) {
+	a := &Archive{unpacked: Spool{CreateFile: createFile}}
 	if err := a.open(ctx, packed); err != nil {
 		_ = a.Close()
 		return nil, Explain(err)

@@ -18,7 +18,7 @@ import (
 )
 
 func openText(t *testing.T, packed string) (*Archive, error) {
-	a, err := Open(t.Context(), io.NewSectionReader(strings.NewReader(packed), 0, int64(len(packed))))
+	a, err := Open(t.Context(), io.NewSectionReader(strings.NewReader(packed), 0, int64(len(packed))), nil)
 	if err == nil {
 		t.Cleanup(func() { Check(t, a.Close()) })
 	}

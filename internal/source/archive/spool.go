@@ -15,11 +15,13 @@ const (
 	spoolWithoutDisk = 32 << 20
 )
 
+// CreateFile makes a temporary file without a name. If it is nil or fails, one is made in TMPDIR.
+type CreateFile func() (*os.File, error)
+
 // Spool holds bytes that are written once and then read: a few in memory, and more in a
 // temporary file without a name, which no crash can leave behind. Its zero value is empty.
 type Spool struct {
-	// CreateFile, if set, makes that file in another place than TMPDIR.
-	CreateFile func() (*os.File, error)
+	CreateFile CreateFile
 
 	memory []byte
 	file   *os.File
@@ -42,11 +44,13 @@ func (s *Spool) Write(p []byte) (int, error) {
 }
 
 func (s *Spool) moveToDisk() error {
-	create := s.CreateFile
-	if create == nil {
-		create = createInTMPDIR
+	file, err := (*os.File)(nil), errors.ErrUnsupported
+	if s.CreateFile != nil {
+		file, err = s.CreateFile()
 	}
-	file, err := create()
+	if err != nil {
+		file, err = createInTMPDIR()
+	}
 	if err != nil {
 		return err
 	}
@@ -73,11 +77,7 @@ func (s *Spool) writeError(err error) error {
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
 	}
-	remedy := "make room"
-	if s.CreateFile == nil {
-		remedy += ", or set TMPDIR"
-	}
-	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; %s", err, remedy)
+	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; make room in the cache root or TMPDIR", err)
 }
 
 // ReadAt implements io.ReaderAt.
@@ -96,6 +96,6 @@ func (s *Spool) Close() (err error) {
 	if s.file != nil {
 		err = s.file.Close()
 	}
-	*s = Spool{}
+	*s = Spool{CreateFile: s.CreateFile}
 	return err
 }

@@ -1,10 +1,8 @@
 package snapshot
 
 import (
-	"context"
 	"encoding/json"
 	"io"
-	"os"
 	"sync"
 	"time"
 
@@ -13,15 +11,6 @@ import (
 
 // openTime is how long a snapshot stays open, and its index in memory, before it must be read from the store again.
 const openTime = time.Minute
-
-// Store is fetch.SnapshotStore.
-type Store interface {
-	OpenSnapshot(key string) (*os.File, error)
-	SaveSnapshot(key string, content io.Reader) error
-	LoadSnapshotNote(key string) ([]byte, error)
-	SaveSnapshotNote(key string, note []byte) error
-	LockSnapshot(ctx context.Context, key string) (unlock func(), err error)
-}
 
 // note says how current a snapshot is.
 type note struct {
@@ -36,10 +25,10 @@ func (n note) isAbout(s *Snapshot) bool {
 	return s != nil && (s.checksum == n.Checksum || (n.Next != 0 && s.checksum == n.Next))
 }
 
-// Lease is one use of a snapshot, which the caller must Release.
-type Lease struct {
+// Handle is one use of a snapshot, which the caller must Release.
+type Handle struct {
 	*Snapshot
-	// ValidatedAt is when the origin last gave or confirmed the snapshot.
+	// ValidatedAt is when the upstream last gave or confirmed the snapshot.
 	ValidatedAt time.Time
 	// JustValidated says that this happened while the caller waited.
 	JustValidated bool
@@ -47,7 +36,7 @@ type Lease struct {
 	validator string
 }
 
-// kept is the latest snapshot of one origin, in the store and in memory. It uses no network.
+// kept is the latest snapshot of one upstream, in the store and in memory. It uses no network.
 type kept struct {
 	key   string
 	store Store // may be nil
@@ -59,8 +48,8 @@ type kept struct {
 	zipUnsaved  bool // The store would not take the snapshot, so it must stay open.
 }
 
-// lease reads the note each time, since another process may have replaced or removed the snapshot.
-func (k *kept) lease() (Lease, bool) {
+// get reads the note each time, since another process may have replaced or removed the snapshot.
+func (k *kept) get() (Handle, bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if !k.noteUnsaved {
@@ -70,14 +59,14 @@ func (k *kept) lease() (Lease, bool) {
 		k.setOpen(k.loadSnapshot(k.note))
 	}
 	if k.open == nil {
-		return Lease{}, false
+		return Handle{}, false
 	}
-	return k.leaseOf(k.open), true
+	return k.handleOf(k.open), true
 }
 
-func (k *kept) leaseOf(s *Snapshot) Lease {
+func (k *kept) handleOf(s *Snapshot) Handle {
 	s.users.Add(1)
-	return Lease{Snapshot: s, ValidatedAt: k.note.ValidatedAt, validator: k.note.Validator}
+	return Handle{Snapshot: s, ValidatedAt: k.note.ValidatedAt, validator: k.note.Validator}
 }
 
 func (k *kept) loadNote() (n note) {
@@ -127,10 +116,10 @@ func (k *kept) setOpen(s *Snapshot) {
 }
 
 // replace takes over a newly packed snapshot.
-func (k *kept) replace(packed *archive.Spool, validator string, at time.Time) (Lease, error) {
+func (k *kept) replace(packed *archive.Spool, validator string, at time.Time) (Handle, error) {
 	s, err := open(packed, packed.Size())
 	if err != nil {
-		return Lease{}, err
+		return Handle{}, err
 	}
 	k.announce(s)
 	saved := k.store != nil && k.store.SaveSnapshot(k.key, io.NewSectionReader(packed, 0, packed.Size())) == nil
@@ -142,7 +131,7 @@ func (k *kept) replace(packed *archive.Spool, validator string, at time.Time) (L
 	k.setOpen(s)
 	k.zipUnsaved = !saved
 	k.setNote(note{Checksum: s.checksum, Validator: validator, ValidatedAt: at.UTC()})
-	return k.leaseOf(s), nil
+	return k.handleOf(s), nil
 }
 
 // announce makes the stored note fit both the stored snapshot and the next, since a crash may come between
@@ -156,12 +145,12 @@ func (k *kept) announce(next *Snapshot) {
 	}
 }
 
-// confirm notes that the snapshot of a lease is still current.
-func (k *kept) confirm(held Lease, validator string, at time.Time) Lease {
+// confirm notes that the snapshot of a handle is still current.
+func (k *kept) confirm(held Handle, validator string, at time.Time) Handle {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.setNote(note{Checksum: held.checksum, Validator: validator, ValidatedAt: at.UTC()})
-	return k.leaseOf(held.Snapshot)
+	return k.handleOf(held.Snapshot)
 }
 
 func (k *kept) setNote(n note) {

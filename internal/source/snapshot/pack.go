@@ -17,12 +17,9 @@ import (
 	"github.com/atomcache/atomcache/internal/source/git"
 )
 
-// Scanner finds the atoms in a catalog's files.
-type Scanner func(context.Context, fs.FS) catalog.Index
-
 // pack parses a download, and writes the snapshot of it.
-func pack(ctx context.Context, download *archive.Spool, revision string, scan Scanner, to io.Writer) error {
-	unpacked, err := archive.Open(ctx, io.NewSectionReader(download, 0, download.Size()))
+func (s *Source) pack(ctx context.Context, download *archive.Spool, revision string, to io.Writer) error {
+	unpacked, err := archive.Open(ctx, io.NewSectionReader(download, 0, download.Size()), download.CreateFile)
 	if err != nil {
 		return err
 	}
@@ -30,7 +27,7 @@ func pack(ctx context.Context, download *archive.Spool, revision string, scan Sc
 	if entries, _ := fs.ReadDir(unpacked, "."); len(entries) == 0 {
 		return atom.Errorf(atom.Invalid, "the archive holds no files")
 	}
-	files, atoms := findAtoms(ctx, unpacked, scan)
+	files, atoms := s.findAtoms(ctx, unpacked)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -45,7 +42,8 @@ func pack(ctx context.Context, download *archive.Spool, revision string, scan Sc
 }
 
 // findAtoms strips a single top folder, unless that folder is part of the layout.
-func findAtoms(ctx context.Context, unpacked *archive.Archive, scan Scanner) (fs.FS, catalog.Index) {
+func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (fs.FS, catalog.Index) {
+	scan := s.finder.Find
 	inner, err := fs.Sub(unpacked.FS, unpacked.Top)
 	if err != nil { // There is no top folder.
 		return unpacked.FS, scan(ctx, unpacked.FS)

@@ -1,7 +1,3 @@
-// Package snapshot keeps a whole catalog that came in one piece, from an archive or a git repository.
-//
-// A download is parsed once, and repacked as a zip of the atoms' files and their index. A Keeper
-// decides when to download again, and shares the zip with other processes through a Store.
 package snapshot
 
 import (

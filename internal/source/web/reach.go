@@ -1,4 +1,4 @@
-package fetch
+package web
 
 import (
 	"net/http/httptrace"
@@ -14,9 +14,11 @@ import (
 // Network is a class of IP address: "loopback", "private", "link-local", or "" for public.
 type Network string
 
+// Loopback is the class of this machine's own addresses.
+const Loopback Network = "loopback"
+
 const (
 	public    Network = ""
-	loopback  Network = "loopback"
 	private   Network = "private"
 	linkLocal Network = "link-local"
 )
@@ -36,24 +38,18 @@ var (
 	numericHost = regexp.MustCompile(`(^|\.)(0x[0-9a-f]*|[0-9]+)$`)
 )
 
-// Reach returns the reach of mirrors that this source names. A folder counts as loopback.
-func (s *Source) Reach() Reach {
-	web := s.server()
-	if web == nil && s.Remote() { // Where ssh leads is unknown.
-		return Reach{}
-	} else if web == nil {
-		return Reach{PlainHTTP: true, Network: loopback}
-	}
-	reach := Reach{PlainHTTP: web.base.Scheme == "http"}
-	if seen := web.network.Load(); seen != nil {
+// Reach returns the reach of mirrors that this server names.
+func (w *Server) Reach() Reach {
+	reach := Reach{PlainHTTP: w.base.Scheme == "http"}
+	if seen := w.network.Load(); seen != nil {
 		reach.Network = *seen
 	} else {
-		reach.Network, _ = networkOfHost(web.base.Hostname())
+		reach.Network, _ = networkOfHost(w.base.Hostname())
 	}
 	return reach
 }
 
-func (w *webOrigin) noteNetwork(info httptrace.GotConnInfo) {
+func (w *Server) noteNetwork(info httptrace.GotConnInfo) {
 	if peer, err := netip.ParseAddrPort(info.Conn.RemoteAddr().String()); err == nil {
 		w.network.Store(new(networkOf(peer.Addr())))
 	}
@@ -65,7 +61,7 @@ func networkOf(addr netip.Addr) Network {
 	}
 	switch {
 	case addr.IsLoopback() || addr.IsUnspecified() || thisNetwork.Contains(addr):
-		return loopback
+		return Loopback
 	case addr.IsLinkLocalUnicast():
 		return linkLocal
 	case addr.IsPrivate() || carrierNAT.Contains(addr) || !addr.IsGlobalUnicast():
@@ -81,12 +77,13 @@ func networkOfHost(host string) (network Network, plain bool) {
 		return networkOf(addr), true
 	}
 	if host == "localhost" || strings.HasSuffix(host, ".localhost") {
-		return loopback, true
+		return Loopback, true
 	}
 	return public, !numericHost.MatchString(host)
 }
 
-func (r *Reach) checkURL(u *url.URL) error {
+// CheckURL refuses a URL that lies beyond a reach.
+func CheckURL(r Reach, u *url.URL) error {
 	network, plain := networkOfHost(u.Hostname())
 	switch {
 	case u.Scheme == "file":

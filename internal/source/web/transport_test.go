@@ -1,4 +1,4 @@
-package fetch
+package web
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/atomcache/atomcache/internal/source"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -48,15 +49,15 @@ func TestASlowConnectionAttemptIsHedged(t *testing.T) {
 		}},
 		"a full queue": {winner: 3, maxAttempts: 3, connect: func(ctx context.Context, attempt int64) error {
 			if attempt < 3 {
-				return after(ctx, timeout, errTimeout)
+				return after(ctx, timeout, source.ErrTimeout)
 			}
 			return nil
 		}},
-		"a dead host": {err: errTimeout, maxAttempts: 25, connect: func(ctx context.Context, attempt int64) error {
+		"a dead host": {err: source.ErrTimeout, maxAttempts: 25, connect: func(ctx context.Context, attempt int64) error {
 			if attempt > 1 {
 				return refused
 			}
-			return after(ctx, timeout, errTimeout)
+			return after(ctx, timeout, source.ErrTimeout)
 		}},
 		"both at once": {winner: 1, maxAttempts: 2, connect: func(ctx context.Context, attempt int64) error {
 			if attempt == 1 {

@@ -1,0 +1,221 @@
+package fetch
+
+import (
+	"context"
+	"io"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/web"
+)
+
+const (
+	// layoutWait bounds how long a request waits for another to find the layout, since the other's atom may be slow.
+	layoutWait = 500 * time.Millisecond
+	// While the layout is unknown, each pinned file is asked for in every layout. That pays only for a few files.
+	maxFilesInEveryLayout = 8
+	maxWitnesses          = 8
+)
+
+// serverSource is a web server, which cannot be listed.
+type serverSource struct {
+	server     *web.Server
+	catalog    string
+	layout     knownLayout
+	layoutWait time.Duration
+	searching  *semaphore.Weighted // The request that is trying every layout holds it.
+}
+
+func newServerSource(catalog string, layout Layout, server *web.Server) *serverSource {
+	return &serverSource{
+		server: server, catalog: catalog,
+		layout: knownLayout{configured: layout}, layoutWait: layoutWait, searching: semaphore.NewWeighted(1),
+	}
+}
+
+func (s *serverSource) fetch(ctx context.Context, req Request) (Result, error) {
+	ctx = web.ForOneAtom(ctx)
+	result, err := s.download(ctx, req)
+	if isMismatch(err) {
+		req.NoCache = true
+		result, err = s.download(ctx, req)
+	}
+	if atom.KindOf(err) == atom.NotFound {
+		err = s.confirmAbsence(ctx, req, err)
+	}
+	return req.accept(result, err)
+}
+
+func (s *serverSource) download(ctx context.Context, req Request) (Result, error) {
+	if req.Exact {
+		return s.downloadExact(ctx, req)
+	}
+	found, err := s.find(ctx, req)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.newDownload(req, found.folder).run(ctx, found)
+}
+
+func (s *serverSource) newDownload(req Request, folder string) *download {
+	d := newDownload(s.server, req, folder)
+	d.remote = true
+	return d
+}
+
+func (s *serverSource) locate(ctx context.Context, id atom.ID) (located, error) {
+	return s.find(ctx, Request{ID: id, NoCache: true})
+}
+
+// find asks for the manifest in one layout after another.
+func (s *serverSource) find(ctx context.Context, req Request) (located, error) {
+	defer s.takeTurn(ctx)()
+	found, layout, err := firstManifest(catalog.Candidates(s.layout.get()), func(layout Layout) (located, error) {
+		return readManifest(ctx, s.server, req, catalog.Folder(layout, req.ID))
+	})
+	s.layout.remember(layout)
+	return found, err
+}
+
+// takeTurn keeps concurrent first requests from each trying every layout. One goes ahead,
+// and calls done when it has its manifest. The others wait briefly for what it finds.
+func (s *serverSource) takeTurn(ctx context.Context) (done func()) {
+	ctx, cancel := context.WithTimeout(ctx, s.layoutWait)
+	defer cancel()
+	if s.layout.get() != Auto || s.searching.Acquire(ctx, 1) != nil {
+		return func() {}
+	}
+	done = sync.OnceFunc(func() { s.searching.Release(1) })
+	if s.layout.get() != Auto {
+		done()
+	}
+	return done
+}
+
+// attempt is the requests for an atom in one layout.
+type attempt struct {
+	download *download
+	manifest func() (located, error) // waits for the answer
+	files    func() error            // waits for all the answers
+	cancel   context.CancelFunc
+}
+
+// downloadExact asks for the manifest and the named files at once, so an atom takes one round trip. If the layout is
+// unknown it does so in every layout, and keeps the first that has a manifest. Trying them in turn would make a job's
+// start a fifth slower.
+func (s *serverSource) downloadExact(ctx context.Context, req Request) (Result, error) {
+	endTurn := s.takeTurn(ctx)
+	defer endTurn()
+	layouts := catalog.Candidates(s.layout.get())
+	names := slices.DeleteFunc(slices.Clone(req.Names), func(name string) bool { return name == atom.ManifestName })
+	if len(layouts) > 1 && len(names) > maxFilesInEveryLayout {
+		names = nil
+	}
+	attempts := map[Layout]attempt{}
+	for _, layout := range layouts {
+		d := s.newDownload(req, catalog.Folder(layout, req.ID))
+		if len(layouts) > 1 {
+			d.chosen, d.choiceWait = make(chan struct{}), s.layoutWait
+		}
+		attempts[layout] = startAttempt(ctx, d, names)
+	}
+	found, layout, err := firstManifest(layouts, func(layout Layout) (located, error) { return attempts[layout].manifest() })
+	s.layout.remember(layout)
+	endTurn()
+	for other := range attempts {
+		if err != nil || other != layout {
+			attempts[other].abandon()
+		}
+	}
+	if err != nil {
+		return Result{}, err
+	}
+	winner := attempts[layout]
+	defer winner.cancel()
+	if winner.download.chosen != nil {
+		close(winner.download.chosen)
+	}
+	if err := winner.files(); err != nil {
+		return Result{}, markAfterManifest(err)
+	}
+	return winner.download.run(ctx, found)
+}
+
+func startAttempt(ctx context.Context, d *download, names []string) attempt {
+	ctx, cancel := context.WithCancel(ctx)
+	manifest := sync.OnceValues(func() (located, error) { return readManifest(ctx, d.origin, d.req, d.folder) })
+	files := sync.OnceValue(func() error { return d.getAll(ctx, names) })
+	go manifest() //nolint:errcheck // A later call gives the result.
+	go files()    //nolint:errcheck // A later call gives the result.
+	return attempt{download: d, manifest: manifest, files: files, cancel: cancel}
+}
+
+func (a attempt) abandon() {
+	a.cancel()
+	_, _ = a.manifest()
+	_ = a.files()
+}
+
+var errNotChosen = atom.Errorf(atom.Inconclusive, "the source's layout is still unknown")
+
+// awaitChoice holds a file's answer until its layout is known to be the right one. It gives up soon,
+// since at a host that takes few requests at a time, the manifest may be waiting for this one to end.
+func (d *download) awaitChoice(ctx context.Context) error {
+	if d.chosen == nil {
+		return nil
+	}
+	select {
+	case <-d.chosen:
+		return nil
+	case <-time.After(d.choiceWait):
+		return errNotChosen
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// confirmAbsence passes a "not found" on, unless a bad credential could look the same: GitHub answers one with 404.
+func (s *serverSource) confirmAbsence(ctx context.Context, req Request, notFound error) error {
+	switch {
+	case !s.server.HasCredential():
+		return notFound
+	case req.Previous == nil:
+		return atom.Errorf(atom.NotFound, "%w (some hosts also say that for a wrong or expired credential)", notFound)
+	case s.givesAnything(ctx, req):
+		return notFound
+	}
+	return atom.Errorf(atom.Inconclusive,
+		"%w, and the source gives nothing else either; its credential (token or password) may have expired", notFound)
+}
+
+// givesAnything looks for proof that the credential still works.
+func (s *serverSource) givesAnything(ctx context.Context, req Request) bool {
+	var witnesses []atom.ID
+	if req.Witnesses != nil {
+		witnesses = slices.DeleteFunc(slices.Clone(req.Witnesses()), func(id atom.ID) bool { return id == req.ID })
+	}
+	for _, id := range witnesses[:min(len(witnesses), maxWitnesses)] {
+		switch _, err := s.locate(ctx, id); atom.KindOf(err) {
+		case "", atom.Withdrawn:
+			return true
+		case atom.Unreachable:
+			return false
+		}
+	}
+	return slices.ContainsFunc(append(s.indexPaths(), source.MirrorsPath), func(name string) bool {
+		ignore := func(io.Reader) error { return nil }
+		r, err := s.server.Get(ctx, source.Query{Path: name, NoCache: true, MaxSize: maxIndexSize}, ignore)
+		return err == nil && !r.Markup && !r.WebPage
+	})
+}
+
+func (s *serverSource) readFile(ctx context.Context, q source.Query) ([]byte, error) {
+	data, _, err := source.ReadSmall(ctx, s.server, q)
+	return data, err
+}

@@ -1,0 +1,265 @@
+package snapshot
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/url"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/archive"
+	"github.com/atomcache/atomcache/internal/source/folder"
+	"github.com/atomcache/atomcache/internal/source/git"
+	"github.com/atomcache/atomcache/internal/source/web"
+)
+
+const refPlaceholder = "{ref}"
+
+// errUnchanged is an Upstream's answer when the validator is still right.
+var errUnchanged = errors.New("unchanged")
+
+// Upstream gives a whole catalog as one archive. It is a URL, a file or a git repository.
+type Upstream struct {
+	Name   string
+	Remote bool
+	Server *web.Server // if it is reached over HTTP
+
+	identity string // what, with a ref, tells its snapshots from those of other sources
+	ref      string // It is empty if the location takes none.
+	// download hands the archive to consume, once for each try, and returns a validator: a mark of that version.
+	download func(context.Context, request) (validator string, err error)
+}
+
+// request asks for the archive of one ref, unless validator is still right. With refresh it bypasses every cache.
+type request struct {
+	ref       string
+	validator string
+	refresh   bool
+	consume   func(io.Reader) error
+}
+
+// TakesRef reports whether Options.Ref applies to a location: a git repository, or a URL or path with {ref} in it.
+func TakesRef(location string) bool {
+	return IsRepository(location) || strings.Contains(location, refPlaceholder)
+}
+
+// NewUpstream returns nil if the location is neither an archive nor a repository.
+func NewUpstream(location, ref string, o web.Options) (*Upstream, error) {
+	ref = cmp.Or(ref, "HEAD")
+	if !TakesRef(location) {
+		ref = ""
+	} else if !git.ValidRef(ref) {
+		return nil, atom.Errorf(atom.Config, "the ref %.80q must be the name of a branch, a tag or a commit", ref)
+	}
+	if IsRepository(location) {
+		return repositoryUpstream(location, ref, o)
+	}
+	locate := func(ref string) (*url.URL, error) {
+		return source.ParseLocation(strings.ReplaceAll(location, refPlaceholder, ref))
+	}
+	u, err := locate(ref)
+	if err != nil || (ref == "" && !namedAsArchive(u.Path)) {
+		return nil, err
+	}
+	if other, err := locate("other"); err != nil || !web.SameOrigin(u, other) {
+		return nil, atom.Errorf(atom.Config, "{ref} may stand only in the URL's path or query")
+	}
+
+	up := &Upstream{Name: u.Path, ref: ref}
+	if u.Scheme != "file" {
+		up.Name, up.Remote, up.Server = source.DisplayName(u), true, web.New(u, o)
+	}
+	up.identity = up.Name + "?" + u.RawQuery
+	disk := folder.OnDisk("", o.Timeout)
+	up.download = func(ctx context.Context, req request) (string, error) {
+		u, err := locate(req.ref)
+		switch {
+		case err != nil:
+			return "", err
+		case up.Remote:
+			return getArchive(ctx, up.Server, u, req)
+		}
+		// There is no validator. Reading a local file costs little, and its digest tells whether it has changed.
+		if err = disk.ReadFile(ctx, u.Path, archive.MaxSize, req.consume); errors.Is(err, source.ErrTooLarge) {
+			err = archive.ErrTooLarge
+		}
+		return "", err
+	}
+	return up, nil
+}
+
+func namedAsArchive(name string) bool {
+	hasSuffix := func(suffix string) bool { return strings.HasSuffix(strings.ToLower(name), suffix) }
+	return slices.ContainsFunc([]string{".tar.gz", ".tgz", ".zip"}, hasSuffix)
+}
+
+func getArchive(ctx context.Context, server *web.Server, u *url.URL, req request) (string, error) {
+	u.User = nil // The credential is added to each request that goes to its own origin.
+	etag, lastModified, _ := strings.Cut(req.validator, "\n")
+	r, err := server.GetURL(ctx, u, source.Query{
+		Path: u.Path, Since: source.Validator{ETag: etag, LastModified: lastModified}, Revalidate: true, NoCache: req.refresh,
+		Packed: true, MaxSize: archive.MaxSize,
+	}, req.consume)
+	switch {
+	case errors.Is(err, source.ErrTooLarge):
+		return "", archive.ErrTooLarge
+	case atom.KindOf(err) == atom.NotFound:
+		return "", atom.Errorf(atom.NotFound,
+			"%w for the archive; check the source's URL and ref, and its credential if it is private", err)
+	case err != nil:
+		return "", err
+	case r.Markup || r.WebPage:
+		return "", source.WebPageError("the archive")
+	case r.Unchanged:
+		return "", errUnchanged
+	}
+	return r.Validator.ETag + "\n" + r.Validator.LastModified, nil
+}
+
+var (
+	gitURL = regexp.MustCompile(`(?i)^git\+[a-z]+://`)
+	// This is ssh's short form, such as git@host:path.
+	scpLike = regexp.MustCompile(`^\w[\w.-]*@\w[\w.-]*:[^:]+$`)
+)
+
+// IsRepository reports whether a location names a git repository.
+func IsRepository(location string) bool {
+	return gitURL.MatchString(location) || scpLike.MatchString(location)
+}
+
+// repository is a git repository, as a source of archives.
+type repository struct {
+	remote  git.Remote
+	server  *web.Server // holds the credential, if it is reached over HTTP
+	retries int
+}
+
+func repositoryUpstream(location, ref string, o web.Options) (*Upstream, error) {
+	up := &Upstream{Name: location, ref: ref, Remote: true}
+	remote := git.Remote{URL: location, CAFile: o.CAFile, Timeout: o.Timeout, MaxSize: archive.MaxSize}
+	if gitURL.MatchString(location) {
+		u, err := parseRepositoryURL(location[len("git+"):])
+		if err != nil {
+			return nil, err
+		}
+		switch up.Name = "git+" + source.DisplayName(u); u.Scheme {
+		case "file":
+			up.Name, up.Remote = filepath.Clean(u.Path), false
+		case "http", "https":
+			up.Server = web.New(u, o)
+			u.User = nil
+		}
+		remote.URL = u.String()
+	}
+	up.identity = "git+" + remote.URL
+	if ref != "HEAD" {
+		up.Name += "#" + ref
+	}
+	up.download = repository{remote, up.Server, o.Retries}.download
+	return up, nil
+}
+
+// parseRepositoryURL never quotes its input, which may hold a password.
+func parseRepositoryURL(text string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	if err != nil {
+		return nil, source.ErrBadURL
+	}
+	_, hasPassword := u.User.Password()
+	hasHost := u.Hostname() != "" && !strings.HasPrefix(u.Host, "-")
+	switch {
+	case u.RawQuery != "" || u.Fragment != "":
+		return nil, atom.Errorf(atom.Config, "a repository's URL has no ? or #; name a branch, tag or commit with the key ref")
+	case u.Scheme == "ssh" && hasPassword:
+		return nil, atom.Errorf(atom.Config, "ssh takes no password from a URL; use a key")
+	case u.Scheme == "file" && u.Host == "" && filepath.IsAbs(u.Path):
+		return u, nil
+	case (u.Scheme == "https" || u.Scheme == "http" || u.Scheme == "ssh") && hasHost:
+		return u, nil
+	}
+	return nil, atom.Errorf(atom.Config,
+		"a repository is git+https://host/…, git+ssh://host/…, git+file:///path or git@host:path")
+}
+
+func (r repository) download(ctx context.Context, req request) (string, error) {
+	for attempt := 0; ; attempt++ {
+		commit, err := r.withCredential(ctx, req)
+		if err = r.classify(err); !source.IsTransient(err) || attempt >= r.retries {
+			return commit, err
+		}
+		select {
+		case <-time.After(web.Backoff(attempt)):
+		case <-ctx.Done():
+			return "", err
+		}
+	}
+}
+
+// withCredential tries each way of using the source's credential, until one is not refused.
+func (r repository) withCredential(ctx context.Context, req request) (commit string, err error) {
+	remotes, err := r.remotesToTry()
+	for _, remote := range remotes {
+		if commit, err = fetchCommit(ctx, remote, req); !errors.Is(err, git.ErrRefused) {
+			break
+		}
+	}
+	return commit, err
+}
+
+func (r repository) remotesToTry() ([]git.Remote, error) {
+	if r.server == nil || !r.server.HasCredential() {
+		return []git.Remote{r.remote}, nil
+	}
+	authorization, err := r.server.Authorization()
+	if err != nil {
+		return nil, err
+	}
+	withHeader, other := r.remote, r.remote
+	withHeader.Authorization = authorization
+	if token, isBearer := strings.CutPrefix(authorization, "Bearer "); isBearer {
+		other.Authorization = web.BasicAuthorization("x-access-token", token) // GitHub takes a token only as a password.
+		return []git.Remote{withHeader, other}, nil
+	}
+	if _, hasPassword := r.server.User().Password(); !hasPassword {
+		other.User = r.server.User().Username() // A name alone is a token, or else picks among the user's saved passwords.
+		return []git.Remote{withHeader, other}, nil
+	}
+	return []git.Remote{withHeader}, nil
+}
+
+// fetchCommit returns the commit as its validator. If the ref moves during the fetch, the next one is merely repeated.
+func fetchCommit(ctx context.Context, remote git.Remote, req request) (string, error) {
+	commit, err := remote.Resolve(ctx, req.ref)
+	if err != nil {
+		return "", err
+	} else if commit == req.validator {
+		return "", errUnchanged
+	}
+	return commit, remote.Archive(ctx, req.ref, commit, req.consume)
+}
+
+func (r repository) classify(err error) error {
+	_, typed := errors.AsType[*atom.Error](err)
+	switch {
+	case err == nil || typed || errors.Is(err, errUnchanged):
+		return err
+	case errors.Is(err, git.ErrNotInstalled):
+		return atom.Errorf(atom.Config, "%w", err)
+	case errors.Is(err, git.ErrStalled):
+		return source.TimeoutError(r.remote.Timeout)
+	case errors.Is(err, git.ErrTooLarge):
+		return archive.ErrTooLarge
+	case errors.Is(err, git.ErrRefused):
+		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
+	case errors.Is(err, git.ErrAbsent):
+		return atom.Errorf(atom.Inconclusive, "%w; check the source's URL and ref, and its credential if it is private", err)
+	}
+	return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err})
+}

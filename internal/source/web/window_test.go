@@ -1,0 +1,106 @@
+package web
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+)
+
+func TestARefusedRetryCountsUnlessTheServerIsFull(t *testing.T) {
+	refusal := atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: source.ErrInternal})
+	const endless = 20 // RetryMax ends it sooner.
+	for name, tc := range map[string]struct{ othersServed, othersRefused, retries int64 }{
+		"an outage": {0, 9, 2}, "one bad file": {9, 0, 2}, "one bad atom": {9, 1, 2}, "a full server": {9, 9, endless},
+	} {
+		w := &Server{options: Options{Retries: 2}}
+		tries := &tries{origin: w, besideOthers: true}
+		var retries int64
+		for ; retries < endless; retries++ {
+			tries.refusals++
+			w.refused.Add(1 + tc.othersRefused)
+			w.served.Add(tc.othersServed)
+			if again, _ := tries.worthAnother(t.Context(), nil, refusal); !again {
+				break
+			}
+		}
+		Equal(t, "retries for "+name, retries, tc.retries)
+	}
+}
+
+func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var limiter window
+		var sent atomic.Int64
+		start := func(ctx context.Context, count int) {
+			for range count {
+				go func() {
+					if limiter.enter(ctx) == nil {
+						sent.Add(1)
+					}
+				}()
+			}
+		}
+		wantSent := func(when string, want int64) {
+			t.Helper()
+			synctest.Wait()
+			Equal(t, "sent "+when, sent.Swap(0), want)
+		}
+
+		start(t.Context(), 5)
+		wantSent("before a refusal", 5)
+		Equal(t, "beside others", limiter.leaveRefused(t.Context()), true)
+		givingUp, giveUp := context.WithCancel(t.Context())
+		start(givingUp, 1)
+		wantSent("after a refusal", 0)
+		giveUp()
+		start(t.Context(), 10)
+		wantSent("while four are in flight", 0)
+		limiter.leave(t.Context())
+		wantSent("when one has ended", 1)
+		time.Sleep(raiseEvery)
+		wantSent("when the limit has grown", 2)
+		for range 5 {
+			limiter.leaveRefused(t.Context())
+		}
+		wantSent("while refusals come in", 0)
+		Equal(t, "beside others at last", limiter.leaveRefused(t.Context()), false)
+		wantSent("when the last request was refused too", 7)
+
+		limiter.leaveRefused(t.Context())
+		start(t.Context(), 2*limitLiftedAt)
+		time.Sleep(20 * raiseEvery)
+		wantSent("long after a refusal", 2*limitLiftedAt)
+	})
+}
+
+func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		limiter := window{limit: 1, inFlight: 1}
+		var awaited atomic.Bool
+		sent := make(chan string)
+		queue := func(ctx context.Context, name string) {
+			go func() {
+				Check(t, limiter.enter(ctx))
+				sent <- name
+			}()
+			synctest.Wait()
+		}
+		low := WithLowPriority(t.Context(), func() bool { return true })
+		queue(low, "low")
+		queue(low, "second low")
+		queue(WithLowPriority(t.Context(), func() bool { return !awaited.Load() }), "awaited later")
+		queue(t.Context(), "normal")
+		queue(t.Context(), "second normal")
+		for _, want := range []string{"normal", "awaited later", "second normal", "low", "second low"} {
+			limiter.leave(t.Context())
+			Equal(t, "sent next", <-sent, want)
+			awaited.Store(true)
+		}
+	})
+}
