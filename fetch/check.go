@@ -124,7 +124,7 @@ func (d *download) keepPreviousGuess() {
 	previous, held := d.req.Previous.file(source.GuessedName)
 	deleted := d.req.NoCache && atom.KindOf(d.missed) == atom.Inconclusive
 	if held && d.sameManifest() && !deleted && d.req.Previous.Open != nil {
-		d.files[source.GuessedName] = arrival{previous, source.Reply{Unchanged: true, Validator: d.req.Previous.Validators[source.GuessedName]}}
+		d.files[source.GuessedName] = arrival{previous, source.Reply{Unchanged: true, Validator: source.Validator(d.req.Previous.Validators[source.GuessedName])}}
 	}
 }
 

@@ -194,8 +194,8 @@ func (d *download) result() Result {
 	for _, name := range slices.Sorted(maps.Keys(d.files)) {
 		file := d.files[name]
 		result.Content.Files = append(result.Content.Files, file.File)
-		if file.Validator != (Validator{}) {
-			result.Validators[name] = file.Validator
+		if file.Validator != (source.Validator{}) {
+			result.Validators[name] = Validator(file.Validator)
 		}
 		if file.Modified.After(result.ModifiedAt) {
 			result.ModifiedAt = file.Modified.UTC()

@@ -234,8 +234,8 @@ func TestFolderSource(t *testing.T) {
 
 func layoutOf(s *Source) Layout {
 	if server, ok := s.kind.(*serverSource); ok {
-		return server.layout.get()
+		return Layout(server.layout.get())
 	}
 	folder, _ := s.kind.(*folderSource)
-	return folder.layout.get()
+	return Layout(folder.layout.get())
 }

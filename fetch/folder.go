@@ -19,8 +19,8 @@ type folderSource struct {
 	checkout catalog.Checkout
 }
 
-func newFolderSource(catalog string, layout Layout, files folder.Folder) *folderSource {
-	return &folderSource{folder: files, catalog: catalog, layout: knownLayout{configured: layout}}
+func newFolderSource(catalogName string, layout catalog.Layout, files folder.Folder) *folderSource {
+	return &folderSource{folder: files, catalog: catalogName, layout: knownLayout{configured: layout}}
 }
 
 func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
@@ -52,7 +52,7 @@ func (s *folderSource) find(ctx context.Context, req Request) (located, error) {
 	if err != nil {
 		return located{}, err
 	}
-	found, layout, failure := firstManifest(catalog.Candidates(known), func(layout Layout) (located, error) {
+	found, layout, failure := firstManifest(catalog.Candidates(known), func(layout catalog.Layout) (located, error) {
 		return readManifest(ctx, s.folder, req, catalog.Folder(layout, req.ID))
 	})
 	if !isCatalog {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
@@ -21,7 +22,7 @@ const (
 
 // indexPaths returns where a server may have its index.
 func (s *serverSource) indexPaths() []string {
-	if layout := s.layout.get(); layout == Auto || layout == Cache {
+	if layout := s.layout.get(); layout == catalog.Auto || layout == catalog.Cache {
 		return []string{indexPath, s.catalog + "/" + indexPath}
 	}
 	return []string{indexPath}

@@ -18,38 +18,38 @@ import (
 )
 
 // Layout says where a source keeps an atom's folder.
-type Layout = catalog.Layout
+type Layout string
 
 // The layouts.
 const (
-	Auto  = catalog.Auto  // the first of the others that gives a valid manifest
-	Site  = catalog.Site  // <class>/<slug>/<version>/
-	Repo  = catalog.Repo  // compositions/<class>/<slug>@<version>/
-	Flat  = catalog.Flat  // <class>/<slug>@<version>/
-	Cache = catalog.Cache // <catalog>/<class>/<slug>@<version>/
+	Auto  Layout = "auto"  // the first of the others that gives a valid manifest
+	Site  Layout = "site"  // <class>/<slug>/<version>/
+	Repo  Layout = "repo"  // compositions/<class>/<slug>@<version>/
+	Flat  Layout = "flat"  // <class>/<slug>@<version>/
+	Cache Layout = "cache" // <catalog>/<class>/<slug>@<version>/
 	// Catalog is all of the above, and plain JSON, TOML and YAML files in the folders that ATOMS.yml names.
 	// It needs a source that can be listed. There, Auto picks it if that file is at the top.
-	Catalog = catalog.Catalog
+	Catalog Layout = "catalog"
 )
 
 // ParseLayout reads a layout in any letter case. The empty string is Auto.
 func ParseLayout(text string) (Layout, error) {
 	layout := cmp.Or(Layout(strings.ToLower(text)), Auto)
-	if layout != Auto && layout != Catalog && !slices.Contains(catalog.FixedLayouts, layout) {
+	if layout != Auto && layout != Catalog && !slices.Contains(catalog.FixedLayouts, catalog.Layout(layout)) {
 		return "", atom.Errorf(atom.Config, "unknown layout %q; use auto, site, repo, flat, cache or catalog", text)
 	}
 	return layout, nil
 }
 
 // publishersLayouts leaves out Cache, which is Flat below the catalog's own folder.
-var publishersLayouts = []Layout{Site, Repo, Flat}
+var publishersLayouts = []catalog.Layout{catalog.Site, catalog.Repo, catalog.Flat}
 
 // Place returns the top folder and the layout of the catalog in which a source finds id at dir, an absolute path.
 // It reports false if no source would look for that atom there.
 func Place(dir string, id atom.ID) (top string, layout Layout, ok bool) {
 	for _, layout := range publishersLayouts {
 		if top, ok := strings.CutSuffix(dir, "/"+catalog.Folder(layout, id)); ok {
-			return filepath.Clean(top + "/"), layout, true
+			return filepath.Clean(top + "/"), Layout(layout), true
 		}
 	}
 	return "", "", false
@@ -68,13 +68,13 @@ func Folders(top fs.FS, catalogName string) map[string]atom.ID {
 
 // knownLayout is a source's layout as configured, or for Auto the first that has given a manifest.
 type knownLayout struct {
-	configured Layout
-	found      atomic.Pointer[Layout]
+	configured catalog.Layout
+	found      atomic.Pointer[catalog.Layout]
 }
 
-func (k *knownLayout) get() Layout { return *cmp.Or(k.found.Load(), &k.configured) }
+func (k *knownLayout) get() catalog.Layout { return *cmp.Or(k.found.Load(), &k.configured) }
 
-func (k *knownLayout) remember(layout Layout) {
+func (k *knownLayout) remember(layout catalog.Layout) {
 	if layout != "" {
 		k.found.Store(&layout)
 	}
@@ -91,7 +91,7 @@ type located struct {
 }
 
 // firstManifest returns the first layout that gives a valid manifest, or "". It says "not found" only if every layout does.
-func firstManifest(layouts []Layout, read func(Layout) (located, error)) (located, Layout, error) {
+func firstManifest(layouts []catalog.Layout, read func(catalog.Layout) (located, error)) (located, catalog.Layout, error) {
 	var failure error
 	for _, layout := range layouts {
 		found, err := read(layout)

@@ -54,7 +54,10 @@ type Previous struct {
 
 // Validator is a server's mark for one version of a file. Sent back, it lets the server answer that
 // the file has not changed.
-type Validator = source.Validator
+type Validator struct {
+	ETag         string `json:"etag,omitempty"`
+	LastModified string `json:"last_modified,omitempty"`
+}
 
 // Result is a complete atom. The stage may hold files besides those of Content.
 type Result struct {
@@ -95,7 +98,7 @@ func (req Request) accept(result Result, err error) (Result, error) {
 func (req Request) query(folder, name string, maxSize int64) source.Query {
 	q := source.Query{Path: folder + "/" + name, Revalidate: req.Previous != nil, NoCache: req.NoCache, MaxSize: maxSize}
 	if _, held := req.Previous.file(name); held && !req.NoCache {
-		q.Since = req.Previous.Validators[name]
+		q.Since = source.Validator(req.Previous.Validators[name])
 	}
 	return q
 }

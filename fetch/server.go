@@ -32,9 +32,9 @@ type serverSource struct {
 	searching  *semaphore.Weighted // The request that is trying every layout holds it.
 }
 
-func newServerSource(catalog string, layout Layout, server *web.Server) *serverSource {
+func newServerSource(catalogName string, layout catalog.Layout, server *web.Server) *serverSource {
 	return &serverSource{
-		server: server, catalog: catalog,
+		server: server, catalog: catalogName,
 		layout: knownLayout{configured: layout}, layoutWait: layoutWait, searching: semaphore.NewWeighted(1),
 	}
 }
@@ -76,7 +76,7 @@ func (s *serverSource) locate(ctx context.Context, id atom.ID) (located, error) 
 // find asks for the manifest in one layout after another.
 func (s *serverSource) find(ctx context.Context, req Request) (located, error) {
 	defer s.takeTurn(ctx)()
-	found, layout, err := firstManifest(catalog.Candidates(s.layout.get()), func(layout Layout) (located, error) {
+	found, layout, err := firstManifest(catalog.Candidates(s.layout.get()), func(layout catalog.Layout) (located, error) {
 		return readManifest(ctx, s.server, req, catalog.Folder(layout, req.ID))
 	})
 	s.layout.remember(layout)
@@ -88,11 +88,11 @@ func (s *serverSource) find(ctx context.Context, req Request) (located, error) {
 func (s *serverSource) takeTurn(ctx context.Context) (done func()) {
 	ctx, cancel := context.WithTimeout(ctx, s.layoutWait)
 	defer cancel()
-	if s.layout.get() != Auto || s.searching.Acquire(ctx, 1) != nil {
+	if s.layout.get() != catalog.Auto || s.searching.Acquire(ctx, 1) != nil {
 		return func() {}
 	}
 	done = sync.OnceFunc(func() { s.searching.Release(1) })
-	if s.layout.get() != Auto {
+	if s.layout.get() != catalog.Auto {
 		done()
 	}
 	return done
@@ -117,7 +117,7 @@ func (s *serverSource) downloadExact(ctx context.Context, req Request) (Result, 
 	if len(layouts) > 1 && len(names) > maxFilesInEveryLayout {
 		names = nil
 	}
-	attempts := map[Layout]attempt{}
+	attempts := map[catalog.Layout]attempt{}
 	for _, layout := range layouts {
 		d := s.newDownload(req, catalog.Folder(layout, req.ID))
 		if len(layouts) > 1 {
@@ -125,7 +125,7 @@ func (s *serverSource) downloadExact(ctx context.Context, req Request) (Result, 
 		}
 		attempts[layout] = startAttempt(ctx, d, names)
 	}
-	found, layout, err := firstManifest(layouts, func(layout Layout) (located, error) { return attempts[layout].manifest() })
+	found, layout, err := firstManifest(layouts, func(layout catalog.Layout) (located, error) { return attempts[layout].manifest() })
 	s.layout.remember(layout)
 	endTurn()
 	for other := range attempts {

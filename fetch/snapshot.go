@@ -15,10 +15,17 @@ import (
 
 // SnapshotStore keeps snapshots between processes. Each has a note, which says how current it is.
 // A key is safe as a file name. A store that fails costs only the sharing.
-type SnapshotStore = snapshot.Store
+type SnapshotStore interface{ snapshot.Store }
 
 // SnapshotOptions say where a source keeps its snapshot, and for how long it trusts it.
-type SnapshotOptions = snapshot.Options
+type SnapshotOptions struct {
+	Store SnapshotStore // nil: the snapshot lasts as long as the Source
+	// TTL is how long a snapshot is used without asking. With 0 each request asks, and a negative one never ends.
+	TTL time.Duration
+	// NotFoundTTL is how old a snapshot must be before an atom that it lacks is a reason to ask.
+	NotFoundTTL time.Duration
+	Now         func() time.Time // nil: time.Now
+}
 
 const (
 	anyAge = -1
@@ -62,7 +69,8 @@ func (s *Source) SnapshotKey() string {
 
 // WithSnapshots returns a source like s that keeps its snapshots as the options say. The caller should Close it.
 func (s *Source) WithSnapshots(o SnapshotOptions) *Source {
-	return s.changed(func(snapshots *snapshotSource) { snapshots.Source = snapshots.With(o) })
+	options := snapshot.Options{Store: o.Store, TTL: o.TTL, NotFoundTTL: o.NotFoundTTL, Now: o.Now}
+	return s.changed(func(snapshots *snapshotSource) { snapshots.Source = snapshots.With(options) })
 }
 
 // Kept returns a view of s that never asks the origin, and answers from the snapshot that it has.

@@ -42,10 +42,13 @@ type Options struct {
 
 // Reach says which mirrors a source may name besides public hosts over HTTPS: those that use
 // plain HTTP if it does, and those in the same class of network as itself.
-type Reach = web.Reach
+type Reach struct {
+	PlainHTTP bool    `json:"plain_http,omitempty"`
+	Network   Network `json:"network,omitempty"`
+}
 
 // Network is a class of IP address: "loopback", "private", "link-local", or "" for public.
-type Network = web.Network
+type Network string
 
 // Source is one place that serves one catalog. It is safe for concurrent use.
 // The zero Source answers every request with an error.
@@ -72,11 +75,15 @@ func (s *Source) isZero() bool { return s == nil || s.kind == nil }
 
 // New checks the options. It neither uses the network nor reads a file.
 func New(o Options) (*Source, error) {
-	layout, err := ParseLayout(string(o.Layout))
+	parsed, err := ParseLayout(string(o.Layout))
 	if err != nil {
 		return nil, err
 	}
-	access := web.Options{Token: o.Token, CAFile: o.CAFile, Timeout: cmp.Or(o.Timeout, 5*time.Second), Retries: o.Retries, Within: o.Within}
+	layout := catalog.Layout(parsed)
+	access := web.Options{Token: o.Token, CAFile: o.CAFile, Timeout: cmp.Or(o.Timeout, 5*time.Second), Retries: o.Retries}
+	if o.Within != nil {
+		access.Within = &web.Reach{PlainHTTP: o.Within.PlainHTTP, Network: web.Network(o.Within.Network)}
+	}
 	switch up, err := snapshot.NewUpstream(o.URL, o.Ref, access); {
 	case err != nil:
 		return nil, err
@@ -89,14 +96,14 @@ func New(o Options) (*Source, error) {
 	}
 	u, err := source.ParseLocation(o.URL)
 	if err == nil && o.Within != nil {
-		err = web.CheckURL(*o.Within, u)
+		err = web.CheckURL(*access.Within, u)
 	}
 	switch {
 	case err != nil:
 		return nil, err
 	case u.Scheme == "file":
 		return &Source{kind: newFolderSource(o.Catalog, layout, folder.OnDisk(u.Path, access.Timeout)), name: u.Path}, nil
-	case layout == Catalog:
+	case layout == catalog.Catalog:
 		return nil, atom.Errorf(atom.Config,
 			"a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
 	}
@@ -105,11 +112,11 @@ func New(o Options) (*Source, error) {
 }
 
 // FromFS returns a source that reads from files, such as an embedded catalog.
-func FromFS(catalog, name string, files fs.FS) *Source {
+func FromFS(catalogName, name string, files fs.FS) *Source {
 	if files == nil {
 		return &Source{name: name}
 	}
-	return &Source{kind: newFolderSource(catalog, Auto, folder.FromFS(files)), name: name}
+	return &Source{kind: newFolderSource(catalogName, catalog.Auto, folder.FromFS(files)), name: name}
 }
 
 // IsRepository reports whether a location names a git repository.
@@ -133,11 +140,12 @@ func (s *Source) Remote() bool { return s != nil && s.remote }
 func (s *Source) Reach() Reach {
 	switch {
 	case !s.Remote():
-		return Reach{PlainHTTP: true, Network: web.Loopback}
+		return Reach{PlainHTTP: true, Network: Network(web.Loopback)}
 	case s.server == nil: // Where ssh leads is unknown.
 		return Reach{}
 	}
-	return s.server.Reach()
+	reach := s.server.Reach()
+	return Reach{PlainHTTP: reach.PlainHTTP, Network: Network(reach.Network)}
 }
 
 // Check reports a token or CA file that cannot be read. It uses no network.

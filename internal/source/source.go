@@ -61,8 +61,7 @@ type Reply struct {
 // Validator is a server's mark for one version of a file. Sent back, it lets the server answer that
 // the file has not changed.
 type Validator struct {
-	ETag         string `json:"etag,omitempty"`
-	LastModified string `json:"last_modified,omitempty"`
+	ETag, LastModified string
 }
 
 // ReadSmall reads a TOML or JSON file into memory.

@@ -26,8 +26,8 @@ const (
 // Reach says which mirrors a source may name besides public hosts over HTTPS: those that use
 // plain HTTP if it does, and those in the same class of network as itself.
 type Reach struct {
-	PlainHTTP bool    `json:"plain_http,omitempty"`
-	Network   Network `json:"network,omitempty"`
+	PlainHTTP bool
+	Network   Network
 }
 
 var (
