@@ -64,10 +64,10 @@ const (
 
 // withinOpenFileLimit lowers a number of atoms in progress, each of which has a lock, connections and files open.
 func withinOpenFileLimit(atoms uint64) int64 {
-	const descriptorsPerAtom = 10 // This leaves some for readers.
+	const descriptorsPerAtom = 20 // Prefetching, readers and commits each have this many atoms.
 	var limit unix.Rlimit
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // Without an answer, the fewest run.
-	return int64(min(max(limit.Cur/descriptorsPerAtom, firstPrefetches), atoms))
+	return int64(min(max(limit.Cur/descriptorsPerAtom, 4), atoms))
 }
 
 // Cache is safe for concurrent use. It has no lock: each of its parts guards its own state.
