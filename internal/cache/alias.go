@@ -3,7 +3,6 @@ package cache
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -21,7 +20,7 @@ const maxCandidates = 20
 func (c *Cache) Resolve(ctx context.Context, alias atom.Alias, req Request) (atom.ID, time.Duration, error) {
 	id, validFor, err := c.resolveAlias(ctx, alias, req)
 	if err != nil && ctx.Err() == nil {
-		c.refusals.addAlias(alias, req, err)
+		c.refusals.addAlias(alias, req.Caller, err)
 	}
 	return id, validFor, err
 }
@@ -38,11 +37,11 @@ func (c *Cache) resolveAlias(ctx context.Context, alias atom.Alias, req Request)
 	if failure == nil || ctx.Err() != nil {
 		return id, validFor, failure
 	}
-	if kind := atom.KindOf(failure); kind == atom.Withdrawn || (kind == atom.NotFound && !errors.Is(failure, errNoIndex)) {
+	if !policy.AliasFallsBack(failure, req.refresh()) {
 		return atom.ID{}, 0, failure
 	}
 	id, err := c.Listing.ResolveCached(alias)
-	if err != nil || req.refresh() {
+	if err != nil {
 		return atom.ID{}, 0, failure
 	}
 	warning := fmt.Sprintf("%s@%s is taken from what is cached, and a newer version may exist: %s",
@@ -69,19 +68,19 @@ func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Reques
 			break
 		}
 		entry, err := c.Get(ctx, version.ID, req)
-		switch atom.KindOf(err) {
-		case "":
+		switch policy.AliasCandidate(err) {
+		case policy.Serve:
 			defer entry.Release()
 			return version.ID, min(validFor, entry.ValidFor()), nil
-		case atom.Withdrawn:
-			refusal = errAllRetired
-		case atom.NotFound:
-		case atom.Unreachable:
+		case policy.Reject:
+			if atom.KindOf(err) == atom.Withdrawn {
+				refusal = errAllRetired
+			}
+		case policy.Refuse:
 			return atom.ID{}, 0, err
 		default:
-			// The alias does stand for this version. Whoever follows it hears why it is refused.
 			if ctx.Err() == nil {
-				c.refusals.addAlias(alias, req, atom.Errorf(atom.KindOf(err), "it stands for %s: %w", version.ID.Name(), err))
+				c.refusals.addAlias(alias, req.Caller, atom.Errorf(atom.KindOf(err), "it stands for %s: %w", version.ID.Name(), err))
 			}
 			return version.ID, 0, ctx.Err()
 		}

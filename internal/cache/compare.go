@@ -18,7 +18,7 @@ func (e *Entry) CompareWithSource(ctx context.Context, caller Caller, offline bo
 	defer releaseSlot()
 	req := c.complete(id, Request{Caller: caller, Offline: offline})
 	state, same := c.state(id, req, local.Found{Version: e.version}), false
-	err = c.trySources(ctx, req.ref(id), mirror.Scope{Offline: req.Offline}, func(source Source) error {
+	err = c.trySources(ctx, req.ref(id), mirror.Scope{Offline: req.Offline}, func(source Asked) error {
 		stage := c.local.Stage()
 		defer stage.Discard()
 		offer, _, err := c.fetchOffer(ctx, source, stage, state, req, e.version)

@@ -16,17 +16,17 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// Source is a source as it is asked for one atom.
-type Source struct {
+// Asked is a source as it is asked for one atom.
+type Asked struct {
 	mirror.Source
 	// ValidatedAt is set if the source is another cache's copy. It is when that cache last had it confirmed.
 	ValidatedAt time.Time
 
-	outranked, outdated bool // See policy.Offer.
+	outranked, fromCommit bool // See policy.Offer.
 }
 
 // download asks one source after another, until the rules accept an offer. The caller holds the lock of the request's Ref.
-func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
+func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 	ctx, ref, state := c.tasks.Context(), req.ref(id), c.state(id, req, found)
 	c.notFound.Invalidate(ref.Key())
 	if req.refresh() {
@@ -39,14 +39,14 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 	if outage := c.disk.OutageSince(req.download(id), req.arrived); outage != nil && !req.Offline {
 		return c.afterFailure(state, req, found.Version, outage) // Whoever had the lock before has just met it.
 	}
+	allowed := c.Rules.Sources(state, req.terms)
 	scope := mirror.Scope{
-		Offline: req.Offline, RefreshSince: req.RefreshSince, AcceptStale: c.StaleAllowed() && !req.refresh(),
-		CanonicalOnly: state.Retired != nil, // Only a canonical source can lift a retirement.
-		Lenient:       req.Pin != nil,       // A mirror may have pinned files that their source no longer has.
+		Offline: req.Offline, RefreshSince: req.RefreshSince,
+		AcceptStale: allowed.ExpiredSnapshots, CanonicalOnly: !allowed.Mirrors, Lenient: allowed.PastNotFound,
 	}
 	var result outcome
 	outranked := false
-	err := c.trySources(ctx, ref, scope, func(source Source) (err error) {
+	err := c.trySources(ctx, ref, scope, func(source Asked) (err error) {
 		source.outranked = outranked
 		result, err = c.askSource(source, state, req, found.Version)
 		outranked = outranked || atom.KindOf(err) != atom.NotFound
@@ -73,28 +73,28 @@ func (c *Cache) download(id atom.ID, req Request, found local.Found) outcome {
 }
 
 // trySources is mirror.Set.Try for one atom. It reaches a job's shared root only in the way that changes nothing there.
-func (c *Cache) trySources(ctx context.Context, ref local.Ref, scope mirror.Scope, ask func(Source) error) error {
+func (c *Cache) trySources(ctx context.Context, ref local.Ref, scope mirror.Scope, ask func(Asked) error) error {
 	return c.catalogs.sources(ref.ID.Catalog).Try(ctx, scope, func(source mirror.Source) error {
 		if c.Job.isShared(source) {
 			return c.Job.Shared.Ask(ctx, ref.ID, ref.Pin, ask)
 		}
-		return ask(Source{Source: source})
+		return ask(Asked{Source: source})
 	})
 }
 
 // afterFailure does what the rules say when no source gave the atom. cached may be nil.
-func (c *Cache) afterFailure(state policy.State, req Request, cached *local.Version, failure *atom.Error) outcome {
+func (c *Cache) afterFailure(state policy.State, req admitted, cached *local.Version, failure *atom.Error) outcome {
 	id, now := state.ID, c.Now()
 	if cached != nil && !req.Offline && req.Pin == nil { // An offline request says nothing about the sources.
 		c.failures.Set(id, policy.Failures{Count: state.Failures.Count + 1, Last: now})
 	}
-	decision := c.Rules.AfterFailure(state, req.terms(), failure, now)
+	decision := c.Rules.AfterFailure(state, req.terms, failure, now)
 	switch decision.Action {
 	case policy.Serve:
 		return outcome{version: cached.Hold(1), asked: true}
 	case policy.ServeStale:
 		if !req.Offline {
-			c.refusals.save(id, req, failure) // So that `atoms cache inspect` can say why the draft is stale.
+			c.refusals.save(id, req.Caller, failure) // So that `atoms cache inspect` can say why the draft is stale.
 		}
 		return outcome{version: cached.Hold(1), asked: true, warning: "the draft could not be revalidated: " + failure.Error()}
 	case policy.Retire:
@@ -115,14 +115,14 @@ func (c *Cache) afterFailure(state policy.State, req Request, cached *local.Vers
 }
 
 // askSource returns the version to serve: the cached one, which may be nil, or the source's in its place.
-func (c *Cache) askSource(source Source, state policy.State, req Request, cached *local.Version) (outcome, error) {
+func (c *Cache) askSource(source Asked, state policy.State, req admitted, cached *local.Version) (outcome, error) {
 	stage := c.local.Stage()
 	offer, offered, err := c.fetchOffer(c.tasks.Context(), source, stage, state, req, cached)
 	if err != nil {
 		stage.Discard()
 		return outcome{}, err
 	}
-	decision := c.Rules.Accept(state, req.terms(), offer, c.Now())
+	decision := c.Rules.Accept(state, req.terms, offer, c.Now())
 	switch decision.Action {
 	case policy.Replace:
 		if req.Pin == nil {
@@ -148,7 +148,7 @@ func (c *Cache) askSource(source Source, state policy.State, req Request, cached
 
 // fetchOffer downloads into stage. It returns no version if the source has the same files as the cache.
 func (c *Cache) fetchOffer(
-	ctx context.Context, source Source, stage *store.Folder, state policy.State, req Request, cached *local.Version,
+	ctx context.Context, source Asked, stage *store.Folder, state policy.State, req admitted, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(stage, state, req, source.Canonical)
 	request.Previous = previous(source.Source, state, cached)
@@ -160,7 +160,7 @@ func (c *Cache) fetchOffer(
 	offer := policy.Offer{
 		Source: source.Name(), Canonical: source.Canonical, Outranked: source.outranked, Partial: result.Partial, Head: result.Head,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
-		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, Outdated: result.Outdated || source.outdated,
+		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, FromCommit: result.Outdated || source.fromCommit,
 		Unconfirmed: (req.Offline && source.Remote()) || !source.ValidatedAt.IsZero(),
 	}
 	if len(result.Validators) > 0 {
@@ -179,14 +179,14 @@ func (c *Cache) fetchOffer(
 	return offer, offered, nil
 }
 
-func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req Request, canonical bool) fetch.Request {
+func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req admitted, canonical bool) fetch.Request {
 	request := fetch.Request{
-		ID: state.ID, Names: policy.WantedFiles(state, req.terms(), canonical), NoCache: req.refresh(),
+		ID: state.ID, Names: policy.WantedFiles(state, req.terms, canonical), NoCache: req.refresh(),
 		Stage: stage, MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts, Progress: req.Progress,
 	}
 	if request.Names != nil {
 		request.Expect = func(files []atom.File) error {
-			return policy.CheckFiles(state, req.terms(), canonical, files, local.ManifestFor(req.Pin, stage.Open, files))
+			return policy.CheckFiles(state, req.terms, canonical, files, local.ManifestFor(req.Pin, stage.Open, files))
 		}
 	}
 	if req.Pin != nil {
@@ -208,8 +208,10 @@ func previous(source mirror.Source, state policy.State, cached *local.Version) *
 }
 
 // refresh revalidates an atom that has been served already, so nobody waits for it.
-func (c *Cache) refresh(id atom.ID, trigger Request) {
-	version, err := c.lookup(c.tasks.Context(), id, c.complete(id, Request{Caller: trigger.Caller, Offline: trigger.Offline, background: true}))
+func (c *Cache) refresh(id atom.ID, trigger admitted) {
+	req := c.complete(id, Request{Caller: trigger.Caller, Offline: trigger.Offline})
+	req.terms.Background = true
+	version, err := c.lookup(c.tasks.Context(), id, req)
 	version.Release()
 	if err != nil {
 		c.Logger.Warn("the atom could not be refreshed", "id", id.String(), "cause", err)

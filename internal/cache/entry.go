@@ -77,5 +77,5 @@ func (e *Entry) ValidFor() time.Duration {
 		return 0
 	}
 	c := e.cache
-	return c.Rules.ValidFor(e.version.State(nil), c.complete(e.version.ID, Request{Pin: e.pin}).terms(), c.Now())
+	return c.Rules.ValidFor(e.version.State(nil), c.complete(e.version.ID, Request{Pin: e.pin}).terms, c.Now())
 }

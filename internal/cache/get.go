@@ -17,13 +17,13 @@ var errClosed = atom.Errorf(atom.Unreachable, "the cache is shutting down; try a
 
 // Get returns a verified atom, and fetches it if need be. The caller must Release it.
 // When ctx ends Get stops waiting, but a download that has begun goes on.
-func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (entry *Entry, err error) {
+func (c *Cache) Get(ctx context.Context, id atom.ID, request Request) (entry *Entry, err error) {
 	if c.Job != nil {
 		defer func() { c.Job.Got(id, entry, err) }()
 	}
-	req, err = c.admit(id, req)
+	req, err := c.admit(id, request)
 	if err != nil {
-		return nil, c.refusals.add(id, req, err)
+		return nil, c.refusals.add(id, req.Caller, err)
 	}
 	version, err := c.lookup(ctx, id, req)
 	if err == nil {
@@ -36,32 +36,31 @@ func (c *Cache) Get(ctx context.Context, id atom.ID, req Request) (entry *Entry,
 	case errors.Is(err, ctx.Err()):
 		return nil, err // The caller has left, which is no refusal.
 	}
-	return nil, c.refusals.add(id, req, err)
+	return nil, c.refusals.add(id, req.Caller, err)
 }
 
 // admit adds the cache's own restrictions to a request, and refuses what needs no look at the atom.
-func (c *Cache) admit(id atom.ID, req Request) (Request, error) {
-	// Offline, the local sources would be asked in the others' place, and every user would get their answer.
-	req.cacheOnly = req.Guest && req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog)
-	var err error
-	if req.Pin, err = c.pinFor(id, req.Pin); err != nil {
-		return req, err
+func (c *Cache) admit(id atom.ID, req Request) (_ admitted, err error) {
+	if req.Pin, err = policy.PinFor(c.Lock, id, req.Pin); err != nil {
+		return admitted{Request: req}, err
 	}
 	return c.complete(id, req), c.catalogs.check(id.Catalog)
 }
 
 // complete adds to a request what the rules need to know of the cache.
-func (c *Cache) complete(id atom.ID, req Request) Request {
-	req.Offline, req.job, req.sources = req.Offline || c.Offline, c.Job != nil, c.catalogs.fingerprints[id.Catalog]
-	if req.rehash = req.rehash || req.Command; req.Guest || !req.Command {
-		req.heldUntil = c.expiries.of(id)
+func (c *Cache) complete(id atom.ID, req Request) admitted {
+	terms := policy.Terms{
+		Refresh: req.refresh(), Pin: req.Pin, Command: req.Command, Job: c.Job != nil,
+		Sources: c.catalogs.fingerprints[id.Catalog], HeldUntil: c.expiries.of(id),
 	}
-	return req
+	terms = terms.For(req.Guest, req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog))
+	req.Offline = req.Offline || c.Offline
+	return admitted{Request: req, terms: terms, rehash: req.Command}
 }
 
 // lookup serves a version that is in use without taking a lock. Everything else is left to resolve,
 // in a call that concurrent callers share.
-func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Version, error) {
+func (c *Cache) lookup(ctx context.Context, id atom.ID, req admitted) (*local.Version, error) {
 	req.arrived = time.Now()
 	held := c.local.Hold(req.ref(id))
 	defer held.Release()
@@ -87,8 +86,8 @@ func (c *Cache) lookup(ctx context.Context, id atom.ID, req Request) (*local.Ver
 }
 
 // decide applies policy.Lookup to what was found, and starts the refresh that it may call for.
-func (c *Cache) decide(id atom.ID, req Request, found local.Found) policy.Decision {
-	decision := c.Rules.Lookup(c.state(id, req, found), req.terms(), c.Now())
+func (c *Cache) decide(id atom.ID, req admitted, found local.Found) policy.Decision {
+	decision := c.Rules.Lookup(c.state(id, req, found), req.terms, c.Now())
 	if decision.Action == policy.ServeStaleAndRefresh {
 		c.background.Start(id, req.Caller.UID, func() { c.refresh(id, req) })
 	}
@@ -96,7 +95,7 @@ func (c *Cache) decide(id atom.ID, req Request, found local.Found) policy.Decisi
 }
 
 // state gathers what the rules need to know.
-func (c *Cache) state(id atom.ID, req Request, found local.Found) policy.State {
+func (c *Cache) state(id atom.ID, req admitted, found local.Found) policy.State {
 	state := policy.State{ID: id}
 	switch {
 	case found.Version != nil:
@@ -119,16 +118,16 @@ func (c *Cache) state(id atom.ID, req Request, found local.Found) policy.State {
 }
 
 // noteServed records a use, and gives the warnings that go with the atom.
-func (c *Cache) noteServed(version *local.Version, req Request) {
+func (c *Cache) noteServed(version *local.Version, req admitted) {
 	state, now := version.State(nil), c.Now()
 	c.local.Touch(version)
 	if !req.Command { // What a command was served, on its own terms, must not decide what readers are.
 		version.Note(func(known *policy.Copy) {
 			known.ServedAt = now
-			known.StaleUntil = c.Rules.StaleUntil(state.Record, req.terms(), c.Offline, now)
+			known.StaleUntil = c.Rules.StaleUntil(state.Record, req.terms, c.Offline, now)
 		})
 	}
-	for _, warning := range c.Rules.Warnings(state, req.terms(), now) {
+	for _, warning := range c.Rules.Warnings(state, req.terms, now) {
 		req.warn(version.ID, warning)
 		c.warnings.log(version.ID, warning)
 	}

@@ -2,21 +2,19 @@ package cache
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
 
 // Listed is an atom in an index, with its lifecycle if the index tells that.
 type Listed = fetch.Listed
-
-var errNoIndex = errors.New("no source gives an index (exports/catalog.json) for the catalog")
 
 // indexRetry is how long an outage is remembered in the place of an index.
 const indexRetry = 30 * time.Second
@@ -103,7 +101,7 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope) (
 		return listed, nil
 	}
 	if answers := atom.AsError(err).Answers; noneHasAnIndex(answers) {
-		failure := atom.Errorf(atom.NotFound, "%w; name its atoms one by one, with their versions", errNoIndex)
+		failure := atom.Errorf(atom.NotFound, "%w; name its atoms one by one, with their versions", policy.ErrNoIndex)
 		failure.Answers = answers
 		return nil, failure
 	}

@@ -37,7 +37,7 @@ func (u *Upkeep) Audit(id atom.ID) (Info, error) {
 		return info, err
 	}
 	info.Uncovered, info.Signatures = verify.Uncovered(content, version.Scheme), u.describeSignatures(state)
-	if err := c.Rules.Usable(state, reader.terms(), c.Now()); err != nil {
+	if err := c.Rules.Usable(state, reader.terms, c.Now()); err != nil {
 		info.Verification = string(atom.KindOf(err)) // A matching hash alone does not make it "verified".
 		return info, err
 	}

@@ -29,7 +29,7 @@ type SharedRoot interface {
 	List(catalog string) []fetch.Listed
 	// Ask calls ask with a source that gives the atom as the root has it, and is valid until ask returns.
 	// pin may be nil.
-	Ask(ctx context.Context, id atom.ID, pin *verify.Pinned, ask func(Source) error) error
+	Ask(ctx context.Context, id atom.ID, pin *verify.Pinned, ask func(Asked) error) error
 }
 
 // isShared may be called on nil.
@@ -38,8 +38,8 @@ func (o *JobOptions) isShared(source mirror.Source) bool {
 }
 
 // findNearby looks for a pin's files where no network is needed.
-func (c *Cache) findNearby(state policy.State, req Request) (result outcome) {
-	ask := func(source Source) (err error) {
+func (c *Cache) findNearby(state policy.State, req admitted) (result outcome) {
+	ask := func(source Asked) (err error) {
 		source.outranked = true
 		result, err = c.askSource(source, state, req, nil)
 		return err
@@ -52,7 +52,7 @@ func (c *Cache) findNearby(state policy.State, req Request) (result outcome) {
 
 // askSavedCopy is for a root in which an earlier release's jobs kept their pinned drafts, as zip files among the
 // snapshots. Like a pin's commit, such a copy has what the catalog's source once gave.
-func (c *Cache) askSavedCopy(id atom.ID, pin *verify.Pinned, ask func(Source) error) error {
+func (c *Cache) askSavedCopy(id atom.ID, pin *verify.Pinned, ask func(Asked) error) error {
 	file, err := c.disk.OpenSnapshot(fmt.Sprintf("pin-%x", [32]byte(pin.Files.Digest())))
 	if err != nil {
 		return err
@@ -63,5 +63,5 @@ func (c *Cache) askSavedCopy(id atom.ID, pin *verify.Pinned, ask func(Source) er
 	if err != nil {
 		return err
 	}
-	return ask(Source{Source: mirror.Source{Source: fetch.FromFS(id.Catalog, "a saved copy", files), Canonical: true}, outdated: true})
+	return ask(Asked{Source: mirror.Source{Source: fetch.FromFS(id.Catalog, "a saved copy", files), Canonical: true}, fromCommit: true})
 }

@@ -47,9 +47,9 @@ func (o *otherCache) Is(source mirror.Source) bool { return source.Name() == o.s
 
 func (*otherCache) List(string) []fetch.Listed { return nil }
 
-func (o *otherCache) Ask(_ context.Context, _ atom.ID, _ *verify.Pinned, ask func(Source) error) error {
+func (o *otherCache) Ask(_ context.Context, _ atom.ID, _ *verify.Pinned, ask func(Asked) error) error {
 	o.asked++
-	return ask(Source{Source: o.source, ValidatedAt: o.validatedAt})
+	return ask(Asked{Source: o.source, ValidatedAt: o.validatedAt})
 }
 
 func TestASharedRootsDraftIsTakenOnlyIfItWasConfirmedLater(t *testing.T) {

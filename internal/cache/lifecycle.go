@@ -15,18 +15,18 @@ import (
 var self = Caller{UID: math.MaxUint32, PID: uint32(os.Getpid())}
 
 // checkLifecycleIfDue takes over the caller's hold on version, and returns the version to serve.
-func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req Request) (*local.Version, error) {
+func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req admitted) (*local.Version, error) {
 	id, now := version.ID, c.Now()
-	if req.refresh() || !c.Rules.CheckDue(version.State(nil), req.terms(), now) {
+	if req.refresh() || !c.Rules.CheckDue(version.State(nil), req.terms, now) {
 		return version, nil
 	}
 	answered := func(record policy.Record) bool { return !record.CheckedAt.Before(now) }
 	refreshIfIncomplete := func() {
-		if record, _ := c.local.Record(id); policy.Incomplete(record, req.terms()) && answered(record) {
+		if record, _ := c.local.Record(id); policy.Incomplete(record, req.terms) && answered(record) {
 			c.refresh(id, req)
 		}
 	}
-	if !policy.WaitsForCheck(req.terms()) {
+	if !policy.WaitsForCheck(req.terms) {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
 		c.background.Start(id, req.Caller.UID, func() {
 			found := c.local.HoldOrLoad(c.tasks.Context(), req.ref(id))
@@ -50,7 +50,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 
 // checkLifecycle asks the canonical sources for an atom's manifest alone, and records what it says.
 // Its error is why the version can no longer be served, or that of ctx.
-func (c *Cache) checkLifecycle(ctx context.Context, version *local.Version, req Request) error {
+func (c *Cache) checkLifecycle(ctx context.Context, version *local.Version, req admitted) error {
 	id := version.ID
 	sources, scope := c.catalogs.sources(id.Catalog), mirror.Scope{CanonicalOnly: true, Offline: req.Offline}
 	if sources.Resting(scope) {
@@ -88,6 +88,6 @@ func (c *Cache) checkLifecycle(ctx context.Context, version *local.Version, req 
 			c.warnings.log(id,
 				"its canonical source now has another hash or calls it a draft; the cached copy is served until it is purged")
 		}
-		return c.Rules.Usable(version.State(req.Pin), req.terms(), c.Now())
+		return c.Rules.Usable(version.State(req.Pin), req.terms, c.Now())
 	})
 }

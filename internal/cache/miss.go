@@ -26,7 +26,7 @@ type outcome struct {
 
 // resolve looks for an atom on disk, and else fetches it. It answers under the atom's lock, so that
 // nobody who comes after a purge or a refresh can join the call and get what was there before.
-func (c *Cache) resolve(call *call, id atom.ID, req Request) {
+func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 	started := time.Now()
 	answer := func(result outcome) { c.answer(call, id, req, result, started) }
 
@@ -59,7 +59,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req Request) {
 }
 
 // fetchAndCommit is the part of a lookup that holds the atom's locks.
-func (c *Cache) fetchAndCommit(id atom.ID, req Request, first local.Found, answer func(outcome), releaseSlot func()) {
+func (c *Cache) fetchAndCommit(id atom.ID, req admitted, first local.Found, answer func(outcome), releaseSlot func()) {
 	result := c.fetch(id, req, first)
 	defer result.version.Release()
 	if req.Command {
@@ -73,7 +73,7 @@ func (c *Cache) fetchAndCommit(id atom.ID, req Request, first local.Found, answe
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
-func (c *Cache) lockForWriting(call *call, id atom.ID, req Request) (releaseSlot, unlock func(), err error) {
+func (c *Cache) lockForWriting(call *call, id atom.ID, req admitted) (releaseSlot, unlock func(), err error) {
 	if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
 		return nil, nil, err
 	}
@@ -85,7 +85,7 @@ func (c *Cache) lockForWriting(call *call, id atom.ID, req Request) (releaseSlot
 }
 
 // needsWriting reports whether the store has to be put right, whatever the rules say of the atom.
-func (c *Cache) needsWriting(id atom.ID, req Request, found local.Found) bool {
+func (c *Cache) needsWriting(id atom.ID, req admitted, found local.Found) bool {
 	switch {
 	case found.Name.Retirement != "":
 		return req.Pin == nil && c.Listing.Has(id) // A crash came between the record and the removal of the files.
@@ -98,7 +98,7 @@ func (c *Cache) needsWriting(id atom.ID, req Request, found local.Found) bool {
 }
 
 // withoutSources ends a lookup that needs no source to be asked.
-func (c *Cache) withoutSources(id atom.ID, req Request, found local.Found) (result outcome, decided bool) {
+func (c *Cache) withoutSources(id atom.ID, req admitted, found local.Found) (result outcome, decided bool) {
 	if atom.KindOf(found.Err) == atom.Storage {
 		return outcome{err: found.Err}, true
 	}
@@ -111,7 +111,7 @@ func (c *Cache) withoutSources(id atom.ID, req Request, found local.Found) (resu
 
 // fetch puts the store right if need be, and downloads the atom unless what is there will do.
 // first is what was found before the lock was taken.
-func (c *Cache) fetch(id atom.ID, req Request, first local.Found) outcome {
+func (c *Cache) fetch(id atom.ID, req admitted, first local.Found) outcome {
 	// Look again: another process may have done the work meanwhile, or been halfway through it at the first look.
 	found := c.local.Load(req.ref(id), first.Err != nil)
 	defer found.Version.Release()
@@ -146,7 +146,7 @@ func (c *Cache) tidy(found local.Found) {
 	}
 }
 
-func (c *Cache) downloadIfNeeded(id atom.ID, req Request, found local.Found) outcome {
+func (c *Cache) downloadIfNeeded(id atom.ID, req admitted, found local.Found) outcome {
 	if result, decided := c.withoutSources(id, req, found); decided {
 		return result
 	}
@@ -154,7 +154,7 @@ func (c *Cache) downloadIfNeeded(id atom.ID, req Request, found local.Found) out
 }
 
 // repair removes a damaged entry and fetches it again.
-func (c *Cache) repair(id atom.ID, req Request, name policy.Record, damage error) outcome {
+func (c *Cache) repair(id atom.ID, req admitted, name policy.Record, damage error) outcome {
 	c.Logger.Warn("the cached entry is corrupt; it is purged and fetched again", "id", id.String(), "cause", damage)
 	if req.Pin == nil {
 		_ = c.local.Discard(id) // On a read-only disk, the new copy is served from memory.
@@ -190,7 +190,7 @@ func (c *Cache) discardIfCorrupt(id atom.ID) {
 
 // commit puts the version of an outcome on disk, if it is not there, and makes room for it.
 // Unless too many commits are under way, it frees the fetch slot first, so that the network need not wait for the disk.
-func (c *Cache) commit(result outcome, req Request, releaseSlot func()) outcome {
+func (c *Cache) commit(result outcome, req admitted, releaseSlot func()) outcome {
 	if result.version == nil || !result.version.Unstored() {
 		return result
 	}
@@ -208,7 +208,7 @@ func (c *Cache) commit(result outcome, req Request, releaseSlot func()) outcome 
 
 // nameFor returns the record with which files that were fetched for a pin also become the name's entry, or nil.
 // It takes the name's lock, but only a command waits for that.
-func (c *Cache) nameFor(result outcome, req Request) (_ *policy.Record, unlock func()) {
+func (c *Cache) nameFor(result outcome, req admitted) (_ *policy.Record, unlock func()) {
 	if req.Pin == nil || result.offer == nil {
 		return nil, func() {}
 	}
@@ -221,8 +221,8 @@ func (c *Cache) nameFor(result outcome, req Request) (_ *policy.Record, unlock f
 		return nil, func() {}
 	}
 	name, err := c.local.Record(id)
-	state := c.state(id, Request{}, local.Found{Name: name})
-	if record, ok := c.Rules.NameFor(state, req.terms(), c.Listing.Has(id), *result.offer, c.Now()); ok && err == nil {
+	state := c.state(id, admitted{}, local.Found{Name: name})
+	if record, ok := c.Rules.NameFor(state, req.terms, c.Listing.Has(id), *result.offer, c.Now()); ok && err == nil {
 		return &record, unlock
 	}
 	unlock()
@@ -230,9 +230,9 @@ func (c *Cache) nameFor(result outcome, req Request) (_ *policy.Record, unlock f
 }
 
 // answer hands the outcome to the call's callers, each of whom gets a hold of their own.
-func (c *Cache) answer(call *call, id atom.ID, req Request, result outcome, started time.Time) {
+func (c *Cache) answer(call *call, id atom.ID, req admitted, result outcome, started time.Time) {
 	if result.err != nil && result.asked && c.tasks.Context().Err() == nil {
-		c.refusals.save(id, req, result.err)
+		c.refusals.save(id, req.Caller, result.err)
 	}
 	if v := result.version; v != nil && c.Lock[id] != nil && !slices.Equal(v.Files, c.Lock[id].Files) {
 		c.disk.Pinned.Add(store.Content(id, v.Files)) // The pin allows this other atom.toml, so it is what the lock file needs.

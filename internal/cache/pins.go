@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -14,22 +13,6 @@ import (
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/verify"
 )
-
-// pinFor returns the pin that a request is held to, if any: its own, or that of the cache's lock file.
-func (c *Cache) pinFor(id atom.ID, own *verify.Pinned) (*verify.Pinned, error) {
-	pin := c.Lock[id]
-	switch {
-	case c.Lock == nil:
-		return own, nil
-	case pin == nil:
-		return nil, atom.Errorf(atom.NotPinned,
-			"not in the mount's lock file; add it with `atoms cache lock --update`, and then run the job again or `atoms reload`")
-	case own != nil && !slices.Equal(own.Files, pin.Files):
-		return nil, atom.Errorf(atom.PinMismatch,
-			"the mount's lock file pins other content (%s); mount with this lock file", own.Files.Difference(pin.Files))
-	}
-	return pin, nil
-}
 
 // Lease keeps what a lock file pins from eviction and prune, in every process, until end is called.
 func (c *Cache) Lease(lock verify.LockFile) (end func()) {
@@ -53,7 +36,7 @@ func (e *Entry) CheckPin(pin *verify.Pinned) error { return e.version.CheckPin(p
 // Retain stores this version as pinned content, for a lock file that is about to pin it. It asks no source.
 func (e *Entry) Retain(ctx context.Context) {
 	req := e.cache.complete(e.version.ID, Request{Caller: self, Pin: &verify.Pinned{Files: e.Files()}, Command: true})
-	req.cacheOnly = true
+	req.terms.CacheOnly = true
 	version, _ := e.cache.lookup(ctx, e.version.ID, req) // Without it, the pin's files are fetched when they are needed.
 	version.Release()
 }
@@ -142,7 +125,7 @@ func (c *Cache) Peek(ctx context.Context, id atom.ID, digest atom.Digest) (*Entr
 	if found.Version == nil {
 		return nil, cmp.Or(found.Err, error(errNotCached))
 	}
-	if err := c.Rules.Usable(c.state(id, req, found), req.terms(), c.Now()); err != nil {
+	if err := c.Rules.Usable(c.state(id, req, found), req.terms, c.Now()); err != nil {
 		found.Version.Release()
 		return nil, err
 	}

@@ -83,7 +83,7 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 	case c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}):
 		return false
 	}
-	return !stored.Exists() || c.Rules.CheckDue(policy.State{Record: stored, Copy: &policy.Copy{}}, policy.Request{Pin: ref.Pin}, c.Now())
+	return !stored.Exists() || c.Rules.CheckDue(policy.State{Record: stored, Copy: &policy.Copy{}}, policy.Terms{Pin: ref.Pin}, c.Now())
 }
 
 // prefetch returns nil after a failure. That is no refusal, since nobody may ever ask for the atom.

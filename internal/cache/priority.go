@@ -29,7 +29,7 @@ func (a *awaited) has(id atom.ID) bool {
 }
 
 // prioritize has the cache's own work on an atom give way to other requests, until a caller comes to wait for that atom.
-func (a *awaited) prioritize(ctx context.Context, id atom.ID, req Request) context.Context {
+func (a *awaited) prioritize(ctx context.Context, id atom.ID, req admitted) context.Context {
 	if req.hasCaller() {
 		return ctx
 	}

@@ -26,7 +26,9 @@ func (e *Entry) ReadAt(ctx context.Context, file atom.File, p []byte, offset int
 	} else if atom.KindOf(damage) != atom.Corrupt {
 		return n, damage
 	}
-	repaired, err := c.lookup(ctx, id, c.complete(id, Request{Caller: self, Pin: e.pin, rehash: true}))
+	req := c.complete(id, Request{Caller: self, Pin: e.pin})
+	req.rehash = true
+	repaired, err := c.lookup(ctx, id, req)
 	if err != nil {
 		return 0, atom.Errorf(atom.Corrupt, "%w, and fetching it again failed: %s", damage, err.Error())
 	}

@@ -37,13 +37,13 @@ func newRefusals(disk *store.Store, catalogs catalogs, o Options) *refusals {
 	}
 }
 
-func (r *refusals) describe(id atom.ID, req Request, err error) store.Refusal {
-	return store.Refusal{ID: id.String(), At: r.now(), Caller: req.Caller.String(), Cause: atom.AsError(err)}
+func (r *refusals) describe(id atom.ID, caller Caller, err error) store.Refusal {
+	return store.Refusal{ID: id.String(), At: r.now(), Caller: caller.String(), Cause: atom.AsError(err)}
 }
 
 // add logs and counts one caller's refusal, and returns err.
-func (r *refusals) add(id atom.ID, req Request, err error) error {
-	refusal := r.describe(id, req, err)
+func (r *refusals) add(id atom.ID, caller Caller, err error) error {
+	refusal := r.describe(id, caller, err)
 	r.logger.Warn("refused", "id", refusal.ID, "caller", refusal.Caller, "code", refusal.Cause.Kind, "cause", err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -55,11 +55,11 @@ func (r *refusals) add(id atom.ID, req Request, err error) error {
 
 // addAlias is add and save for an alias, which is filed as an ID with its query for a version.
 // Most such refusals come from the index in memory, so one that is repeated is not written again at once.
-func (r *refusals) addAlias(alias atom.Alias, req Request, err error) {
+func (r *refusals) addAlias(alias atom.Alias, caller Caller, err error) {
 	id := aliasAsID(alias)
-	cause := atom.AsError(r.add(id, req, err))
+	cause := atom.AsError(r.add(id, caller, err))
 	if last := r.saved(id); last == nil || last.Cause.Message != cause.Message || r.now().Sub(last.At).Abs() > time.Minute {
-		r.save(id, req, err)
+		r.save(id, caller, err)
 	}
 }
 
@@ -68,8 +68,8 @@ func aliasAsID(alias atom.Alias) atom.ID {
 }
 
 // save keeps the sources' answers, so that a later process can tell them too.
-func (r *refusals) save(id atom.ID, req Request, err error) {
-	refusal := r.describe(id, req, renameSources(atom.AsError(err), policy.PortableName))
+func (r *refusals) save(id atom.ID, caller Caller, err error) {
+	refusal := r.describe(id, caller, renameSources(atom.AsError(err), policy.PortableName))
 	if r.disk.SaveRefusal(refusal) == nil {
 		r.unsaved.Invalidate(id)
 	} else {

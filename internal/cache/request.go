@@ -33,38 +33,29 @@ type Request struct {
 	Warn    func(string) // It hears the warnings that are logged, and may be nil.
 	// Progress, if set, hears of the bytes that arrive, also after Get has returned. It must not block.
 	Progress func(bytes int64)
+}
 
-	arrived    time.Time
-	sources    string // See policy.Request.
-	heldUntil  time.Time
-	rehash     bool // The files are hashed anew.
-	job        bool // The cache serves `atoms run`.
-	cacheOnly  bool // No source may be asked.
-	background bool // Nobody waits for the outcome.
-
+// admitted is a Request that the cache has taken on.
+type admitted struct {
+	Request
+	terms   policy.Terms // what the rules look at
+	rehash  bool         // The files are hashed anew.
+	arrived time.Time
 }
 
 // hasCaller is false for the cache's own work.
-func (r Request) hasCaller() bool { return !r.background && r.Caller != prefetcher }
+func (r admitted) hasCaller() bool { return !r.terms.Background && r.Caller != prefetcher }
 
 func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
-
-// terms is the part of a request that the rules look at.
-func (r Request) terms() policy.Request {
-	return policy.Request{
-		Refresh: r.refresh(), Pin: r.Pin, Command: r.Command, Job: r.job, CacheOnly: r.cacheOnly, Background: r.background,
-		Sources: r.sources, HeldUntil: r.heldUntil,
-	}
-}
 
 func (r Request) ref(id atom.ID) local.Ref { return local.Ref{ID: id, Pin: r.Pin} }
 
 // download is the same, in any process, for requests that ask the same of the same sources.
-func (r Request) download(id atom.ID) string {
+func (r admitted) download(id atom.ID) string {
 	if r.Pin != nil {
-		return fmt.Sprint(id, " ", r.sources, " ", r.Pin.Files.Digest(), " ", r.Pin.Commit)
+		return fmt.Sprint(id, " ", r.terms.Sources, " ", r.Pin.Files.Digest(), " ", r.Pin.Commit)
 	}
-	return fmt.Sprint(id, " ", r.sources)
+	return fmt.Sprint(id, " ", r.terms.Sources)
 }
 
 func (r Request) warn(id atom.ID, message string) {
@@ -75,15 +66,12 @@ func (r Request) warn(id atom.ID, message string) {
 
 // lookupKey holds all that can make two lookups end differently. Those with the same key share one call.
 type lookupKey struct {
-	ref                                             local.Ref
-	offline, cacheOnly, rehash, command, background bool
-	heldUntil                                       time.Time
-	refreshSince                                    time.Time // So a refresh never joins a fetch that began before it.
+	id              atom.ID
+	terms           policy.Terms
+	offline, rehash bool
+	refreshSince    time.Time // So a refresh never joins a fetch that began before it.
 }
 
-func (r Request) key(id atom.ID) lookupKey {
-	return lookupKey{
-		ref: r.ref(id), refreshSince: r.RefreshSince, offline: r.Offline, cacheOnly: r.cacheOnly, rehash: r.rehash,
-		command: r.Command, background: r.background, heldUntil: r.heldUntil,
-	}
+func (r admitted) key(id atom.ID) lookupKey {
+	return lookupKey{id: id, terms: r.terms, offline: r.Offline, rehash: r.rehash, refreshSince: r.RefreshSince}
 }

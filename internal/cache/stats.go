@@ -58,8 +58,8 @@ type counters struct {
 	latencies    [latencySamples]time.Duration // It is a ring.
 }
 
-func (c *counters) addLookup(req Request, hit bool, started time.Time) {
-	if req.background {
+func (c *counters) addLookup(req admitted, hit bool, started time.Time) {
+	if req.terms.Background {
 		return
 	}
 	took := time.Since(started)

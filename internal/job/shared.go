@@ -95,7 +95,7 @@ func (r *sharedRoot) atomsIn(class string) []atom.ID {
 }
 
 // Ask implements cache.SharedRoot. It reads all files through one open folder, which never turns into another version.
-func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask func(cache.Source) error) error {
+func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask func(cache.Asked) error) error {
 	folder, err := r.open(id, pin)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EHOSTUNREACH):
@@ -105,7 +105,7 @@ func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask 
 	}
 	defer folder.Close()
 	validatedAt, permanent := r.describe(id, folder)
-	err = ask(cache.Source{Source: r.asMirror(id.Catalog, oneAtom{id: id.String(), folder: folder.FS()}), ValidatedAt: validatedAt})
+	err = ask(cache.Asked{Source: r.asMirror(id.Catalog, oneAtom{id: id.String(), folder: folder.FS()}), ValidatedAt: validatedAt})
 	if err == nil && !permanent && !validatedAt.IsZero() {
 		r.tookDraft(id)
 	}

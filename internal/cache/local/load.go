@@ -242,7 +242,7 @@ func (a *Atoms) scanPinned(ref Ref, name policy.Record) (best Found) {
 		found := a.scanCopy(keys[i], ref, name)
 		damaged = append(damaged, found.damaged...)
 		v := found.Version
-		usable := v != nil && a.options.Rules.Usable(v.State(nil), policy.Request{}, a.options.Now()) == nil
+		usable := v != nil && a.options.Rules.Usable(v.State(nil), policy.Terms{}, a.options.Now()) == nil
 		if usable || (best.Version == nil && (v != nil || best.Err == nil)) {
 			best = found
 		}

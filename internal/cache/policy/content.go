@@ -10,8 +10,8 @@ import (
 
 // Usable returns nil if the cached copy has the content and the signatures that the request needs,
 // however old it is.
-func (r Rules) Usable(s State, req Request, now time.Time) error {
-	if err := CheckPin(s.ID, req.Pin, s.Record.Files, s.Copy.Manifest); err != nil {
+func (r Rules) Usable(s State, terms Terms, now time.Time) error {
+	if err := CheckPin(s.ID, terms.Pin, s.Record.Files, s.Copy.Manifest); err != nil {
 		return err
 	}
 	return r.CheckSignatures(s.ID, *s.Copy, s.Record.Canonical, now)
@@ -29,10 +29,10 @@ func (r Rules) CheckSignatures(id atom.ID, c Copy, fromCanonical bool, now time.
 
 // WantedFiles names the files to ask a source for, if a pin or the atom's permanence settles them.
 // Sources differ in the undeclared files that they reveal, so those are asked for by name.
-func WantedFiles(s State, req Request, canonical bool) (names []string) {
+func WantedFiles(s State, terms Terms, canonical bool) (names []string) {
 	var files []atom.File
-	if req.Pin != nil {
-		files = req.Pin.Files
+	if terms.Pin != nil {
+		files = terms.Pin.Files
 	} else if s.Record.Permanent {
 		files = s.Record.Files
 		if canonical {
@@ -47,9 +47,9 @@ func WantedFiles(s State, req Request, canonical bool) (names []string) {
 
 // CheckFiles holds the files that a source offers to the request's pin, or else a permanent atom to the
 // files that it first had.
-func CheckFiles(s State, req Request, canonical bool, offered []atom.File, manifest []byte) error {
-	if req.Pin != nil || !s.Record.Permanent {
-		return CheckPin(s.ID, req.Pin, offered, manifest)
+func CheckFiles(s State, terms Terms, canonical bool, offered []atom.File, manifest []byte) error {
+	if terms.Pin != nil || !s.Record.Permanent {
+		return CheckPin(s.ID, terms.Pin, offered, manifest)
 	}
 	mayDiffer := func(file atom.File) bool {
 		// The manifest changes with the lifecycle, and litter such as .DS_Store was never part of the atom.

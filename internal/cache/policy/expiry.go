@@ -18,41 +18,41 @@ func within(start time.Time, length time.Duration, now time.Time) bool {
 }
 
 // Expiry returns when an atom expires, or the zero time if it never does.
-func (r Rules) Expiry(record Record, req Request, now time.Time) time.Time {
+func (r Rules) Expiry(record Record, terms Terms, now time.Time) time.Time {
 	longAgo := time.Unix(0, 0)
 	switch {
-	case record.Permanent || req.Pin != nil:
+	case record.Permanent || terms.Pin != nil:
 		return time.Time{}
 	case !record.Confirmed():
 		return longAgo
-	case record.Sources != "" && req.Sources != "" && record.Sources != req.Sources:
+	case record.Sources != "" && terms.Sources != "" && record.Sources != terms.Sources:
 		return longAgo // It is the answer of sources that the catalog no longer has.
 	case r.DraftTTL < 0:
 		return time.Time{}
 	case record.ValidatedAt.After(now):
 		return longAgo // The time is from a clock that was ahead, so the draft's age is unknown.
 	}
-	return slices.MaxFunc([]time.Time{record.ValidatedAt.Add(r.DraftTTL), req.HeldUntil}, time.Time.Compare)
+	return slices.MaxFunc([]time.Time{record.ValidatedAt.Add(r.DraftTTL), terms.HeldUntil}, time.Time.Compare)
 }
 
 // Expired reports whether a source should confirm the atom before it is served.
-func (r Rules) Expired(record Record, req Request, now time.Time) bool {
-	expiry := r.Expiry(record, req, now)
+func (r Rules) Expired(record Record, terms Terms, now time.Time) bool {
+	expiry := r.Expiry(record, terms, now)
 	return !expiry.IsZero() && !now.Before(expiry)
 }
 
 // StaleAllowed reports whether an expired draft may ever be served.
 func (r Rules) StaleAllowed() bool { return r.Stale != StaleNever && r.DraftTTL != 0 }
 
-func (r Rules) stale(record Record, req Request, now time.Time) bool {
-	return r.StaleAllowed() && r.Expired(record, req, now)
+func (r Rules) stale(record Record, terms Terms, now time.Time) bool {
+	return r.StaleAllowed() && r.Expired(record, terms, now)
 }
 
 // StaleUntil returns how long the kernel may serve a draft that is being served stale, or the zero
 // time for an atom that is not. An offline mount has no source that could come back.
-func (r Rules) StaleUntil(record Record, req Request, offline bool, now time.Time) time.Time {
+func (r Rules) StaleUntil(record Record, terms Terms, offline bool, now time.Time) time.Time {
 	switch {
-	case !r.stale(record, req, now):
+	case !r.stale(record, terms, now):
 		return time.Time{}
 	case offline:
 		return now.Add(MaxValidity)
@@ -62,12 +62,12 @@ func (r Rules) StaleUntil(record Record, req Request, offline bool, now time.Tim
 
 // ValidFor is how long the kernel may go on serving a copy: until the first moment at which
 // Lookup could decide otherwise, or a lifecycle check is due.
-func (r Rules) ValidFor(s State, req Request, now time.Time) time.Duration {
-	expiry := r.Expiry(s.Record, req, now)
+func (r Rules) ValidFor(s State, terms Terms, now time.Time) time.Duration {
+	expiry := r.Expiry(s.Record, terms, now)
 	if !expiry.IsZero() && s.Copy.StaleUntil.After(expiry) {
 		expiry = s.Copy.StaleUntil
 	}
-	limits := []time.Time{s.Copy.ServedAt.Add(MaxValidity), expiry, r.nextCheck(s, req, now)}
+	limits := []time.Time{s.Copy.ServedAt.Add(MaxValidity), expiry, r.nextCheck(s, terms, now)}
 	for _, key := range r.Trust[s.ID.Catalog].Keys {
 		if key.ExpiresAt.After(s.Copy.ServedAt) {
 			limits = append(limits, key.ExpiresAt)

@@ -19,11 +19,11 @@ const (
 //
 // Only a definite "not found" or "retired" takes a cached atom away. Every other failure, be it an outage,
 // a broken manifest or a copy that fails its hash, is the source's trouble.
-func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.Time) Decision {
+func (r Rules) AfterFailure(s State, terms Terms, failure *atom.Error, now time.Time) Decision {
 	failure = atom.AsError(r.Trust[s.ID.Catalog].Refusal(failure))
 	switch {
 	case failure.Kind == atom.Withdrawn:
-		return afterRetirement(s.name(req), failure, now)
+		return afterRetirement(s.name(terms), failure, now)
 	case s.Retired != nil:
 		return refuse(s.Retired) // A refresh did not lift the retirement.
 	case s.Copy == nil && failure.Kind == atom.NotFound:
@@ -35,7 +35,7 @@ func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.
 	if failure.Kind == atom.NotFound && ownSourceUnheard(s.Record, failure) {
 		failure = &atom.Error{Kind: atom.Unreachable, Message: "its source gave no usable answer", Answers: failure.Answers}
 	}
-	if unusable := r.Usable(s, req, now); unusable != nil {
+	if unusable := r.Usable(s, terms, now); unusable != nil {
 		if failure.Kind == atom.NotFound || failure.Kind == atom.Unreachable {
 			// What is wrong with the cached copy tells the user more than that no other could be had.
 			return refuse(&atom.Error{Kind: atom.KindOf(unusable), Message: unusable.Error(), Answers: failure.Answers})
@@ -43,13 +43,13 @@ func (r Rules) AfterFailure(s State, req Request, failure *atom.Error, now time.
 		return refuse(failure)
 	}
 	switch {
-	case s.Record.Unasked && !req.Refresh && !r.Expired(s.Record, req, now):
+	case s.Record.Unasked && !terms.Refresh && !r.Expired(s.Record, terms, now):
 		return Decision{Action: Serve}
-	case failure.Kind == atom.NotFound && (s.Record.Permanent || req.Pin != nil):
+	case failure.Kind == atom.NotFound && (s.Record.Permanent || terms.Pin != nil):
 		return refuse(failure)
 	case failure.Kind == atom.NotFound:
 		return Decision{Action: Remove, Err: failure}
-	case req.Refresh || req.Background || !r.StaleAllowed():
+	case terms.Refresh || terms.Background || !r.StaleAllowed():
 		return refuse(failure)
 	}
 	return Decision{Action: ServeStale}

@@ -10,18 +10,18 @@ import (
 const checkRetry = 10 * time.Minute
 
 // CheckDue reports whether it is time to ask a canonical source if the atom was deprecated or retired.
-func (r Rules) CheckDue(s State, req Request, now time.Time) bool {
-	next := r.nextCheck(s, req, now)
-	return !req.CacheOnly && !next.IsZero() && !now.Before(next)
+func (r Rules) CheckDue(s State, terms Terms, now time.Time) bool {
+	next := r.nextCheck(s, terms, now)
+	return !terms.CacheOnly && !next.IsZero() && !now.Before(next)
 }
 
 // WaitsForCheck reports whether a lifecycle check that is due comes before the atom is served. For a reader of a
 // lasting mount it runs in the background. A command or a job might end before that was done.
-func WaitsForCheck(req Request) bool { return req.Command || req.Job }
+func WaitsForCheck(terms Terms) bool { return terms.Command || terms.Job }
 
 // nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.
-func (r Rules) nextCheck(s State, req Request, now time.Time) time.Time {
-	if r.LifecycleCheck < 0 || (!s.Record.Permanent && req.Pin == nil) {
+func (r Rules) nextCheck(s State, terms Terms, now time.Time) time.Time {
+	if r.LifecycleCheck < 0 || (!s.Record.Permanent && terms.Pin == nil) {
 		return time.Time{}
 	}
 	next := time.Unix(0, 0)
@@ -33,7 +33,7 @@ func (r Rules) nextCheck(s State, req Request, now time.Time) time.Time {
 	}
 	putOff(s.Record.CheckedAt, r.LifecycleCheck)
 	putOff(s.Record.CheckFailedAt, checkRetry)
-	if !req.Command { // A command has to know the outcome, so it cannot rely on a check that a reader started.
+	if !terms.Command { // A command has to know the outcome, so it cannot rely on a check that a reader started.
 		putOff(s.Copy.CheckStartedAt, MaxValidity)
 	}
 	return next
@@ -63,8 +63,8 @@ func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decis
 
 // Incomplete reports whether a permanent atom may lack a file that its source has. Each lifecycle check
 // is then followed by a revalidation, which asks for that file again.
-func Incomplete(record Record, req Request) bool {
-	return record.Permanent && len(record.Missed) > 0 && req.Pin == nil
+func Incomplete(record Record, terms Terms) bool {
+	return record.Permanent && len(record.Missed) > 0 && terms.Pin == nil
 }
 
 // Rewritten reports whether a manifest contradicts what was published under its ID.

@@ -9,31 +9,31 @@ import (
 )
 
 // Lookup decides what to do about a request, before any source is asked.
-func (r Rules) Lookup(s State, req Request, now time.Time) Decision {
-	decision := r.lookup(s, req, now)
-	if decision.Action == Ask && req.CacheOnly {
+func (r Rules) Lookup(s State, terms Terms, now time.Time) Decision {
+	decision := r.lookup(s, terms, now)
+	if decision.Action == Ask && terms.CacheOnly {
 		// The outcome is that of an outage, except that nothing has been learnt about the sources.
-		return r.AfterFailure(s, req, atom.Errorf(atom.Unreachable,
+		return r.AfterFailure(s, terms, atom.Errorf(atom.Unreachable,
 			"not in the cache, or expired; no source was asked, because of --offline"), now)
 	}
 	return decision
 }
 
-func (r Rules) lookup(s State, req Request, now time.Time) Decision {
+func (r Rules) lookup(s State, terms Terms, now time.Time) Decision {
 	switch {
-	case req.Refresh:
+	case terms.Refresh:
 		return Decision{Action: Ask}
 	case s.Retired != nil:
 		return refuse(s.Retired)
 	case s.Copy == nil:
 		return r.lookupAbsent(s, now)
-	case r.Usable(s, req, now) != nil:
+	case r.Usable(s, terms, now) != nil:
 		return Decision{Action: Ask} // A source may have the pinned content, or more signatures.
-	case req.Background && Incomplete(s.Record, req):
+	case terms.Background && Incomplete(s.Record, terms):
 		return Decision{Action: Ask}
-	case r.Expired(s.Record, req, now):
-		return r.lookupExpired(s, req, now)
-	case s.Record.Unasked && req.Pin == nil && !s.SourcesResting && s.Failures.Count == 0:
+	case r.Expired(s.Record, terms, now):
+		return r.lookupExpired(s, terms, now)
+	case s.Record.Unasked && terms.Pin == nil && !s.SourcesResting && s.Failures.Count == 0:
 		return Decision{Action: Ask} // The pin may have left out a file.
 	}
 	return Decision{Action: Serve}
@@ -50,13 +50,13 @@ func (r Rules) lookupAbsent(s State, now time.Time) Decision {
 	return Decision{Action: Ask}
 }
 
-func (r Rules) lookupExpired(s State, req Request, now time.Time) Decision {
+func (r Rules) lookupExpired(s State, terms Terms, now time.Time) Decision {
 	switch {
-	case !r.StaleAllowed() || req.Background:
+	case !r.StaleAllowed() || terms.Background:
 		return Decision{Action: Ask}
 	case s.SourcesResting:
 		return Decision{Action: ServeStale}
-	case req.Command:
+	case terms.Command:
 		return Decision{Action: Ask} // A command must not report, or pin, files that are about to be replaced.
 	case r.backingOff(s.Failures, now):
 		return Decision{Action: ServeStale}
@@ -66,9 +66,22 @@ func (r Rules) lookupExpired(s State, req Request, now time.Time) Decision {
 	return Decision{Action: Ask}
 }
 
+// Allowed says whose answer counts, once Lookup has decided to ask.
+type Allowed struct {
+	Mirrors          bool
+	PastNotFound     bool // A mirror is asked although a canonical source has said "not found".
+	ExpiredSnapshots bool // They answer if no source can be reached.
+}
+
+// Sources decides which sources may answer. Only a canonical one can lift a retirement,
+// and a mirror may have pinned files that their source no longer has.
+func (r Rules) Sources(s State, terms Terms) Allowed {
+	return Allowed{Mirrors: s.Retired == nil, PastNotFound: terms.Pin != nil, ExpiredSnapshots: r.StaleAllowed() && !terms.Refresh}
+}
+
 // Warnings are what a caller should know about the copy that it is served.
-func (r Rules) Warnings(s State, req Request, now time.Time) (warnings []string) {
-	if stale := r.stale(s.Record, req, now); stale && !s.Record.Confirmed() {
+func (r Rules) Warnings(s State, terms Terms, now time.Time) (warnings []string) {
+	if stale := r.stale(s.Record, terms, now); stale && !s.Record.Confirmed() {
 		warnings = append(warnings, "serving a stale draft that `atoms cache fetch --lock` put here, and no source has confirmed")
 	} else if stale {
 		warnings = append(warnings, "serving a stale draft, last confirmed at "+s.Record.ValidatedAt.Format(time.RFC3339))

@@ -17,11 +17,11 @@ const maxEarlier = 8
 type Offer struct {
 	Source      string
 	Canonical   bool
-	Outdated    bool           // It is from a pin's commit, and the source has moved on.
+	FromCommit  bool           // It is from a pin's commit, and the source has moved on.
 	Unconfirmed bool           // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
 	Partial     bool           // It is the pinned files, and the source has others for the atom.
 	Outranked   bool           // A source that comes first has other files, or was not asked.
-	Head        *atom.Manifest // If it is Outdated, this is what the source says of the atom now. It may be nil.
+	Head        *atom.Manifest // With FromCommit, this is what the source says of the atom now. It may be nil.
 	Validators  json.RawMessage
 	Commit      string
 	ValidatedAt time.Time // If the offer comes from a snapshot or another cache, this is when that was last confirmed.
@@ -38,18 +38,18 @@ type Offer struct {
 }
 
 // Accept decides whether to Keep the cached copy, to Replace it, or to Reject the offer and ask the next source.
-func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision {
-	if req.Pin != nil {
+func (r Rules) Accept(s State, terms Terms, offer Offer, now time.Time) Decision {
+	if terms.Pin != nil {
 		return r.acceptPinned(s, offer, now)
 	}
-	if r.confirmedNoLater(s, req, offer, now) {
+	if r.confirmedNoLater(s, terms, offer, now) {
 		return reject(atom.Errorf(atom.Inconclusive, "its copy of the draft was not confirmed any later than the cached one"))
 	}
 	if offer.Unchanged {
 		if err := r.CheckSignatures(s.ID, *s.Copy, offer.Canonical, now); err != nil {
 			return reject(err)
 		}
-		return r.unlessStale(Decision{Action: Keep, Record: confirmed(s.Record, req, offer, now)}, req, offer, now)
+		return r.unlessStale(Decision{Action: Keep, Record: confirmed(s.Record, terms, offer, now)}, terms, offer, now)
 	}
 	if err := checkPermanent(s, offer); err != nil {
 		return reject(err)
@@ -66,21 +66,21 @@ func (r Rules) Accept(s State, req Request, offer Offer, now time.Time) Decision
 		record.Missed = offer.Missed
 		record = fromMirror(record, s.Record)
 	}
-	return r.unlessStale(Decision{Action: Replace, Record: confirmed(record, req, offer, now)}, req, offer, now)
+	return r.unlessStale(Decision{Action: Replace, Record: confirmed(record, terms, offer, now)}, terms, offer, now)
 }
 
 // confirmedNoLater reports whether a mirror's unconfirmed copy could only take the cached draft back in time. Accepting it would also
 // hide the outage, so that each reader would have it sent again.
-func (r Rules) confirmedNoLater(s State, req Request, offer Offer, now time.Time) bool {
+func (r Rules) confirmedNoLater(s State, terms Terms, offer Offer, now time.Time) bool {
 	if !offer.Unconfirmed || offer.Canonical || offer.ValidatedAt.After(s.Record.ValidatedAt) {
 		return false
 	}
-	return s.Copy != nil && !s.Record.Permanent && r.Usable(s, req, now) == nil
+	return s.Copy != nil && !s.Record.Permanent && r.Usable(s, terms, now) == nil
 }
 
 // unlessStale rejects an offer that has expired already, if the config forbids stale drafts.
-func (r Rules) unlessStale(accepted Decision, req Request, offer Offer, now time.Time) Decision {
-	if offer.Unconfirmed && !r.StaleAllowed() && r.Expired(accepted.Record, req, now) {
+func (r Rules) unlessStale(accepted Decision, terms Terms, offer Offer, now time.Time) Decision {
+	if offer.Unconfirmed && !r.StaleAllowed() && r.Expired(accepted.Record, terms, now) {
 		return reject(atom.Errorf(atom.Inconclusive,
 			"the kept copy of the draft has expired, and the config forbids stale drafts; pin it, or reach its source without --offline"))
 	}
@@ -147,10 +147,10 @@ func (o Offer) heardAt(now time.Time) time.Time {
 }
 
 // confirmed notes that a source has given or confirmed the record's files.
-func confirmed(record Record, req Request, offer Offer, now time.Time) Record {
+func confirmed(record Record, terms Terms, offer Offer, now time.Time) Record {
 	heardAt := offer.heardAt(now)
 	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, heardAt
-	record.Commit, record.Sources, record.Unasked = cmp.Or(offer.Commit, record.Commit), req.Sources, false
+	record.Commit, record.Sources, record.Unasked = cmp.Or(offer.Commit, record.Commit), terms.Sources, false
 	// A mirror's date for the same files is only when it copied them, so it does not replace one that is known.
 	if (offer.Canonical || record.ModifiedAt.IsZero()) && offer.ModifiedAt.After(record.ModifiedAt) {
 		record.ModifiedAt = slices.MinFunc([]time.Time{offer.ModifiedAt.UTC(), now}, time.Time.Compare)

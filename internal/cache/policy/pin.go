@@ -13,6 +13,22 @@ import (
 // the lifecycle. Anyone can write a lock file, so nothing that a pin leads to may change what the name stands for,
 // unless the name's own sources would have given it to any reader.
 
+// PinFor returns the pin that a read is held to, if any: that of the cache's lock file, which may be nil, or its own.
+func PinFor(lock verify.LockFile, id atom.ID, own *verify.Pinned) (*verify.Pinned, error) {
+	pin := lock[id]
+	switch {
+	case lock == nil:
+		return own, nil
+	case pin == nil:
+		return nil, atom.Errorf(atom.NotPinned,
+			"not in the mount's lock file; add it with `atoms cache lock --update`, and then run the job again or `atoms reload`")
+	case own != nil && !slices.Equal(own.Files, pin.Files):
+		return nil, atom.Errorf(atom.PinMismatch,
+			"the mount's lock file pins other content (%s); mount with this lock file", own.Files.Difference(pin.Files))
+	}
+	return pin, nil
+}
+
 // CheckPin names the file that differs from a pin, and how to update the pin. A nil pin allows anything.
 func CheckPin(id atom.ID, pin *verify.Pinned, files []atom.File, manifest []byte) error {
 	if pin == nil {
@@ -58,12 +74,12 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 		record.LFSPointers = offer.LFSPointers
 	}
 	heardAt := offer.heardAt(now)
-	if offer.Outdated && offer.ValidatedAt.IsZero() {
+	if offer.FromCommit && offer.ValidatedAt.IsZero() {
 		heardAt = time.Time{} // Only the head can tell of a retirement.
 	}
 	record.Source, record.Validators, record.Commit = PortableName(offer.Source), offer.Validators, cmp.Or(offer.Commit, record.Commit)
 	record.Permanent, record.Canonical = false, offer.Canonical
-	if offer.Outdated && offer.Head != nil {
+	if offer.FromCommit && offer.Head != nil {
 		record = AfterCheck(record, offer.Head, nil, heardAt).Record
 	}
 	record.CheckedAt = heardAt
@@ -75,16 +91,16 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 }
 
 // isPresentAnswer reports whether a reader without a pin would have got the same from the same source.
-func (o Offer) isPresentAnswer() bool { return !o.Outdated && !o.Partial && !o.Outranked }
+func (o Offer) isPresentAnswer() bool { return !o.FromCommit && !o.Partial && !o.Outranked }
 
 // NameFor decides whether files that were fetched for a pin also become the name's entry, and with what record.
 // s is the name's state. Only a command replaces an entry, since a job should change nothing for the name's readers.
-func (r Rules) NameFor(s State, req Request, hasEntry bool, offer Offer, now time.Time) (Record, bool) {
+func (r Rules) NameFor(s State, terms Terms, hasEntry bool, offer Offer, now time.Time) (Record, bool) {
 	speaksForName := offer.Canonical || (!s.HasCanonicalSource && !s.Record.Exists())
-	if !speaksForName || !offer.isPresentAnswer() || (hasEntry && !req.Command) || (s.Record.Retirement != "" && !req.Refresh) {
+	if !speaksForName || !offer.isPresentAnswer() || (hasEntry && !terms.Command) || (s.Record.Retirement != "" && !terms.Refresh) {
 		return Record{}, false
 	}
-	unpinned := Request{Sources: req.Sources}
+	unpinned := Terms{Sources: terms.Sources}
 	decision := r.Accept(s, unpinned, offer, now)
 	decision.Record.Unasked = len(offer.Missed) > 0
 	return decision.Record, decision.Action == Replace && CheckFiles(s, unpinned, offer.Canonical, offer.Files, nil) == nil

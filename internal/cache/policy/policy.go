@@ -40,8 +40,8 @@ type Rules struct {
 	Trust                  map[string]verify.Trust // by catalog
 }
 
-// Request says how an atom is wanted.
-type Request struct {
+// Terms say how an atom is wanted.
+type Terms struct {
 	Refresh bool           // Ask the sources now, whatever is cached.
 	Pin     *verify.Pinned // If set, no other content will do.
 	// Command is set for a command or a Go program that goes on to use the atom's plain files.
@@ -53,6 +53,17 @@ type Request struct {
 
 	Sources   string    // It changes when the catalog's sources do, and is empty if there are none.
 	HeldUntil time.Time // The mount's owner has asked that the draft not expire before then.
+}
+
+// For applies the rules on who is asking. A guest is neither the cache's owner nor root.
+// skipsSources says that the request, unlike the cache, is offline, and so leaves out some of the catalog's sources.
+func (t Terms) For(guest, skipsSources bool) Terms {
+	// The local sources would be asked in the others' place, and every user would get their answer.
+	t.CacheOnly = guest && skipsSources
+	if t.Command && !guest {
+		t.HeldUntil = time.Time{} // Only the owner can undo what the owner asked for.
+	}
+	return t
 }
 
 // State is all that the cache knows of one atom.
@@ -70,8 +81,8 @@ type State struct {
 	Failures           Failures
 }
 
-func (s State) name(req Request) Record {
-	if req.Pin != nil {
+func (s State) name(terms Terms) Record {
+	if terms.Pin != nil {
 		return s.Name
 	}
 	return s.Record

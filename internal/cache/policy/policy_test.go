@@ -52,12 +52,12 @@ func offerOf(lifecycle atom.Lifecycle, text string, canonical bool) Offer {
 // cached is the state of an atom that the origin gave so long ago.
 func cached(lifecycle atom.Lifecycle, age time.Duration) State {
 	offer := offerOf(lifecycle, "cached", true)
-	record := usual.Accept(absent, Request{}, offer, now.Add(-age)).Record
+	record := usual.Accept(absent, Terms{}, offer, now.Add(-age)).Record
 	return State{ID: ID(name), HasSource: true, Record: record, Copy: &offer.Copy}
 }
 
-func pinned(text string) Request {
-	return Request{Pin: &verify.Pinned{Files: Simple(name, atom.Draft, text).Described()}}
+func pinned(text string) Terms {
+	return Terms{Pin: &verify.Pinned{Files: Simple(name, atom.Draft, text).Described()}}
 }
 
 func notFoundAgo(age time.Duration) State {
@@ -80,40 +80,40 @@ func TestLookup(t *testing.T) {
 	for name, c := range map[string]struct {
 		rules Rules
 		state State
-		req   Request
+		terms Terms
 		want  string
 	}{
-		"absent":                       {usual, absent, Request{}, "ask the sources"},
-		"absent, with no source":       {usual, State{}, Request{}, "refuse: not_found"},
-		"lately not found":             {usual, notFoundAgo(9 * time.Second), Request{}, "refuse: not_found"},
-		"not found long ago":           {usual, notFoundAgo(10 * time.Second), Request{}, "ask the sources"},
-		"not found, refreshed":         {usual, notFoundAgo(0), Request{Refresh: true}, "ask the sources"},
-		"retired":                      {usual, wasRetired, Request{}, "refuse: retired"},
-		"retired, refreshed":           {usual, wasRetired, Request{Refresh: true}, "ask the sources"},
-		"published":                    {usual, published, Request{}, "serve"},
-		"fresh":                        {usual, fresh, Request{}, "serve"},
-		"fresh, with a TTL of 0":       {noTTL, cached(atom.Draft, 0), Request{}, "ask the sources"},
-		"expired":                      {usual, expired, Request{}, "ask the sources"},
-		"validated in the future":      {usual, cached(atom.Draft, -time.Second), Request{}, "ask the sources"},
-		"expired, sources resting":     {usual, resting, Request{}, "serve stale"},
-		"failed 29 s ago":              {usual, failed(1, 29*time.Second), Request{}, "serve stale"},
-		"failed 30 s ago":              {usual, failed(1, 30*time.Second), Request{}, "ask the sources"},
-		"failed twice, 59 s ago":       {usual, failed(2, 59*time.Second), Request{}, "serve stale"},
-		"failed often, 10 min ago":     {usual, failed(99, 10*time.Minute), Request{}, "ask the sources"},
-		"failed just now, a command":   {usual, failed(1, 0), Request{Command: true}, "ask the sources"},
-		"resting, never stale":         {never, resting, Request{}, "ask the sources"},
-		"while refreshing":             {refreshing, expired, Request{}, "serve stale, and refresh in the background"},
-		"while refreshing, a command":  {refreshing, expired, Request{Command: true}, "ask the sources"},
-		"while refreshing, the task":   {refreshing, expired, Request{Background: true}, "ask the sources"},
-		"absent, cache only":           {usual, absent, Request{CacheOnly: true}, "refuse: unreachable"},
-		"expired, cache only":          {usual, expired, Request{CacheOnly: true}, "serve stale"},
-		"never stale, cache only":      {never, expired, Request{CacheOnly: true}, "refuse: unreachable"},
+		"absent":                       {usual, absent, Terms{}, "ask the sources"},
+		"absent, with no source":       {usual, State{}, Terms{}, "refuse: not_found"},
+		"lately not found":             {usual, notFoundAgo(9 * time.Second), Terms{}, "refuse: not_found"},
+		"not found long ago":           {usual, notFoundAgo(10 * time.Second), Terms{}, "ask the sources"},
+		"not found, refreshed":         {usual, notFoundAgo(0), Terms{Refresh: true}, "ask the sources"},
+		"retired":                      {usual, wasRetired, Terms{}, "refuse: retired"},
+		"retired, refreshed":           {usual, wasRetired, Terms{Refresh: true}, "ask the sources"},
+		"published":                    {usual, published, Terms{}, "serve"},
+		"fresh":                        {usual, fresh, Terms{}, "serve"},
+		"fresh, with a TTL of 0":       {noTTL, cached(atom.Draft, 0), Terms{}, "ask the sources"},
+		"expired":                      {usual, expired, Terms{}, "ask the sources"},
+		"validated in the future":      {usual, cached(atom.Draft, -time.Second), Terms{}, "ask the sources"},
+		"expired, sources resting":     {usual, resting, Terms{}, "serve stale"},
+		"failed 29 s ago":              {usual, failed(1, 29*time.Second), Terms{}, "serve stale"},
+		"failed 30 s ago":              {usual, failed(1, 30*time.Second), Terms{}, "ask the sources"},
+		"failed twice, 59 s ago":       {usual, failed(2, 59*time.Second), Terms{}, "serve stale"},
+		"failed often, 10 min ago":     {usual, failed(99, 10*time.Minute), Terms{}, "ask the sources"},
+		"failed just now, a command":   {usual, failed(1, 0), Terms{Command: true}, "ask the sources"},
+		"resting, never stale":         {never, resting, Terms{}, "ask the sources"},
+		"while refreshing":             {refreshing, expired, Terms{}, "serve stale, and refresh in the background"},
+		"while refreshing, a command":  {refreshing, expired, Terms{Command: true}, "ask the sources"},
+		"while refreshing, the task":   {refreshing, expired, Terms{Background: true}, "ask the sources"},
+		"absent, cache only":           {usual, absent, Terms{CacheOnly: true}, "refuse: unreachable"},
+		"expired, cache only":          {usual, expired, Terms{CacheOnly: true}, "serve stale"},
+		"never stale, cache only":      {never, expired, Terms{CacheOnly: true}, "refuse: unreachable"},
 		"expired, but pinned":          {usual, expired, pinned("cached"), "serve"},
 		"fresh, but not what's pinned": {usual, fresh, pinned("other"), "ask the sources"},
-		"an unsigned canonical draft":  {signed, fresh, Request{}, "serve"},
-		"an unsigned published atom":   {signed, published, Request{}, "ask the sources"},
+		"an unsigned canonical draft":  {signed, fresh, Terms{}, "serve"},
+		"an unsigned published atom":   {signed, published, Terms{}, "ask the sources"},
 	} {
-		Equal(t, name, summary(c.rules.Lookup(c.state, c.req, now)), c.want)
+		Equal(t, name, summary(c.rules.Lookup(c.state, c.terms, now)), c.want)
 	}
 }
 
@@ -138,7 +138,7 @@ func TestAccept(t *testing.T) {
 		"unsigned, from a mirror":     {signed, absent, offerOf(atom.Draft, "x", mirror), "reject: signature", false},
 		"unsigned, mirror's the same": {signed, expired, Offer{Unchanged: true}, "reject: signature", false},
 	} {
-		d := c.rules.Accept(c.state, Request{}, c.offer, now)
+		d := c.rules.Accept(c.state, Terms{}, c.offer, now)
 		Equal(t, name, summary(d), c.want)
 		Equal(t, name+": permanent", d.Record.Permanent, c.permanent)
 		Equal(t, name+": validated now", d.Record.ValidatedAt.Equal(now), d.Err == nil)
@@ -160,29 +160,29 @@ func TestAfterFailure(t *testing.T) {
 	for name, c := range map[string]struct {
 		rules   Rules
 		state   State
-		req     Request
+		terms   Terms
 		failure *atom.Error
 		want    string
 	}{
-		"absent, an outage":                   {usual, absent, Request{}, said(down), "refuse: unreachable"},
-		"absent, not found":                   {usual, absent, Request{}, said(gone), "remove: not_found"},
-		"expired, an outage":                  {usual, expired, Request{}, said(down), "serve stale"},
-		"the same, never stale":               {never, expired, Request{}, said(down), "refuse: unreachable"},
-		"the same, with a TTL of 0":           {noTTL, expired, Request{}, said(down), "refuse: unreachable"},
-		"the same, refreshed":                 {usual, expired, Request{Refresh: true}, said(down), "refuse: unreachable"},
-		"expired, a copy that fails its hash": {usual, expired, Request{}, said(atom.HashMismatch), "serve stale"},
-		"expired, an empty manifest":          {usual, expired, Request{}, said(atom.Invalid), "serve stale"},
-		"expired, a full disk":                {usual, expired, Request{}, said(atom.Storage), "serve stale"},
-		"expired, not found":                  {usual, expired, Request{}, said(gone), "remove: not_found"},
-		"its own source wants a key":          {usual, expired, Request{}, said(atom.Inconclusive, gone), "serve stale"},
-		"published, not found":                {usual, published, Request{Refresh: true}, said(gone), "refuse: not_found"},
+		"absent, an outage":                   {usual, absent, Terms{}, said(down), "refuse: unreachable"},
+		"absent, not found":                   {usual, absent, Terms{}, said(gone), "remove: not_found"},
+		"expired, an outage":                  {usual, expired, Terms{}, said(down), "serve stale"},
+		"the same, never stale":               {never, expired, Terms{}, said(down), "refuse: unreachable"},
+		"the same, with a TTL of 0":           {noTTL, expired, Terms{}, said(down), "refuse: unreachable"},
+		"the same, refreshed":                 {usual, expired, Terms{Refresh: true}, said(down), "refuse: unreachable"},
+		"expired, a copy that fails its hash": {usual, expired, Terms{}, said(atom.HashMismatch), "serve stale"},
+		"expired, an empty manifest":          {usual, expired, Terms{}, said(atom.Invalid), "serve stale"},
+		"expired, a full disk":                {usual, expired, Terms{}, said(atom.Storage), "serve stale"},
+		"expired, not found":                  {usual, expired, Terms{}, said(gone), "remove: not_found"},
+		"its own source wants a key":          {usual, expired, Terms{}, said(atom.Inconclusive, gone), "serve stale"},
+		"published, not found":                {usual, published, Terms{Refresh: true}, said(gone), "refuse: not_found"},
 		"not what's pinned, outage":           {usual, fresh, pinned("other"), said(down), "refuse: pin_mismatch"},
-		"retired by the origin":               {usual, expired, Request{}, said(atom.Withdrawn), "retire: retired"},
-		"retired, says a mirror":              {usual, expired, Request{}, said(down, atom.Withdrawn), "refuse: retired"},
-		"retired, refreshed, outage":          {usual, wasRetired, Request{Refresh: true}, said(down), "refuse: retired"},
-		"unsigned, and no other copy":         {signed, published, Request{}, said(gone), "refuse: signature"},
+		"retired by the origin":               {usual, expired, Terms{}, said(atom.Withdrawn), "retire: retired"},
+		"retired, says a mirror":              {usual, expired, Terms{}, said(down, atom.Withdrawn), "refuse: retired"},
+		"retired, refreshed, outage":          {usual, wasRetired, Terms{Refresh: true}, said(down), "refuse: retired"},
+		"unsigned, and no other copy":         {signed, published, Terms{}, said(gone), "refuse: signature"},
 	} {
-		Equal(t, name, summary(c.rules.AfterFailure(c.state, c.req, c.failure, now)), c.want)
+		Equal(t, name, summary(c.rules.AfterFailure(c.state, c.terms, c.failure, now)), c.want)
 	}
 }
 
@@ -193,22 +193,22 @@ func TestCheckDue(t *testing.T) {
 	started := published.with(func(s *State) { s.Copy = &Copy{CheckStartedAt: now} })
 	for name, c := range map[string]struct {
 		state State
-		req   Request
+		terms Terms
 		want  bool
 	}{
-		"checked today":           {cached(atom.Published, day-1), Request{}, false},
-		"checked a day ago":       {cached(atom.Published, day), Request{}, true},
-		"a draft":                 {cached(atom.Draft, day), Request{}, false},
+		"checked today":           {cached(atom.Published, day-1), Terms{}, false},
+		"checked a day ago":       {cached(atom.Published, day), Terms{}, true},
+		"a draft":                 {cached(atom.Draft, day), Terms{}, false},
 		"a pinned draft":          {cached(atom.Draft, day), pinned("cached"), true},
-		"failed just now":         {failedAgo(9 * time.Minute), Request{}, false},
-		"failed a while ago":      {failedAgo(10 * time.Minute), Request{}, true},
-		"checked in the future":   {cached(atom.Published, -time.Second), Request{}, true},
-		"failed in the future":    {failedAgo(-1000 * day), Request{}, true},
-		"cache only":              {published, Request{CacheOnly: true}, false},
-		"under way":               {started, Request{}, false},
-		"under way, to a command": {started, Request{Command: true}, true},
+		"failed just now":         {failedAgo(9 * time.Minute), Terms{}, false},
+		"failed a while ago":      {failedAgo(10 * time.Minute), Terms{}, true},
+		"checked in the future":   {cached(atom.Published, -time.Second), Terms{}, true},
+		"failed in the future":    {failedAgo(-1000 * day), Terms{}, true},
+		"cache only":              {published, Terms{CacheOnly: true}, false},
+		"under way":               {started, Terms{}, false},
+		"under way, to a command": {started, Terms{Command: true}, true},
 	} {
-		Equal(t, name, usual.CheckDue(c.state, c.req, now), c.want)
+		Equal(t, name, usual.CheckDue(c.state, c.terms, now), c.want)
 	}
 }
 
@@ -242,28 +242,28 @@ func TestAMirrorNeverTakesADraftBack(t *testing.T) {
 		}
 		return offer
 	}
-	state := expired.with(func(s *State) { s.Record = usual.Accept(expired, Request{}, dated("next", true, 2*day), now).Record })
+	state := expired.with(func(s *State) { s.Record = usual.Accept(expired, Terms{}, dated("next", true, 2*day), now).Record })
 	for name, c := range map[string]struct {
 		offer Offer
-		req   Request
+		terms Terms
 		want  Action
 	}{
-		"dated earlier":             {dated("other", false, 3*day), Request{}, Reject},
-		"dated later":               {dated("other", false, day), Request{}, Replace},
-		"not dated":                 {dated("other", false, 0), Request{}, Replace},
-		"the version before":        {dated("cached", false, day), Request{}, Reject},
+		"dated earlier":             {dated("other", false, 3*day), Terms{}, Reject},
+		"dated later":               {dated("other", false, day), Terms{}, Replace},
+		"not dated":                 {dated("other", false, 0), Terms{}, Replace},
+		"the version before":        {dated("cached", false, day), Terms{}, Reject},
 		"the same, but pinned":      {dated("cached", false, 3*day), pinned("cached"), Replace},
-		"the same, from the origin": {dated("cached", true, 3*day), Request{}, Replace},
+		"the same, from the origin": {dated("cached", true, 3*day), Terms{}, Replace},
 	} {
-		Equal(t, name, usual.Accept(state, c.req, c.offer, now).Action, c.want)
+		Equal(t, name, usual.Accept(state, c.terms, c.offer, now).Action, c.want)
 	}
 }
 
 func TestAnLFSPointerComesWithAWarning(t *testing.T) {
 	offer := offerOf(atom.Draft, "x", true)
 	offer.LFSPointers = []string{"logo.png"}
-	state := fresh.with(func(s *State) { s.Record = usual.Accept(absent, Request{}, offer, now).Record })
-	Contains(t, strings.Join(usual.Warnings(state, Request{}, now), ""), `"logo.png" is only a Git LFS pointer`)
+	state := fresh.with(func(s *State) { s.Record = usual.Accept(absent, Terms{}, offer, now).Record })
+	Contains(t, strings.Join(usual.Warnings(state, Terms{}, now), ""), `"logo.png" is only a Git LFS pointer`)
 }
 
 func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
@@ -271,20 +271,20 @@ func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
 	for name, c := range map[string]struct {
 		offer  Offer
 		before Record
-		req    Request
+		terms  Terms
 		want   bool
 	}{
-		"from the head":              {Offer{Canonical: true}, Record{}, Request{}, true},
-		"from an old commit":         {Offer{Canonical: true, Outdated: true}, Record{}, Request{Command: true}, false},
-		"part of the head's files":   {Offer{Canonical: true, Partial: true}, Record{}, Request{Command: true}, false},
-		"from a second source":       {Offer{Canonical: true, Outranked: true}, Record{}, Request{Command: true}, false},
-		"from a mirror":              {Offer{}, Record{}, Request{Command: true}, false},
-		"by a job, over a draft":     {Offer{Canonical: true}, draft, Request{Job: true}, false},
-		"by a command, over a draft": {Offer{Canonical: true}, draft, Request{Command: true}, true},
-		"over a permanent entry":     {Offer{Canonical: true}, published, Request{Command: true}, false},
+		"from the head":              {Offer{Canonical: true}, Record{}, Terms{}, true},
+		"from an old commit":         {Offer{Canonical: true, FromCommit: true}, Record{}, Terms{Command: true}, false},
+		"part of the head's files":   {Offer{Canonical: true, Partial: true}, Record{}, Terms{Command: true}, false},
+		"from a second source":       {Offer{Canonical: true, Outranked: true}, Record{}, Terms{Command: true}, false},
+		"from a mirror":              {Offer{}, Record{}, Terms{Command: true}, false},
+		"by a job, over a draft":     {Offer{Canonical: true}, draft, Terms{Job: true}, false},
+		"by a command, over a draft": {Offer{Canonical: true}, draft, Terms{Command: true}, true},
+		"over a permanent entry":     {Offer{Canonical: true}, published, Terms{Command: true}, false},
 	} {
 		c.offer.Manifest, c.offer.Files = &atom.Manifest{Lifecycle: atom.Draft}, Files{"a.txt": "offered"}.Described()
-		_, named := usual.NameFor(State{Record: c.before, HasCanonicalSource: true}, c.req, c.before.Exists(), c.offer, now)
+		_, named := usual.NameFor(State{Record: c.before, HasCanonicalSource: true}, c.terms, c.before.Exists(), c.offer, now)
 		Equal(t, name, named, c.want)
 	}
 }
@@ -294,14 +294,14 @@ func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
 	record.Sources = "old"
 	for _, rules := range []Rules{usual, {DraftTTL: -1}} {
 		for sources, want := range map[string]bool{"old": false, "new": true, "": false} {
-			Equal(t, "with the sources "+sources, rules.Expired(record, Request{Sources: sources}, now), want)
+			Equal(t, "with the sources "+sources, rules.Expired(record, Terms{Sources: sources}, now), want)
 		}
-		Equal(t, "placed", rules.Expired(Unconfirmed(record), Request{HeldUntil: now.Add(time.Hour)}, now), true)
+		Equal(t, "placed", rules.Expired(Unconfirmed(record), Terms{HeldUntil: now.Add(time.Hour)}, now), true)
 	}
 }
 
 func TestWhoWaitsForALifecycleCheck(t *testing.T) {
-	for req, want := range map[Request]bool{{}: false, {Pin: &verify.Pinned{}}: false, {Command: true}: true, {Job: true}: true} {
-		Equal(t, fmt.Sprintf("%+v", req), WaitsForCheck(req), want)
+	for terms, want := range map[Terms]bool{{}: false, {Pin: &verify.Pinned{}}: false, {Command: true}: true, {Job: true}: true} {
+		Equal(t, fmt.Sprintf("%+v", terms), WaitsForCheck(terms), want)
 	}
 }

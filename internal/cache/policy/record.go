@@ -25,7 +25,7 @@ type Record struct {
 	Canonical  bool            `json:"canonical,omitempty"`
 	Validators json.RawMessage `json:"validators,omitempty"` // The ETags and dates that Source gave the files.
 
-	Sources string `json:"sources,omitempty"` // It is Request.Sources, as of ValidatedAt.
+	Sources string `json:"sources,omitempty"` // It is Terms.Sources, as of ValidatedAt.
 	Commit  string `json:"commit,omitempty"`  // Source had the files at this commit, if it is a repository.
 
 	// LFSPointers names the files that are only Git LFS pointers, in an atom whose publisher gave no hash.
