@@ -100,22 +100,22 @@ func Open(ctx context.Context, options Options) (*Cache, error) {
 	return c, nil
 }
 
-func (c *Cache) openTree(ctx context.Context) (tree, error) {
+func (c *Cache) openTree(ctx context.Context) (mounted tree, _ error) {
 	root := c.settings.Root
-	if mounttable.Find(root).Ours() && mounttable.Dead(root) {
-		control.Ask(ctx, c.request(ops.Describe), nil) // This waits for a restart, or clears a mount that has none.
-	}
-	var err error
-	for range 5 { // The root may be mounted or unmounted between any two steps.
-		if mount := mounttable.Find(root); mount.Ours() {
-			return &mountedTree{cache: c, device: mount.Device}, nil
+	disk, err := control.Open(root, true, func(mount mounttable.Entry) bool {
+		if mounttable.Dead(root) {
+			control.Ask(ctx, c.request(ops.Describe), nil) // This waits for a restart, or clears a mount that has none.
+			mount = mounttable.Find(root)
 		}
-		var t tree
-		if t, err = newLocalTree(c); !errors.Is(err, control.ErrMounted) {
-			return t, err
-		}
+		mounted = &mountedTree{cache: c, device: mount.Device}
+		return mount.Ours()
+	})
+	if err != nil {
+		return nil, err
+	} else if disk == nil {
+		return mounted, nil
 	}
-	return nil, atom.AsError(err)
+	return newLocalTree(c, disk), nil
 }
 
 // withTree runs use on the root as it is now.

@@ -41,15 +41,11 @@ type recentEntry struct {
 	entry *cache.Entry
 }
 
-func newLocalTree(c *Cache) (tree, error) {
-	disk, err := control.OpenStore(c.settings.Root, true)
-	if err != nil {
-		return nil, err
-	}
+func newLocalTree(c *Cache, disk *store.Store) tree {
 	atoms := cache.New(disk, cache.Options{
 		Settings: c.settings.Settings, Offline: c.options.Offline, Lock: c.pins.Lock(), Logger: c.options.Logger,
 	})
-	return &localTree{owner: c, disk: disk, atoms: atoms, caller: cache.ThisProcess()}, nil
+	return &localTree{owner: c, disk: disk, atoms: atoms, caller: cache.ThisProcess()}
 }
 
 func (t *localTree) close() error {

@@ -46,26 +46,29 @@ func openStorage(ctx context.Context, root string) (s *storage, err error) {
 }
 
 // openOwnStore opens the store of a root, beneath its mount if it has one.
-func openOwnStore(ctx context.Context, root string) (disk *store.Store, err error) {
-	for range 3 { // The root may be mounted or unmounted meanwhile.
-		found := mounttable.Find(root)
-		switch {
-		case found.Ours() && int(found.Owner) != os.Geteuid():
-			return nil, errNotOurs
-		case found.Ours():
-			if disk, err = openBeneath(ctx, root); err == nil {
-				return disk, nil
-			}
-			mount.ClearDead(ctx, root)
-		case control.MakeRoot(root) != nil || unix.Access(root, unix.W_OK) != nil:
-			return nil, errNotOurs
-		default:
-			if disk, err = control.OpenStore(root, true); !errors.Is(err, control.ErrMounted) {
-				return disk, err
-			}
+func openOwnStore(ctx context.Context, root string) (*store.Store, error) {
+	var beneath *store.Store
+	disk, err := control.Open(root, true, func(found mounttable.Entry) bool {
+		if int(found.Owner) != os.Geteuid() {
+			return true
 		}
+		if beneath, _ = openBeneath(ctx, root); beneath == nil {
+			mount.ClearDead(ctx, root)
+		}
+		return beneath != nil
+	})
+	switch {
+	case beneath != nil:
+		return beneath, nil
+	case disk == nil && (err == nil || errors.Is(err, control.ErrMounted)): // Its server may be out of reach, as from a container.
+		return nil, errNotOurs
+	case unix.Access(root, unix.W_OK) != nil:
+		if err == nil {
+			_ = disk.Close() // Nothing was written.
+		}
+		return nil, errNotOurs
 	}
-	return nil, errNotOurs // Its server is out of reach, as from a container.
+	return disk, err
 }
 
 func openBeneath(ctx context.Context, root string) (*store.Store, error) {

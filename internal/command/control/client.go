@@ -28,26 +28,25 @@ func Run(
 	ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress ops.ProgressFunc,
 ) ops.Report {
 	req.Root, req.Config = settings.Root, settings.Digest
-	for range maxTries {
-		if report, mounted := Ask(ctx, req, progress); mounted {
-			return report
-		}
-		disk, err := OpenStore(req.Root, req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0))
-		if errors.Is(err, ErrMounted) {
-			continue
-		} else if err != nil {
-			return ops.Failure(err)
-		}
-		local := cache.New(disk, cache.Options{Settings: settings.Settings, Offline: req.Offline, Logger: logger})
-		report := ops.Run(ctx, local, req, ops.Client{Caller: cache.ThisProcess(), Progress: progress})
-		local.Close(ctx)
-		_ = disk.Close() // only read from here on
-		if req.Op == ops.Status {
-			report.Mount = describeUnmounted(req.Root)
-		}
+	var report ops.Report
+	create := req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0)
+	disk, err := Open(req.Root, create, func(mounttable.Entry) (mounted bool) {
+		report, mounted = Ask(ctx, req, progress)
+		return mounted
+	})
+	if err != nil {
+		return ops.Failure(err)
+	} else if disk == nil {
 		return report
 	}
-	return ops.Failure(atom.Errorf(atom.Storage, "%w, again and again; try once more", ErrMounted))
+	local := cache.New(disk, cache.Options{Settings: settings.Settings, Offline: req.Offline, Logger: logger})
+	report = ops.Run(ctx, local, req, ops.Client{Caller: cache.ThisProcess(), Progress: progress})
+	local.Close(ctx)
+	_ = disk.Close() // only read from here on
+	if req.Op == ops.Status {
+		report.Mount = describeUnmounted(req.Root)
+	}
+	return report
 }
 
 func describeUnmounted(root string) *ops.Mount {

@@ -19,6 +19,21 @@ import (
 // ErrMounted means that the root is mounted, or was while it was being opened. Ask its server, or try again.
 var ErrMounted = errors.New("the root was mounted or unmounted meanwhile")
 
+// Open decides whether a root is mounted, and returns the store of one that is not. Otherwise it calls useMount,
+// and returns no store if that reports true. Else it looks again, since a mount may come or go between any two steps.
+func Open(root string, create bool, useMount func(mounttable.Entry) (used bool)) (*store.Store, error) {
+	for range maxTries {
+		if mount := mounttable.Find(root); mount.Ours() {
+			if useMount(mount) {
+				return nil, nil
+			}
+		} else if disk, err := OpenStore(root, create); !errors.Is(err, ErrMounted) {
+			return disk, err
+		}
+	}
+	return nil, atom.Errorf(atom.Storage, "%w, again and again; try once more", ErrMounted)
+}
+
 // OpenStore opens the store of a root that is not mounted, or returns ErrMounted.
 // The store stays usable if the root is mounted later.
 func OpenStore(root string, create bool) (*store.Store, error) {
