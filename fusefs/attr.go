@@ -83,7 +83,7 @@ func (fs *filesystem) fillPlaceholder(r request, n *node) fuse.Status {
 		return status
 	}
 	opened, status := fs.enter(r, n)
-	fs.endLease(opened)
+	fs.unshare(opened)
 	return status
 }
 
@@ -101,7 +101,7 @@ func (fs *filesystem) attributes(cancel <-chan struct{}, in *fuse.InHeader) (map
 	if !status.Ok() {
 		return nil, status
 	}
-	defer fs.endLease(opened)
+	defer fs.unshare(opened)
 	return opened.value.Attributes(), fuse.OK
 }
 

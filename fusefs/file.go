@@ -50,7 +50,7 @@ func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 	file, opened := v.Files[index], v.opened.use()
 	fs.mu.Unlock()
 	defer fs.unref(folder)
-	defer fs.endLease(opened)
+	defer fs.unshare(opened)
 
 	ctx := newWaitContext(cancel, in.Pid, 0)
 	defer ctx.stop()
@@ -73,10 +73,10 @@ func (fs *filesystem) readKept(ctx context.Context, folder *node, index int, p [
 	fs.mu.Lock()
 	v := fs.version(folder)
 	if v.reopened == nil {
-		v.reopened = newLease(fs.keeper.Reopen(v.Version))
+		v.reopened = newShared(fs.keeper.Reopen(v.Version))
 	}
 	file, reader := v.Files[index], v.reopened.use()
 	fs.mu.Unlock()
-	defer fs.endLease(reader)
+	defer fs.unshare(reader)
 	return reader.value.ReadAt(ctx, file, p, offset)
 }

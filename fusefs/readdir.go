@@ -65,7 +65,7 @@ func (fs *filesystem) listInAtom(r request, n *node, offset uint64) ([]fuse.DirE
 		if !status.Ok() && status != statusStale {
 			return nil, status
 		}
-		defer fs.endLease(opened)
+		defer fs.unshare(opened)
 	}
 	fs.mu.Lock()
 	folder, dir := fs.atomFolder(n), fs.pathOf(n)

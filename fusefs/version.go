@@ -48,8 +48,8 @@ func decodeVersion(nodeID uint64, data []byte) Version {
 // It may be evicted whenever fs.mu is not held, so get it again after a wait.
 type version struct {
 	Version
-	opened    *lease[Atom]   // from Source.Open
-	reopened  *lease[Reader] // from Keeper.Reopen
+	opened    *shared[Atom]   // from Source.Open
+	reopened  *shared[Reader] // from Keeper.Reopen
 	grantedAt time.Time      // when the folder was last the answer to a lookup
 	recent    *list.Element  // nil if it cannot be evicted
 }
@@ -71,23 +71,23 @@ func (v *version) canReopen() bool {
 	return ok && stored.OnDisk() && !stored.Outdated()
 }
 
-// lease shares something that must be released between a version and the requests that are using it.
-type lease[T interface{ Release() }] struct {
+// shared counts the users of something that must be released: a version, and the requests that are reading it.
+type shared[T interface{ Release() }] struct {
 	value T
 	users int
 }
 
-func newLease[T interface{ Release() }](value T) *lease[T] { return &lease[T]{value: value, users: 1} }
+func newShared[T interface{ Release() }](value T) *shared[T] { return &shared[T]{value: value, users: 1} }
 
-// use and end do nothing on a nil lease.
-func (l *lease[T]) use() *lease[T] {
+// use and end do nothing on nil.
+func (l *shared[T]) use() *shared[T] {
 	if l != nil {
 		l.users++
 	}
 	return l
 }
 
-func (l *lease[T]) end() {
+func (l *shared[T]) end() {
 	if l == nil {
 		return
 	}
@@ -96,8 +96,8 @@ func (l *lease[T]) end() {
 	}
 }
 
-// endLease takes fs.mu itself.
-func (fs *filesystem) endLease(l interface{ end() }) {
+// unshare takes fs.mu itself.
+func (fs *filesystem) unshare(l interface{ end() }) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	l.end()

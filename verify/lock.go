@@ -26,6 +26,8 @@ var commitPattern = regexp.MustCompile(`^(?:[0-9a-f]{40}|[0-9a-f]{64})$`)
 type LockFile map[atom.ID]*Pinned
 
 // Lock is the exact files that a lock file pins, and nothing else of it.
+//
+// Deprecated: Use LockFile.
 type Lock map[atom.ID]Pin
 
 // IDs returns the pinned IDs in order.
@@ -41,6 +43,8 @@ func (l Lock) Encode() []byte {
 }
 
 // ParseLock is ParseLockFile for a caller that needs only the files.
+//
+// Deprecated: Use ParseLockFile.
 func ParseLock(name string, data []byte) (Lock, error) {
 	file, err := ParseLockFile(name, data)
 	if err != nil {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"path/filepath"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/example"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/mount"
@@ -141,4 +143,79 @@ func (a *app) childCommands() []*cobra.Command {
 		}}
 	}
 	return []*cobra.Command{role(mount.SuperviseCommand, mount.Supervise), role(mount.ServerCommand, mount.Serve)}
+}
+
+func (a *app) unmountCommand() *cobra.Command {
+	var ifDead bool
+	cmd := &cobra.Command{
+		Use:               "unmount [DIR]",
+		Aliases:           []string{"umount"},
+		Short:             "Unmount the cache; cached atoms stay readable as plain files",
+		Example:           "  atoms unmount",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			settings, err := a.findRoot(cmd, args)
+			if err != nil {
+				return err
+			}
+			unmount, nothingToDo := mount.Unmount, " is not mounted"
+			if ifDead {
+				unmount, nothingToDo = mount.ClearDead, " has no dead mount"
+			}
+			report, unmounted := unmount(cmd.Context(), settings.Root)
+			a.finish(report, func(report ops.Report) {
+				if len(report.Errors) == 0 && unmounted {
+					a.say("unmounted " + settings.Root)
+				} else if len(report.Errors) == 0 {
+					a.say(settings.Root + nothingToDo)
+				}
+			})
+			return nil
+		},
+	}
+	cmd.Flags().BoolVar(&ifDead, "if-dead", false, "unmount only if the mount's processes have all been killed")
+	return cmd
+}
+
+// findRoot is for commands that need no more of the config than the root, and so only warn of another mistake in it.
+func (a *app) findRoot(cmd *cobra.Command, args []string) (config.Config, error) {
+	if err := a.takeRoot(args); err != nil {
+		return config.Config{}, err
+	}
+	settings, err := a.loadConfig(cmd)
+	if err != nil && settings.Root != "" {
+		a.warn([]string{err.Error()})
+		return settings, nil
+	}
+	return settings, err
+}
+
+func (a *app) reloadCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "reload [DIR]",
+		Short: "Have the mount take up a new config or binary, without disturbing its readers",
+		Long: "Start a new server for the mount, from the binary that is now at its path, with the config, tokens, keys\n" +
+			"and lock file as they now are. It returns when the new rules are in force. A mistake changes nothing.",
+		Example:           "  atoms reload\n  sudo atoms reload /var/cache/atoms/cache",
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			settings, err := a.findRoot(cmd, args)
+			if err != nil {
+				return err
+			}
+			report := mount.Reload(cmd.Context(), settings.Root)
+			if report.Mount != nil && cmd.Flags().Changed("config") && report.Config != settings.File {
+				report.Warnings = append(report.Warnings, "the mount has read its own config again ("+cmp.Or(report.Config, "none")+
+					"); to give it another file, unmount and mount again")
+			}
+			a.finish(report, func(report ops.Report) {
+				if len(report.Errors) == 0 {
+					a.say("reloaded " + settings.Root)
+				}
+			})
+			return nil
+		},
+	}
 }

@@ -2,10 +2,12 @@ package cache
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -78,4 +80,73 @@ func (e *Entry) ValidFor() time.Duration {
 	}
 	c := e.cache
 	return c.Rules.ValidFor(e.version.State(nil), c.complete(e.version.ID, Request{Pin: e.pin}).terms, c.Now())
+}
+
+// ReadAt reads verified bytes of one of the entry's files; at its end it reads fewer, without error.
+// If they are damaged on disk, it repairs the atom and reads the same bytes from the new copy.
+func (e *Entry) ReadAt(ctx context.Context, file atom.File, p []byte, offset int64) (int, error) {
+	n, damage := e.version.ReadAt(file, p, offset)
+	if atom.KindOf(damage) != atom.Corrupt {
+		return n, damage
+	}
+	c, id := e.cache, e.version.ID
+	// The files may only be on their way from the name to the content.
+	err := c.local.WithLock(ctx, id, func() error {
+		n, damage = e.version.ReadAt(file, p, offset)
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	} else if atom.KindOf(damage) != atom.Corrupt {
+		return n, damage
+	}
+	req := c.complete(id, Request{Caller: self, Pin: e.pin})
+	req.rehash = true
+	repaired, err := c.lookup(ctx, id, req)
+	if err != nil {
+		return 0, atom.Errorf(atom.Corrupt, "%w, and fetching it again failed: %s", damage, err.Error())
+	}
+	defer repaired.Release()
+	if !slices.Contains(repaired.Files, file) {
+		return 0, atom.Errorf(atom.Corrupt, "%w, and its source no longer has those bytes; open it again", damage)
+	}
+	return repaired.ReadAt(file, p, offset)
+}
+
+// Reopen returns files that were served before, only to read them. No rule takes those from a reader who has them open.
+// If the store has lost them, they are fetched by their digest. The caller must Release them.
+func (c *Cache) Reopen(ctx context.Context, id atom.ID, files []atom.File) (_ *Entry, err error) {
+	pin, version := &verify.Pinned{Files: files}, c.local.Reopen(id, files)
+	if locked := c.Lock[id]; locked != nil {
+		pin.Commit = locked.Commit
+	}
+	if version == nil {
+		if version, err = c.lookup(ctx, id, c.complete(id, Request{Caller: self, Pin: pin})); err != nil {
+			return nil, err
+		}
+	}
+	return &Entry{version: version, pin: pin, cache: c}, nil
+}
+
+// CompareWithSource returns nil if a source still has this very version. It changes nothing in the cache.
+func (e *Entry) CompareWithSource(ctx context.Context, caller Caller, offline bool) error {
+	c, id := e.cache, e.version.ID
+	releaseSlot, err := c.slots.For(caller.UID)(ctx)
+	if err != nil {
+		return err
+	}
+	defer releaseSlot()
+	req := c.complete(id, Request{Caller: caller, Offline: offline})
+	state, same := c.state(id, req, local.Found{Version: e.version}), false
+	err = c.trySources(ctx, req.ref(id), mirror.Scope{Offline: req.Offline}, func(source Asked) error {
+		stage := c.local.Stage()
+		defer stage.Discard()
+		offer, _, err := c.fetchOffer(ctx, source, stage, state, req, e.version)
+		same = offer.Unchanged
+		return err
+	})
+	if err == nil && !same {
+		return atom.Errorf(atom.PinMismatch, "its source has other content now")
+	}
+	return err
 }

@@ -77,7 +77,7 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 		return result, err
 	}
 
-	source := mount.NewSource(j.storage.disk, j.cacheOptions())
+	source := mount.NewBackend(j.storage.disk, j.cacheOptions())
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeCache(source.Cache)
 	defer stop()
@@ -123,7 +123,7 @@ func (j *job) warnUnlessPinned(draft atom.ID) {
 	}
 }
 
-func (j *job) serve(ctx context.Context, source *mount.Source) error {
+func (j *job) serve(ctx context.Context, source *mount.Backend) error {
 	go source.Cache.Prefetch(ctx)
 	spec := mount.Spec{
 		Root: j.plan.Dir, Name: j.plan.MountName, ConfigFile: j.Config.File,

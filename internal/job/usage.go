@@ -129,7 +129,7 @@ func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string
 
 // watchedSource notes what the mount answers without a Get.
 type watchedSource struct {
-	*mount.Source
+	*mount.Backend
 	usage *usage
 }
 
@@ -142,7 +142,7 @@ func (s watchedSource) HasCatalog(catalog string) bool {
 }
 
 func (s watchedSource) Resolve(ctx context.Context, alias atom.Alias, caller fusefs.Caller) (atom.ID, time.Duration, error) {
-	id, validFor, err := s.Source.Resolve(ctx, alias, caller)
+	id, validFor, err := s.Backend.Resolve(ctx, alias, caller)
 	s.usage.note(alias.String(), err)
 	if err == nil && s.usage.keepUsed { // A command that only reads the link needs its target's pin too.
 		if target, err := s.Open(ctx, id, caller); err == nil {

@@ -16,6 +16,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 )
@@ -37,7 +38,7 @@ type server struct {
 
 	// prepare sets these.
 	disk     *store.Store
-	source   *Source
+	source   *Backend
 	listener net.Listener // of the control socket
 	metrics  *metrics
 
@@ -149,7 +150,7 @@ func (s *server) prepare() (json.RawMessage, error) {
 		return nil, err
 	}
 	s.disk.BeginTakeover(s.spec.Name)
-	s.source = NewSource(s.disk, cache.Options{
+	s.source = NewBackend(s.disk, cache.Options{
 		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger,
 		Timed: s.metrics.observe, Supervised: true,
 	})
@@ -196,3 +197,29 @@ func (s *server) describe() *ops.Mount {
 		Requests: requests, Nodes: nodes, Job: s.isPrivate(),
 	}
 }
+
+var errPrivateMount = atom.Errorf(atom.Usage,
+	"this mount belongs to `atoms run`, and ends with its command; it cannot be reloaded or unmounted")
+
+// ServePrivate serves a job's mount in this process, with no supervisor, until the process exits.
+// The kernel's requests go to files, which is source or a wrapper of it. Commands are answered until ctx ends.
+func ServePrivate(
+	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Backend, files fusefs.Keeper,
+) (err error) {
+	s := &server{
+		spec: spec, logger: source.Cache.Logger, since: time.Now().UTC().Truncate(time.Second),
+		disk: source.disk, source: source,
+	}
+	if s.listener, err = net.ListenUnix("unix", control.Address(spec.Name)); err != nil {
+		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w", err)
+	}
+	if s.fs, err = connection.Serve(files, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger}); err != nil {
+		_ = s.listener.Close()
+		return err
+	}
+	go s.serveCommands(ctx)
+	return nil
+}
+
+// isPrivate reports whether the mount is a job's.
+func (s *server) isPrivate() bool { return s.supervisor == nil }

@@ -7,9 +7,13 @@ package control
 
 import (
 	"crypto/rand"
+	"crypto/sha256"
+	"fmt"
 	"net"
+	"path/filepath"
 	"strings"
 
+	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/ops"
 )
 
@@ -24,3 +28,12 @@ func Address(name string) *net.UnixAddr { return &net.UnixAddr{Net: "unix", Name
 
 // NewName returns a name for a mount, which nobody can guess.
 func NewName() string { return "atoms-" + strings.ToLower(rand.Text()[:16]) }
+
+// LogPath is where a mount of root logs, or empty without a home. It is outside the root, which the mount hides.
+func LogPath(root string) string {
+	home, err := config.Home()
+	if err != nil {
+		return ""
+	}
+	return filepath.Join(home, ".atoms", "log", fmt.Sprintf("mount-%.4x.log", sha256.Sum256([]byte(root))))
+}

@@ -45,14 +45,14 @@ func (p Pins) Digest() string {
 	if p == nil {
 		return ""
 	}
-	ids, header := p.Lock().IDs(), verify.Lock{}.Encode()
+	ids, header := p.Lock().IDs(), verify.LockFile{}.Encode()
 	slices.SortFunc(ids, func(a, b atom.ID) int {
 		return cmp.Or(cmp.Compare(a.Catalog, b.Catalog), cmp.Compare(a.Class, b.Class), cmp.Compare(a.Name(), b.Name()))
 	})
 	sum := sha256.New()
 	sum.Write(header)
 	for _, id := range ids {
-		sum.Write(bytes.TrimPrefix(verify.Lock{id: p[id].Files}.Encode(), header))
+		sum.Write(bytes.TrimPrefix(verify.LockFile{id: {Files: p[id].Files}}.Encode(), header))
 	}
 	return atom.Digest(sum.Sum(nil)).String()
 }

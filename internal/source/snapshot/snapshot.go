@@ -2,15 +2,23 @@ package snapshot
 
 import (
 	"archive/zip"
+	"compress/flate"
+	"context"
 	"encoding/json"
 	"errors"
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
+	"slices"
+	"strings"
 	"sync/atomic"
 
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source/archive"
 	"github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/git"
 )
 
 const (
@@ -76,4 +84,113 @@ func (s *Snapshot) Release() {
 	if s.users.Add(-1) == 0 {
 		_, _ = s.file.Close(), s.stored.Close()
 	}
+}
+
+// pack parses a download, and writes the snapshot of it.
+func (s *Source) pack(ctx context.Context, download *archive.Spool, revision string, to io.Writer) error {
+	unpacked, err := archive.Open(ctx, io.NewSectionReader(download, 0, download.Size()), download.CreateFile)
+	if err != nil {
+		return err
+	}
+	defer unpacked.Close() //nolint:errcheck // It was only read.
+	if entries, _ := fs.ReadDir(unpacked, "."); len(entries) == 0 {
+		return atom.Errorf(atom.Invalid, "the archive holds no files")
+	}
+	files, atoms := s.findAtoms(ctx, unpacked)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	described := contents{Format: format, Revision: revision, Atoms: atoms}
+	if commit := strings.TrimSpace(unpacked.Comment); git.IsCommit(commit) {
+		described.Commit = strings.ToLower(commit)
+	}
+	if err := writeZip(to, files, described); err != nil {
+		return archive.Explain(err)
+	}
+	return nil
+}
+
+// findAtoms strips a single top folder, unless that folder is part of the layout.
+func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (fs.FS, catalog.Index) {
+	scan := s.finder.Find
+	inner, err := fs.Sub(unpacked.FS, unpacked.Top)
+	if err != nil { // There is no top folder.
+		return unpacked.FS, scan(ctx, unpacked.FS)
+	}
+	atoms := scan(ctx, inner)
+	if len(atoms) == 0 {
+		if outer := scan(ctx, unpacked.FS); len(outer) > 0 {
+			return unpacked.FS, outer
+		}
+	}
+	return inner, atoms
+}
+
+// neededFiles returns the files of the atoms, and the TOML files at the top, such as mirror.toml.
+func neededFiles(files fs.FS, atoms catalog.Index) []string {
+	needed := map[string]bool{}
+	note := func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			needed[name] = true
+		}
+		return nil
+	}
+	top, _ := fs.ReadDir(files, ".")
+	for _, entry := range top {
+		if strings.HasSuffix(entry.Name(), ".toml") {
+			_ = note(entry.Name(), entry, nil)
+		}
+	}
+	for _, a := range atoms.Atoms() {
+		switch {
+		case a.Problem != "":
+		case a.Asset == "":
+			_ = fs.WalkDir(files, a.Folder, note)
+		default:
+			for _, name := range append([]string{a.Asset}, a.Others...) {
+				needed[a.Folder+"/"+name] = true
+			}
+		}
+	}
+	return slices.Sorted(maps.Keys(needed))
+}
+
+func writeZip(to io.Writer, files fs.FS, described contents) error {
+	out := zip.NewWriter(to)
+	// Readers wait for this, so speed matters more than size.
+	compressor, _ := flate.NewWriter(nil, flate.BestSpeed) // It fails only for a bad level.
+	out.RegisterCompressor(zip.Deflate, func(w io.Writer) (io.WriteCloser, error) {
+		compressor.Reset(w)
+		return compressor, nil
+	})
+	for _, name := range neededFiles(files, described.Atoms) {
+		if err := copyFile(out, files, name); err != nil {
+			return err
+		}
+	}
+	index, err := out.Create(indexName)
+	if err != nil {
+		return err
+	}
+	if err := json.NewEncoder(index).Encode(described); err != nil {
+		return err
+	}
+	return out.Close()
+}
+
+func copyFile(out *zip.Writer, files fs.FS, name string) error {
+	file, err := files.Open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	entry, err := out.CreateHeader(&zip.FileHeader{Name: name, Method: zip.Deflate, Modified: info.ModTime()})
+	if err == nil {
+		_, err = io.Copy(entry, file)
+	}
+	return err
 }

@@ -90,3 +90,49 @@ func confirmPurge(ctx context.Context, settings config.Config) error {
 	}
 	return atom.Errorf(atom.Usage, "not confirmed; nothing was removed")
 }
+
+func (a *app) pruneCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "prune",
+		Short:   "Remove the debris of crashes, records, snapshots and pinned copies that are not in use, and atoms beyond max_size",
+		Example: "  atoms cache prune",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.send(cmd, nil, ops.Request{Op: ops.Prune}, func(report ops.Report) {
+				if p := report.Pruned; p != nil {
+					a.say(fmt.Sprintf("debris removed: %d, orphaned records removed: %d, atoms evicted: %d",
+						p.Debris, p.Records, p.Evicted))
+					if p.Pinned > 0 {
+						a.say(fmt.Sprintf("copies for pins that no job uses removed: %d", p.Pinned))
+					}
+					if p.Snapshots > 0 {
+						a.say(fmt.Sprintf("unused snapshots removed: %d", p.Snapshots))
+					}
+				}
+			})
+		},
+	}
+}
+
+func (a *app) verifyCommand() *cobra.Command {
+	req := ops.Request{Op: ops.Verify}
+	cmd := &cobra.Command{
+		Use:               "verify [ID...]",
+		Short:             "Hash cached atoms again; by default, all of them",
+		Example:           "  atoms cache verify\n  atoms cache verify --repair",
+		ValidArgsFunction: a.completeCached,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.send(cmd, args, req, func(report ops.Report) {
+				t := table{{"ID", "RESULT"}}
+				for _, info := range report.Atoms {
+					t.row(info.ID, info.Verification)
+				}
+				if len(report.Atoms) > 0 || len(report.Errors) == 0 {
+					a.printTable(t)
+				}
+			})
+		},
+	}
+	cmd.Flags().BoolVar(&req.Repair, "repair", false, "fetch again what fails")
+	return cmd
+}
