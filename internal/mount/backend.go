@@ -46,7 +46,9 @@ func NewBackend(disk *store.Store, options cache.Options) *Backend {
 func (s *Backend) Attach(fs *fusefs.Server) { s.fs.Store(fs) }
 
 // HasCatalog implements fusefs.Source.
-func (s *Backend) HasCatalog(catalog string) bool { return s.Cache.Listing.CheckCatalog(catalog) == nil }
+func (s *Backend) HasCatalog(catalog string) bool {
+	return s.Cache.Listing.CheckCatalog(catalog) == nil
+}
 
 // List implements fusefs.Source.
 func (s *Backend) List(ctx context.Context, catalog, class string) ([]string, error) {

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 
@@ -86,13 +87,17 @@ func (r *reloads) finish(outcome reloadOutcome) {
 
 // inputs is what only a mount or a reload reads, so that a server after a crash has the same as the one before.
 type inputs struct {
-	Pins   ops.Pins          `json:",omitzero"`
-	Tokens map[string]string `json:",omitzero"` // variables that a reload has set
+	Pins      ops.Pins          `json:",omitzero"`
+	Variables map[string]string `json:"Tokens,omitzero"` // the token and proxy variables that a reload has set
 }
 
-// loadInputs also puts the tokens in this process's environment, where the sources look for them.
+var proxyVariables = []string{
+	"HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy", "NO_PROXY", "no_proxy",
+}
+
+// loadInputs also puts the variables in this process's environment, where the sources look for them.
 func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
-	loaded = inputs{Tokens: map[string]string{}}
+	loaded = inputs{Variables: map[string]string{}}
 	if spec.Loaded != nil {
 		if err := json.Unmarshal(spec.Loaded, &loaded); err != nil {
 			return loaded, err
@@ -101,12 +106,22 @@ func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
 	if spec.Reload != nil {
 		for _, name := range settings.TokenVariables {
 			if token := spec.Reload.Env[name]; token != "" {
-				loaded.Tokens[name] = token
+				loaded.Variables[name] = token
+			}
+		}
+		// A shell that says nothing of proxies must not take them from a mount that a service has started.
+		if slices.ContainsFunc(proxyVariables, func(name string) bool { _, set := spec.Reload.Env[name]; return set }) {
+			for _, name := range proxyVariables {
+				loaded.Variables[name] = spec.Reload.Env[name]
 			}
 		}
 	}
-	for name, token := range loaded.Tokens {
-		if err := os.Setenv(name, token); err != nil {
+	for name, value := range loaded.Variables {
+		err := os.Unsetenv(name) // For git, an empty variable would hide the one in the other letter case.
+		if value != "" {
+			err = os.Setenv(name, value)
+		}
+		if err != nil {
 			return loaded, err
 		}
 	}
