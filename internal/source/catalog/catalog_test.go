@@ -222,6 +222,33 @@ func TestACheckoutSeesEditsAndParsesLittle(t *testing.T) {
 	Equal(t, "files parsed: all, one, and twice the two that changed", files.opened, 50+1+2+2)
 }
 
+type listingFS struct {
+	fs.FS
+	listed int
+}
+
+func (l *listingFS) ReadDir(name string) ([]fs.DirEntry, error) {
+	l.listed++
+	return fs.ReadDir(l.FS, name)
+}
+
+func TestACheckoutListsAFolderAgainOnlyOnceItHasChanged(t *testing.T) {
+	dir, old := t.TempDir(), time.Now().Add(-time.Hour)
+	Files{"atoms/x/a.json": versioned}.Write(t, dir)
+	Check(t, os.Chtimes(dir+"/atoms/x", old, old))
+	var checkout Checkout
+	files := &listingFS{FS: os.DirFS(dir)}
+	find := func() Location { return Must(checkout.Find(t.Context(), files, ID("cat/x/a@1.0.0"))) }
+	find()
+	files.listed = 0
+	for range 10 {
+		find()
+	}
+	Equal(t, "listings", files.listed, 1)
+	Files{"atoms/x/a.toml": "version = '1.0.0'"}.Write(t, dir)
+	Equal(t, "a new file", find().Others, []string{"a.toml"})
+}
+
 func FuzzScan(f *testing.F) {
 	f.Add(description, "a.json", `{"id": "cat/k/a", "version": "1.0.0", "meta": {"lifecycle": "retired"}}`)
 	f.Add(description, "b/atom.yaml", "meta: &m {version: 1.0.0}\nid: *m")

@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"io/fs"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -20,9 +21,10 @@ const (
 // Checkout finds atoms in a folder that may change at any moment, without parsing all of it
 // for each one. Its zero value is ready, and it is safe for concurrent use.
 type Checkout struct {
-	mu        sync.Mutex // guards the next two
+	mu        sync.Mutex // guards the next three
 	index     Index
-	indexedAt time.Time // when the scan began
+	indexedAt time.Time                     // when the scan began
+	listings  map[fileVersion][]fs.DirEntry // of folders, since that scan
 
 	scanning sync.Mutex // guards headers
 	headers  map[fileVersion]header
@@ -37,7 +39,7 @@ type fileVersion struct {
 func (c *Checkout) Find(ctx context.Context, files fs.FS, id atom.ID) (Location, error) {
 	index, indexedAt := c.last()
 	if known, err := index.Find(id); err == nil && time.Since(indexedAt) < indexLifetime {
-		if current, err := rescan(ctx, files, known).Find(id); err == nil {
+		if current, err := c.rescan(ctx, files, known).Find(id); err == nil {
 			return current, nil
 		}
 	}
@@ -54,9 +56,31 @@ func (c *Checkout) last() (Index, time.Time) {
 	return c.index, c.indexedAt
 }
 
-func rescan(ctx context.Context, files fs.FS, known Location) Index {
+// readDir lists a folder again only if it has changed. Otherwise reading a whole class would take the square of its size.
+func (c *Checkout) readDir(files fs.FS, name string) ([]fs.DirEntry, error) {
+	info, err := fs.Stat(files, name)
+	if err != nil || time.Since(info.ModTime()).Abs() < settlingTime {
+		return fs.ReadDir(files, name)
+	}
+	version := fileVersion{name, info.Size(), info.ModTime().UnixNano()}
+	c.mu.Lock()
+	entries, listed := c.listings[version]
+	c.mu.Unlock()
+	if !listed {
+		if entries, err = fs.ReadDir(files, name); err != nil {
+			return entries, err
+		}
+		c.mu.Lock()
+		c.listings[version] = entries
+		c.mu.Unlock()
+	}
+	return slices.Clone(entries), nil
+}
+
+func (c *Checkout) rescan(ctx context.Context, files fs.FS, known Location) Index {
 	s := newScan(ctx, files, known.ID.Catalog)
 	s.onlySlug = known.ID.Slug
+	s.readDir = func(name string) ([]fs.DirEntry, error) { return c.readDir(files, name) }
 	if below, inSubfolder := strings.CutPrefix(known.Folder, known.top+"/"); inSubfolder {
 		name, _, _ := strings.Cut(below, "/")
 		s.subfolder(known.top, name)
@@ -96,7 +120,7 @@ func (c *Checkout) Scan(ctx context.Context, files fs.FS, catalog string) Index 
 	if _, err := fs.Stat(files, "."); err == nil && ctx.Err() == nil {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.index, c.indexedAt, c.headers = index, began, seen
+		c.index, c.indexedAt, c.headers, c.listings = index, began, seen, map[fileVersion][]fs.DirEntry{}
 	}
 	return index
 }

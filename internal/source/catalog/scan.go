@@ -20,6 +20,7 @@ type scan struct {
 	catalog  string
 	onlySlug string // if set, other atoms are passed over
 	header   func(name string) (header, error)
+	readDir  func(name string) ([]fs.DirEntry, error) // The result is the caller's to change.
 	found    Index
 }
 
@@ -31,7 +32,8 @@ func Scan(ctx context.Context, files fs.FS, catalog string) Index {
 
 func newScan(ctx context.Context, files fs.FS, catalog string) *scan {
 	read := func(name string) (header, error) { return readHeader(files, name) }
-	return &scan{ctx: ctx, files: files, catalog: catalog, header: read, found: Index{}}
+	readDir := func(name string) ([]fs.DirEntry, error) { return fs.ReadDir(files, name) }
+	return &scan{ctx: ctx, files: files, catalog: catalog, header: read, readDir: readDir, found: Index{}}
 }
 
 func (s *scan) all() Index {
@@ -56,7 +58,7 @@ func (s *scan) list(folder string) []fs.DirEntry {
 	if s.ctx.Err() != nil {
 		return nil
 	}
-	entries, err := fs.ReadDir(s.files, folder)
+	entries, err := s.readDir(folder)
 	if err != nil {
 		s.found.Add(Location{Problem: problem("the folder %s cannot be read: %w", folder, withoutPath(err))})
 	}
