@@ -42,6 +42,7 @@ type snapshotSource struct {
 type view struct {
 	keptOnly     bool
 	acceptStale  bool
+	recent       bool
 	refreshSince time.Time
 }
 
@@ -84,6 +85,11 @@ func (s *Source) Kept(acceptStale bool) *Source {
 // done after the given time.Now. The zero time asks for no refresh.
 func (s *Source) RefreshedSince(moment time.Time) *Source {
 	return s.changed(func(snapshots *snapshotSource) { snapshots.view = view{refreshSince: moment} })
+}
+
+// Recent returns a view of s whose List, like a "not found", is no older than SnapshotOptions.NotFoundTTL.
+func (s *Source) Recent() *Source {
+	return s.changed(func(snapshots *snapshotSource) { snapshots.recent = true })
 }
 
 func (s *Source) changed(change func(*snapshotSource)) *Source {
@@ -185,6 +191,9 @@ func (v view) read(ctx context.Context, ref *snapshot.Ref, need snapshot.Need, r
 }
 
 func findIn(ctx context.Context, in snapshot.Handle, req Request) (located, error) {
+	if len(in.Atoms) == 0 {
+		return located{}, atom.Errorf(atom.NotFound, "the source has no atoms at all; if they are in a folder of it, set subdir")
+	}
 	entry, err := in.Atoms.Find(req.ID)
 	if err != nil {
 		return located{}, err
@@ -225,7 +234,11 @@ func (s snapshotSource) locate(ctx context.Context, id atom.ID) (located, error)
 }
 
 func (s snapshotSource) list(ctx context.Context) ([]Listed, error) {
-	head, err := s.open(ctx, s.Head, snapshot.Need{MaxAge: s.TTL})
+	need := snapshot.Need{MaxAge: s.TTL}
+	if recently := max(s.NotFoundTTL, 0); s.recent && (s.TTL < 0 || recently < s.TTL) {
+		need.MaxAge = recently
+	}
+	head, err := s.open(ctx, s.Head, need)
 	if err != nil {
 		return nil, err
 	}

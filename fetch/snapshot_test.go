@@ -157,6 +157,8 @@ func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	url := "git+" + origin.URL + "/catalog.git"
 	Check(t, os.WriteFile(home+"/ask", []byte("#!/bin/sh\necho s3cret\n"), 0o755))
 	t.Setenv("GIT_ASKPASS", home+"/ask")
+	wantFiles(t, newSource(Options{URL: url}), draft)
+	t.Setenv("VSCODE_GIT_ASKPASS_MAIN", "main.js") // That one would ask a person.
 	wantRefusal(t, newSource(Options{URL: url}), atom.Inconclusive, "trying again will not help")
 	wantFiles(t, newSource(Options{URL: strings.Replace(url, "//", "//u:s3cret@", 1)}), draft)
 	wantFiles(t, newSource(Options{URL: url, Token: func() (string, error) { return "s3cret", nil }}), draft)

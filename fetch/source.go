@@ -12,7 +12,11 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"net/url"
+	"path"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
@@ -29,6 +33,7 @@ type Options struct {
 	// or .zip, or holds {ref}. A git repository is git+https://, git+ssh://, git+file:// or git@host:path.
 	URL    string
 	Ref    string // the branch, tag or commit of a repository, or in place of {ref}; "" is HEAD
+	Subdir string // the folder of the source that holds the catalog; "" is its top
 	Layout Layout // "" is Auto
 
 	Token   func() (string, error) // gives the bearer token for each request, so that it can be rotated
@@ -79,12 +84,16 @@ func New(o Options) (*Source, error) {
 	if err != nil {
 		return nil, err
 	}
+	subdir, err := ParseSubdir(o.Subdir)
+	if err != nil {
+		return nil, err
+	}
 	layout := catalog.Layout(parsed)
 	access := web.Options{Token: o.Token, CAFile: o.CAFile, Timeout: cmp.Or(o.Timeout, 5*time.Second), Retries: o.Retries}
 	if o.Within != nil {
 		access.Within = &web.Reach{PlainHTTP: o.Within.PlainHTTP, Network: web.Network(o.Within.Network)}
 	}
-	switch up, err := snapshot.NewUpstream(o.URL, o.Ref, access); {
+	switch up, err := snapshot.NewUpstream(o.URL, o.Ref, subdir, access); {
 	case err != nil:
 		return nil, err
 	case up != nil && o.Within != nil:
@@ -95,6 +104,9 @@ func New(o Options) (*Source, error) {
 		return &Source{kind: snapshotSource{Source: snapshots}, name: up.Name, remote: up.Remote, server: up.Server}, nil
 	}
 	u, err := source.ParseLocation(o.URL)
+	if err == nil && subdir != "" {
+		u = u.JoinPath((&url.URL{Path: "/" + subdir}).EscapedPath())
+	}
 	if err == nil && o.Within != nil {
 		err = web.CheckURL(*access.Within, u)
 	}
@@ -109,6 +121,17 @@ func New(o Options) (*Source, error) {
 	}
 	server := web.New(u, access)
 	return &Source{kind: newServerSource(o.Catalog, layout, server), name: server.Name(), remote: true, server: server}, nil
+}
+
+// ParseSubdir reads Options.Subdir, with either kind of slash.
+func ParseSubdir(text string) (string, error) {
+	subdir := path.Clean(strings.Trim(strings.ReplaceAll(text, `\`, "/"), "/ "))
+	if !fs.ValidPath(subdir) || strings.ContainsFunc(subdir, unicode.IsControl) {
+		return "", atom.Errorf(atom.Config, "%.80q must be a folder inside the source, such as \"libs/atoms\"", text)
+	} else if subdir == "." {
+		return "", nil
+	}
+	return subdir, nil
 }
 
 // FromFS returns a source that reads from files, such as an embedded catalog.

@@ -122,3 +122,14 @@ func TestAServerRefusesAnotherVersionOfTheHandover(t *testing.T) {
 	w := newWorld(t)
 	Contains(t, w.sh(`echo '{"Version": {"Protocol": 1, "Connection": 99}}' | atoms server 3>&1 4</dev/null`), "mount again")
 }
+
+func TestReloadTakesUpProxyVariablesIfThereAreAny(t *testing.T) {
+	w := newWorld(t)
+	files := w.publish(id, atom.Published, "text") // The origin takes a proxy's requests too.
+	w.configure(noRetries, sourceAt("http://catalog.invalid/"))
+	w.mount()
+	Contains(t, w.expect(3, "cache", "fetch", id).stderr, "a mount keeps its proxy")
+	w.sh("HTTP_PROXY=" + w.origin.URL + " atoms reload")
+	w.sh("env -u HTTP_PROXY -u HTTPS_PROXY atoms reload")
+	w.want(id, files)
+}

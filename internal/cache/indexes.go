@@ -65,7 +65,7 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 	}
 	return x.loading.Do(ctx, catalog, self, func(call *schedule.Call[index]) {
 		loaded := index{askedAt: x.options.Now()}
-		if loaded.listed, loaded.err = x.ask(x.tasks.Context(), catalog, scope); loaded.err != nil {
+		if loaded.listed, loaded.err = x.ask(x.tasks.Context(), catalog, scope, false); loaded.err != nil {
 			x.options.Logger.Warn("the catalog's index cannot be had", "catalog", catalog, "cause", loaded.err)
 			loaded.listed = kept.listed
 		}
@@ -83,8 +83,8 @@ func (x *indexes) forget(catalog string) {
 	delete(x.byCatalog, catalog)
 }
 
-// ask returns the index of the first source that has one.
-func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope) (listed []Listed, err error) {
+// ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
+func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (listed []Listed, err error) {
 	if err := x.catalogs.check(catalog); err != nil {
 		return nil, err
 	}
@@ -93,6 +93,9 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope) (
 		if x.options.Job.isShared(source) {
 			listed = x.options.Job.Shared.List(catalog)
 			return nil
+		}
+		if recent {
+			source.Source = source.Recent()
 		}
 		listed, err = source.List(ctx)
 		return err

@@ -60,9 +60,21 @@ func (l *Listing) Known() ([]atom.ID, error) {
 	return sortedIDs(cached, recorded, l.local.UnsavedRetirements()), cmp.Or(cachedErr, recordedErr, err)
 }
 
-// Published asks a catalog's sources what it publishes.
+// Published asks a catalog's sources what it publishes. In an outage, a kept snapshot answers with a warning.
 func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
-	return l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince})
+	listed, failure := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, true)
+	warning := ""
+	if failure == nil && len(listed) == 0 {
+		warning = "its source has no atoms at all; if they are in a folder of it, set subdir"
+	} else if failure != nil && mirror.Outage(atom.AsError(failure)) && !req.refresh() {
+		if kept, err := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true}, false); err == nil {
+			listed, warning, failure = kept, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
+		}
+	}
+	if warning != "" && req.Warn != nil {
+		req.Warn(catalog + ": " + warning)
+	}
+	return listed, failure
 }
 
 // Names lists the classes of a catalog or, given a class, its atoms that can be served. Under a lock file

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -143,4 +144,31 @@ func TestAGuestsOfflineRequestChangesNothingForOthers(t *testing.T) {
 	Equal(t, "an atom whose check is due", Must(r.read(published, guest)), files)
 	r.want(published, files) // This read starts the check.
 	r.wantRefusal(published, atom.Withdrawn)
+}
+
+func TestAListingIsAsRecentAsANotFoundOrComesWithAWarning(t *testing.T) {
+	origin := NewOrigin(t)
+	r := rigOn(t, origin, func(o *Options) {
+		o.NotFoundTTL = time.Minute
+		o.Sources[catalog][0].Source = Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + "/a.tgz"}))
+	})
+	t.Cleanup(r.stop)
+	list := func() (count int, warning string) {
+		listed := Must(r.Listing.Published(t.Context(), catalog, Request{Warn: func(text string) { warning = text }}))
+		return len(listed), warning
+	}
+	origin.Put("a.tgz", Files{"README.md": "x"}.TarGz(""))
+	_, warning := list()
+	Contains(t, warning, "no atoms at all")
+	origin.Put("a.tgz", Simple(id, atom.Draft, "x").In(id).TarGz(""))
+	list()
+	Equal(t, "requests within the TTL", origin.Count("a.tgz"), 1)
+	r.clock.Advance(time.Minute)
+	Equal(t, "after it", fmt.Sprint(list()), "1")
+
+	origin.Break(Down)
+	r.clock.Advance(2 * time.Hour)
+	count, warning := list()
+	Equal(t, "in an outage", count, 1)
+	Contains(t, warning, "kept snapshot", "503")
 }

@@ -120,6 +120,18 @@ func TestTokensAreReadWhenNeeded(t *testing.T) {
 	Refused(t, c.CheckCredentials(), atom.Config, "token_file cannot be read")
 	Files{"token": Saved("s3cret\n")["utf16le"]}.Write(t, home(".atoms"))
 	Check(t, c.CheckCredentials())
+	Check(t, os.Truncate(home(".atoms/token"), 3<<30))
+	Refused(t, c.CheckCredentials(), atom.Config, "over the limit")
+}
+
+func TestACloneURLWithoutGitIsWarnedOf(t *testing.T) {
+	for url, want := range map[string]bool{
+		"https://h.example/o/r.git": true, "https://GitHub.com/o/r/": true, "https://gitlab.com/o/r/-/tree/main": true,
+		"git+https://h.example/o/r.git": false, "https://github.com/o/r/raw/main": false, "https://h.example/o/r": false,
+	} {
+		c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = '" + url + "'"}))
+		Equal(t, url, strings.Contains(strings.Join(c.Warnings, ""), "write git+"), want)
+	}
 }
 
 func TestPathsThroughLinks(t *testing.T) {

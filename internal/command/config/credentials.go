@@ -11,6 +11,8 @@ import (
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
+const maxTokenFileSize = 64 << 10
+
 // tokenOf reads nothing yet: other users share the config, and may not be able to read the token.
 func tokenOf(table tomlfile.Table, dir string) func() (string, error) {
 	variable, file := table.String("token_env"), pathOf(table, "token_file", dir)
@@ -21,13 +23,9 @@ func tokenOf(table tomlfile.Table, dir string) func() (string, error) {
 		return func() (string, error) { return cleanToken(os.Getenv(variable), "the variable "+variable) }
 	case file != "":
 		return func() (string, error) {
-			data, err := os.ReadFile(file)
+			text, err := tomlfile.ReadText(file, maxTokenFileSize)
 			if err != nil {
-				return "", fmt.Errorf("token_file cannot be read: %w", errors.Unwrap(err))
-			}
-			text, err := tomlfile.Text(data)
-			if err != nil {
-				return "", fmt.Errorf("token_file: %w", err)
+				return "", fmt.Errorf("token_file cannot be read: %w", err)
 			}
 			return cleanToken(text, "token_file")
 		}

@@ -89,6 +89,10 @@ func catalogName(table tomlfile.Table) string {
 // mistypedURL may hold a password, which would be shown if it were taken for a path.
 var mistypedURL = regexp.MustCompile(`^[^/]*:`)
 
+// repositoryURL is what a forge's Clone button gives, or the address of a repository's page.
+var repositoryURL = regexp.MustCompile(
+	`(?i)^https?://(.*\.git/?$|(www\.)?(github\.com|gitlab\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(-/)?(tree|src)/))`)
+
 func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	if catalog, source := c.readSource(table, dir, canonical); source.Source != nil {
 		c.Sources[catalog] = append(c.Sources[catalog], source)
@@ -111,6 +115,9 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 	if options.Layout, err = fetch.ParseLayout(table.String("layout")); err != nil {
 		table.Fail("layout", err.Error())
 	}
+	if options.Subdir, err = fetch.ParseSubdir(table.String("subdir")); err != nil {
+		table.Fail("subdir", err.Error())
+	}
 	source := mirror.Source{Canonical: canonical}
 	if !canonical {
 		source.Priority = table.Int("priority", 0)
@@ -123,6 +130,10 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 	if !source.Remote() && c.insideRoot(source.Name()) {
 		table.Fail("url", "is inside the cache root, and the mount cannot be its own source; use another folder")
 		return "", mirror.Source{}
+	}
+	if !source.HasSnapshots() && repositoryURL.MatchString(source.Name()) {
+		c.Warnings = append(c.Warnings, table.Where("url")+
+			": is read as a web server, but looks like a git repository; if it is one, write git+ before its clone URL")
 	}
 	return options.Catalog, source
 }

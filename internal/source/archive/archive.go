@@ -33,8 +33,10 @@ var (
 	// ErrTooLarge is for whoever downloads an archive of over MaxSize.
 	ErrTooLarge = overLimit("%d MiB", MaxSize>>20)
 
+	// ErrTooMany is for whoever counts over MaxEntries.
+	ErrTooMany = overLimit("%d entries", MaxEntries)
+
 	errUnpackedSize = overLimit("%d MiB unpacked", MaxUnpackedSize>>20)
-	errEntries      = overLimit("%d entries", MaxEntries)
 )
 
 func overLimit(format string, limit int) error {
@@ -92,7 +94,7 @@ func (a *Archive) open(ctx context.Context, packed *io.SectionReader) error {
 	}
 	metered.on = false
 	// The reader builds its tree from File on first use, so it sees only what is left here.
-	if reader.File, err = plainFiles(reader.File); err != nil {
+	if reader.File, err = plainFiles(reader.File, uint64(packed.Size())); err != nil {
 		return err
 	}
 	a.FS, a.Comment, a.Top = reader, reader.Comment, topFolder(reader.File)
@@ -111,7 +113,7 @@ type meteredReader struct {
 func (r *meteredReader) ReadAt(p []byte, offset int64) (int, error) {
 	if r.on {
 		if r.left -= len(p); r.left < 0 {
-			return 0, errEntries
+			return 0, ErrTooMany
 		}
 	}
 	return r.ReaderAt.ReadAt(p, offset)
@@ -136,9 +138,9 @@ func zipName(entry *zip.File) string {
 }
 
 // plainFiles applies the limits, and returns the entries that make a tree. Of two with one name the last wins, as in tar.
-func plainFiles(entries []*zip.File) ([]*zip.File, error) {
+func plainFiles(entries []*zip.File, packedSize uint64) ([]*zip.File, error) {
 	if len(entries) > MaxEntries {
-		return nil, errEntries
+		return nil, ErrTooMany
 	}
 	var size uint64
 	files, folders := map[string]*zip.File{}, map[string]bool{}
@@ -146,6 +148,10 @@ func plainFiles(entries []*zip.File) ([]*zip.File, error) {
 		if size += min(entry.UncompressedSize64, MaxUnpackedSize+1); size > MaxUnpackedSize {
 			return nil, errUnpackedSize
 		}
+		if entry.CompressedSize64 > packedSize { // The same bytes would be inflated once for each entry.
+			return nil, atom.Errorf(atom.Invalid, "the archive's entries overlap, or it is cut off; pack it again")
+		}
+		packedSize -= entry.CompressedSize64
 		name := plainName(zipName(entry))
 		if name == "" || !entry.Mode().IsRegular() {
 			continue
@@ -155,7 +161,7 @@ func plainFiles(entries []*zip.File) ([]*zip.File, error) {
 			folders[folder] = true
 		}
 		if len(files)+len(folders) > MaxEntries {
-			return nil, errEntries
+			return nil, ErrTooMany
 		}
 	}
 	return slices.DeleteFunc(entries, func(entry *zip.File) bool {

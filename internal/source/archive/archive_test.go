@@ -148,3 +148,9 @@ func FuzzOpen(f *testing.F) {
 		}))
 	})
 }
+
+func TestEntriesThatOverlapAreRefused(t *testing.T) {
+	padded := zip.FileHeader{Name: "c", Comment: strings.Repeat("x", 1000)}
+	_, err := openText(t, zipOf(zip.FileHeader{Name: "a", CompressedSize64: 900}, zip.FileHeader{Name: "b", CompressedSize64: 900}, padded))
+	Refused(t, err, atom.Invalid, "overlap")
+}

@@ -46,7 +46,7 @@ func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
 		case err != nil && !errors.Is(err, tar.ErrInsecurePath):
 			return err
 		case count == MaxEntries:
-			return errEntries
+			return ErrTooMany
 		case header.Size > MaxUnpackedSize-size:
 			return errUnpackedSize
 		}

@@ -49,12 +49,16 @@ var causes = []struct {
 		"Host key verification failed", "returned error: 401", "returned error: 403",
 	}},
 	{ErrAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object", "' not found"}},
+	{ErrMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
 // userInURL may be a token.
 var userInURL = regexp.MustCompile(`://[^/\s]*@`)
 
 func (r Remote) explain(message string) error {
+	if strings.Contains(message, "safe.directory") {
+		return ErrOtherOwner // Git's own advice has the path, which is taken out below.
+	}
 	// A local path must not reach the notes in a cache root.
 	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")
 	message = userInURL.ReplaceAllString(message, "://")

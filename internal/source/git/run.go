@@ -98,6 +98,7 @@ func folderSize(dir string) (size int64) {
 var repositoryVariables = []string{
 	"GIT_DIR", "GIT_WORK_TREE", "GIT_COMMON_DIR", "GIT_INDEX_FILE", "GIT_NAMESPACE", "GIT_SHALLOW_FILE", "GIT_GRAFT_FILE",
 	"GIT_OBJECT_DIRECTORY", "GIT_ALTERNATE_OBJECT_DIRECTORIES", "GIT_QUARANTINE_PATH",
+	"GIT_GLOB_PATHSPECS", "GIT_NOGLOB_PATHSPECS", "GIT_ICASE_PATHSPECS",
 }
 
 // environment carries the settings too, since other users can read a command's arguments.
@@ -106,9 +107,13 @@ func (r Remote) environment(dir string) []string {
 		name, _, _ := strings.Cut(variable, "=")
 		return slices.Contains(repositoryVariables, name)
 	})
-	env = append(env, "LC_ALL=C", "GIT_TERMINAL_PROMPT=0", "GIT_ASKPASS=", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
+	env = append(env, "LC_ALL=C", "GIT_LITERAL_PATHSPECS=1", "GIT_TERMINAL_PROMPT=0", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
+	// A CI server's GIT_ASKPASS is a script that knows the password. An editor's, and git's fallbacks, would ask a person.
+	if os.Getenv("GIT_ASKPASS") == "" || os.Getenv("VSCODE_GIT_ASKPASS_MAIN") != "" || r.Authorization != "" {
+		env = append(env, "GIT_ASKPASS=")
+	}
 	if dir != "" {
-		env = append(env, "GIT_DIR="+dir)
+		env = append(env, "GIT_DIR="+dir, "GIT_TRACE_PACKET="+filepath.Join(dir, traceName))
 	}
 	if r.CAFile != "" {
 		env = append(env, "GIT_SSL_CAINFO="+r.CAFile)
@@ -117,8 +122,11 @@ func (r Remote) environment(dir string) []string {
 		{"fetch.unpackLimit", "1"}, {"gc.auto", "0"}, {"maintenance.auto", "false"}, {"core.hooksPath", os.DevNull},
 	}
 	if r.Authorization != "" {
+		// Git adds headers up, and an empty one starts the list anew.
+		for _, header := range slices.Concat([]string{""}, r.otherHeaders, []string{"Authorization: " + r.Authorization}) {
+			settings = append(settings, [2]string{"http." + r.URL + ".extraHeader", header})
+		}
 		settings = append(settings, [][2]string{
-			{"http." + r.URL + ".extraHeader", "Authorization: " + r.Authorization},
 			// After a redirect, git would send the header to the new host.
 			{"http." + r.URL + ".followRedirects", "false"},
 			// If the header were refused, git would blame a helper's password, and have the helper erase it.

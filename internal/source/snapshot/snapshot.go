@@ -11,6 +11,7 @@ import (
 	"io/fs"
 	"maps"
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -99,6 +100,8 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 	files, atoms := s.findAtoms(ctx, unpacked)
 	if ctx.Err() != nil {
 		return ctx.Err()
+	} else if files == nil {
+		return atom.Errorf(atom.Invalid, "the archive has no folder %q; correct subdir", s.upstream.subdir)
 	}
 	described := contents{Format: format, Revision: revision, Atoms: atoms}
 	if commit := strings.TrimSpace(unpacked.Comment); git.IsCommit(commit) {
@@ -110,20 +113,22 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 	return nil
 }
 
-// findAtoms strips a single top folder, unless that folder is part of the layout.
-func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (fs.FS, catalog.Index) {
-	scan := s.finder.Find
-	inner, err := fs.Sub(unpacked.FS, unpacked.Top)
-	if err != nil { // There is no top folder.
-		return unpacked.FS, scan(ctx, unpacked.FS)
-	}
-	atoms := scan(ctx, inner)
-	if len(atoms) == 0 {
-		if outer := scan(ctx, unpacked.FS); len(outer) > 0 {
-			return unpacked.FS, outer
+// findAtoms strips a single top folder, unless that folder is part of the layout or of subdir.
+// It returns no files if there is no such subdir.
+func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (files fs.FS, atoms catalog.Index) {
+	for _, top := range slices.Compact([]string{unpacked.Top, ""}) {
+		dir := path.Join(".", top, s.upstream.subdir)
+		if info, err := fs.Stat(unpacked.FS, dir); err != nil || !info.IsDir() {
+			continue
+		}
+		inner, _ := fs.Sub(unpacked.FS, dir) // Stat has taken the name.
+		if found := s.finder.Find(ctx, inner); len(found) > 0 {
+			return inner, found
+		} else if files == nil {
+			files, atoms = inner, found
 		}
 	}
-	return inner, atoms
+	return files, atoms
 }
 
 // neededFiles returns the files of the atoms, and the TOML files at the top, such as mirror.toml.

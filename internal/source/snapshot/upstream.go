@@ -23,7 +23,7 @@ import (
 const refPlaceholder = "{ref}"
 
 // errUnchanged is an Upstream's answer when the validator is still right.
-var errUnchanged = errors.New("unchanged")
+var errUnchanged = git.ErrUnchanged
 
 // Upstream gives a whole catalog as one archive. It is a URL, a file or a git repository.
 type Upstream struct {
@@ -33,6 +33,7 @@ type Upstream struct {
 
 	identity string // what, with a ref, tells its snapshots from those of other sources
 	ref      string // It is empty if the location takes none.
+	subdir   string // the catalog's folder, or "" for the top
 	// download hands the archive to consume, once for each try, and returns a validator: a mark of that version.
 	download func(context.Context, request) (validator string, err error)
 }
@@ -51,7 +52,7 @@ func TakesRef(location string) bool {
 }
 
 // NewUpstream returns nil if the location is neither an archive nor a repository.
-func NewUpstream(location, ref string, o web.Options) (*Upstream, error) {
+func NewUpstream(location, ref, subdir string, o web.Options) (up *Upstream, err error) {
 	ref = cmp.Or(ref, "HEAD")
 	if !TakesRef(location) {
 		ref = ""
@@ -59,9 +60,21 @@ func NewUpstream(location, ref string, o web.Options) (*Upstream, error) {
 		return nil, atom.Errorf(atom.Config, "the ref %.80q must be the name of a branch, a tag or a commit", ref)
 	}
 	if IsRepository(location) {
-		return repositoryUpstream(location, ref, o)
+		up, err = repositoryUpstream(location, ref, subdir, o)
+	} else {
+		up, err = archiveUpstream(location, ref, o)
 	}
+	if up != nil && subdir != "" {
+		up.subdir, up.identity = subdir, up.identity+"\n"+subdir
+	}
+	return up, err
+}
+
+func archiveUpstream(location, ref string, o web.Options) (*Upstream, error) {
 	locate := func(ref string) (*url.URL, error) {
+		if strings.Contains(location, "://") {
+			ref = strings.ReplaceAll(ref, "+", "%2B") // In a query it would mean a space.
+		}
 		return source.ParseLocation(strings.ReplaceAll(location, refPlaceholder, ref))
 	}
 	u, err := locate(ref)
@@ -141,9 +154,11 @@ type repository struct {
 	retries int
 }
 
-func repositoryUpstream(location, ref string, o web.Options) (*Upstream, error) {
+func repositoryUpstream(location, ref, subdir string, o web.Options) (*Upstream, error) {
 	up := &Upstream{Name: location, ref: ref, Remote: true}
-	remote := git.Remote{URL: location, CAFile: o.CAFile, Timeout: o.Timeout, MaxSize: archive.MaxSize}
+	remote := git.Remote{
+		URL: location, Subdir: subdir, CAFile: o.CAFile, Timeout: o.Timeout, MaxSize: archive.MaxSize, MaxEntries: archive.MaxEntries,
+	}
 	if gitURL.MatchString(location) {
 		u, err := parseRepositoryURL(location[len("git+"):])
 		if err != nil {
@@ -203,10 +218,11 @@ func (r repository) download(ctx context.Context, req request) (string, error) {
 }
 
 // withCredential tries each way of using the source's credential, until one is not refused.
+// The commit is the validator. If the ref moves during the fetch, the next one is merely repeated.
 func (r repository) withCredential(ctx context.Context, req request) (commit string, err error) {
 	remotes, err := r.remotesToTry()
 	for _, remote := range remotes {
-		if commit, err = fetchCommit(ctx, remote, req); !errors.Is(err, git.ErrRefused) {
+		if commit, err = remote.Archive(ctx, req.ref, req.validator, req.consume); !errors.Is(err, git.ErrRefused) {
 			break
 		}
 	}
@@ -225,6 +241,11 @@ func (r repository) remotesToTry() ([]git.Remote, error) {
 	withHeader.Authorization = authorization
 	if token, isBearer := strings.CutPrefix(authorization, "Bearer "); isBearer {
 		other.Authorization = web.BasicAuthorization("x-access-token", token) // GitHub takes a token only as a password.
+		if name := r.server.User().Username(); name != "" {                   // GitLab's job and deploy tokens, and Bitbucket's, each go with a name.
+			named := r.remote
+			named.Authorization = web.BasicAuthorization(name, token)
+			return []git.Remote{named, withHeader, other}, nil
+		}
 		return []git.Remote{withHeader, other}, nil
 	}
 	if _, hasPassword := r.server.User().Password(); !hasPassword {
@@ -232,17 +253,6 @@ func (r repository) remotesToTry() ([]git.Remote, error) {
 		return []git.Remote{withHeader, other}, nil
 	}
 	return []git.Remote{withHeader}, nil
-}
-
-// fetchCommit returns the commit as its validator. If the ref moves during the fetch, the next one is merely repeated.
-func fetchCommit(ctx context.Context, remote git.Remote, req request) (string, error) {
-	commit, err := remote.Resolve(ctx, req.ref)
-	if err != nil {
-		return "", err
-	} else if commit == req.validator {
-		return "", errUnchanged
-	}
-	return commit, remote.Archive(ctx, req.ref, commit, req.consume)
 }
 
 func (r repository) classify(err error) error {
@@ -256,6 +266,10 @@ func (r repository) classify(err error) error {
 		return source.TimeoutError(r.remote.Timeout)
 	case errors.Is(err, git.ErrTooLarge):
 		return archive.ErrTooLarge
+	case errors.Is(err, git.ErrTooMany):
+		return archive.ErrTooMany
+	case errors.Is(err, git.ErrMoved), errors.Is(err, git.ErrOtherOwner):
+		return atom.Errorf(atom.Unreachable, "%w", err)
 	case errors.Is(err, git.ErrRefused):
 		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
 	case errors.Is(err, git.ErrAbsent):

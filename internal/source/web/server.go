@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"net/url"
 	"path"
@@ -184,7 +185,12 @@ func statusError(resp *http.Response) error {
 	code := resp.StatusCode
 	status := strings.TrimSpace(fmt.Sprintf("HTTP %d %s", code, http.StatusText(code)))
 	wait := parseRetryAfter(resp.Header.Get("Retry-After"))
-	// GitHub's rate limit is a 403 with Retry-After.
+	// GitHub's rate limits are a 403, with Retry-After or with the time at which the quota is renewed.
+	if code == http.StatusForbidden || code == http.StatusTooManyRequests {
+		if resp.Header.Get("X-RateLimit-Remaining") == "0" {
+			status, wait = status+": the server's rate limit is used up", cmp.Or(wait, untilReset(resp.Header))
+		}
+	}
 	limited := code == http.StatusTooManyRequests || (code == http.StatusForbidden && wait > 0)
 	if limited || code == http.StatusRequestTimeout || code >= http.StatusInternalServerError {
 		cause := errors.New(status)
@@ -209,6 +215,18 @@ func statusError(resp *http.Response) error {
 		return atom.Errorf(atom.Inconclusive, "%s: the server lacks or refuses the file", status)
 	}
 	return atom.Errorf(atom.Unreachable, "unexpected %s", status)
+}
+
+// untilReset goes by the server's clock if it can. Some servers give the seconds that are left, and not a time.
+func untilReset(header http.Header) time.Duration {
+	const earliestTime = 1_000_000_000
+	reset, err := strconv.ParseInt(header.Get("X-RateLimit-Reset"), 10, 64)
+	if err != nil {
+		return time.Minute
+	} else if reset >= earliestTime {
+		reset -= cmp.Or(parseTime(header.Get("Date")), time.Now()).Unix()
+	}
+	return time.Duration(min(max(reset, 1), math.MaxInt32)) * time.Second
 }
 
 // discardBriefly reads an error page, if that is quick, so that its connection can serve again.

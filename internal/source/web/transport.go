@@ -11,7 +11,6 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"net/url"
-	"os"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -23,6 +22,8 @@ import (
 
 // maxIdleConnections lets a bulk fetch use its connections again in each round.
 const maxIdleConnections = 256
+
+const maxCAFileSize = 4 << 20
 
 // transports hold a source's connections. There are two because a source that is confined to
 // public addresses may still go through a proxy on a private one.
@@ -72,15 +73,15 @@ func loadRoots(caFile string) (*x509.CertPool, error) {
 	if caFile == "" {
 		return nil, nil
 	}
-	data, err := os.ReadFile(caFile)
+	text, err := tomlfile.ReadText(caFile, maxCAFileSize)
 	if err != nil {
-		return nil, atom.Errorf(atom.Config, "ca_file cannot be read: %w", source.WithoutPath(err))
+		return nil, atom.Errorf(atom.Config, "ca_file cannot be read: %w", err)
 	}
 	roots, err := x509.SystemCertPool()
 	if err != nil {
 		roots = x509.NewCertPool()
 	}
-	if text, err := tomlfile.Text(data); err != nil || !roots.AppendCertsFromPEM([]byte(text)) {
+	if !roots.AppendCertsFromPEM([]byte(text)) {
 		return nil, atom.Errorf(atom.Config, "ca_file holds no PEM certificate; convert it with `openssl x509`")
 	}
 	return roots, nil
@@ -179,6 +180,9 @@ func (w *Server) classify(err error) error {
 	network, isNetwork := errors.AsType[net.Error](err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	lookup, _ := errors.AsType[*net.DNSError](err)
+	if strings.HasPrefix(message, "proxyconnect") {
+		message += " (a mount keeps its proxy until `atoms reload` is run with other proxy variables)"
+	}
 	switch {
 	case untrusted:
 		return atom.Errorf(atom.Unreachable, "%s; if you trust this server, name its CA in ca_file", message)

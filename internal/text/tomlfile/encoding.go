@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
+	"os"
 	"slices"
 	"unicode/utf8"
 
@@ -69,4 +71,20 @@ func encodeLike(original []byte, text string) ([]byte, error) {
 		return nil, errors.New("the file is not well-formed UTF-16; save it as UTF-8")
 	}
 	return enc.NewEncoder().Bytes([]byte(text))
+}
+
+// ReadText reads a file of up to maxSize bytes as Text does. Its error leaves out the file's path.
+func ReadText(name string, maxSize int) (string, error) {
+	file, err := os.Open(name)
+	if err != nil {
+		return "", errors.Unwrap(err)
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, int64(maxSize)+1))
+	if err != nil {
+		return "", errors.Unwrap(err)
+	} else if len(data) > maxSize {
+		return "", fmt.Errorf("it is over the limit of %d KiB; check that it is the right file", maxSize>>10)
+	}
+	return Text(data)
 }

@@ -1,0 +1,131 @@
+package fetch
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+)
+
+// forge serves a repository with one draft, to the requests that gate lets through.
+func forge(t *testing.T, gate Fault) (origin *Origin, url string) {
+	repo, origin := NewRepository(t), NewOrigin(t)
+	repo.Commit(draft.In(id))
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { return gate(w, r) || repo.Backend()(w, r) })
+	return origin, "git+" + origin.URL + "/catalog.git"
+}
+
+func token() (string, error) { return "s3cret", nil }
+
+func TestANameInTheURLGoesWithTheToken(t *testing.T) {
+	isolateGit(t)
+	_, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
+		user, password, _ := r.BasicAuth()
+		return user+":"+password != "deploy:s3cret" && Answer(401, "", "WWW-Authenticate", `Basic realm="git"`)(w, r)
+	})
+	wantFiles(t, newSource(Options{URL: strings.Replace(url, "//", "//deploy@", 1), Token: token}), draft)
+}
+
+func TestOnlyTheUsersAuthorizationHeaderIsReplaced(t *testing.T) {
+	home := isolateGit(t)
+	origin, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
+		sent := fmt.Sprint(r.Header.Values("Authorization"), r.Header.Values("X-Gate"))
+		return sent != "[Bearer s3cret] [open]" && Answer(400, "")(w, r)
+	})
+	Files{".gitconfig": fmt.Sprintf("[http %q]\nextraHeader = AUTHORIZATION: basic eDp5\nextraHeader = X-Gate: open\n"+
+		"[http \"https://other.example\"]\nextraHeader = X-Gate: other", origin.URL+"/")}.Write(t, home)
+	wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
+}
+
+func TestWhatPeoplePasteWorksOrGetsTheRightSpelling(t *testing.T) {
+	isolateGit(t)
+	_, url := forge(t, Only("/moved/", Answer(301, "", "Location", "/catalog.git/info/refs?service=git-upload-pack")))
+	wantRefusal(t, newSource(Options{URL: strings.Replace(url, "catalog.git", "moved", 1), Token: token}), atom.Unreachable, "with its .git")
+	wantRefusal(t, newSource(Options{URL: url, Ref: "abc1234"}), atom.Inconclusive, "in full")
+
+	origin := NewOrigin(t)
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+		return r.FormValue("sha") == "v1+2" && Answer(200, draft.In(id).TarGz(""))(w, r)
+	})
+	wantFiles(t, newSource(Options{URL: origin.URL + "/archive?sha={ref}", Ref: "v1+2"}), draft)
+}
+
+func TestGitAsksOnlyForItsRef(t *testing.T) {
+	isolateGit(t)
+	_, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
+		body := string(Must(io.ReadAll(r.Body)))
+		r.Body = io.NopCloser(strings.NewReader(body))
+		return strings.Contains(body, "ls-refs") && !strings.Contains(body, "ref-prefix") && Answer(400, "")(w, r)
+	})
+	for _, ref := range []string{"", "main"} {
+		wantFiles(t, newSource(Options{URL: url, Ref: ref}), draft)
+	}
+}
+
+func TestSubdirInEveryKindOfSource(t *testing.T) {
+	isolateGit(t)
+	files := draft.In("libs/my atoms/" + id)
+	repo, origin := NewRepository(t), NewOrigin(t)
+	repo.Commit(files.With("README.md", "x"))
+	origin.Publish("d", files.And(Files{"top.tgz": files.In("top").TarGz(""), "bare.zip": files.Zip("")}))
+	snapshots := []string{"git+file://" + repo.Dir, origin.URL + "/d/top.tgz", origin.URL + "/d/bare.zip"}
+	for _, url := range append(snapshots, repo.Dir, origin.URL+"/d") {
+		for _, subdir := range []string{"libs/my atoms", `.\libs\my atoms\`, "/libs/my atoms/"} {
+			wantFiles(t, newSource(Options{URL: url, Subdir: subdir}), draft)
+		}
+	}
+	for _, url := range snapshots {
+		wantRefusal(t, newSource(Options{URL: url, Subdir: "libs/other"}), atom.Inconclusive, `no folder "libs/other"`)
+		wantRefusal(t, newSource(Options{URL: url}), atom.NotFound, "no atoms at all", "subdir")
+	}
+	_, err := New(Options{URL: repo.Dir, Subdir: "a/../../b"})
+	Refused(t, err, atom.Config, "inside the source")
+}
+
+func TestAQuotaThatIsUsedUpIsAnOutageUntilItsReset(t *testing.T) {
+	const date, halfAnHourLater = "Sun, 09 Sep 2001 01:46:40 GMT", "1000001800"
+	for reset, want := range map[string]time.Duration{halfAnHourLater: 30 * time.Minute, "90": 90 * time.Second, "": time.Minute} {
+		origin := NewOrigin(t)
+		origin.Put("HEAD", Simple(numberedID, atom.Draft, "other").In(numberedID).TarGz(""))
+		origin.Break(Only("aaaa", Answer(403, "", "X-RateLimit-Remaining", "0", "X-RateLimit-Reset", reset, "Date", date)))
+		_, _, err := get(t, newSource(Options{URL: origin.URL + "/{ref}"}), Request{Commit: strings.Repeat("a", 40)})
+		Refused(t, err, atom.Unreachable, "at the pinned commit", "rate limit")
+		Equal(t, "wait", RetryAfter(err), want)
+	}
+}
+
+const numberedID = "cat/kind/n1@1.0.0"
+
+func TestEndlessTreesAreRefusedUnlessOutsideSubdir(t *testing.T) {
+	isolateGit(t)
+	repo := NewRepository(t)
+	repo.Commit(draft.In(id))
+	mktree := func(entries string) string {
+		cmd := exec.Command("git", "mktree")
+		cmd.Dir, cmd.Stdin = repo.Dir, strings.NewReader(entries)
+		return "040000 tree " + strings.TrimSpace(string(Must(cmd.Output())))
+	}
+	atoms := "040000 tree " + repo.Git("rev-parse", "HEAD^{tree}")
+	tree := atoms
+	for range 30 {
+		tree = mktree(tree + "\ta\n" + tree + "\tb\n")
+	}
+	tree = mktree(tree + "\tendless\n" + atoms + "\tatoms\n")
+	repo.Git("update-ref", "HEAD", repo.Git("commit-tree", "-m", "x", strings.Fields(tree)[2]))
+	wantRefusal(t, newSource(Options{URL: "git+file://" + repo.Dir}), atom.Inconclusive, "over the limit of 50000 entries")
+	wantFiles(t, newSource(Options{URL: "git+file://" + repo.Dir, Subdir: "atoms"}), draft)
+}
+
+func TestAHugeCAFileIsRefused(t *testing.T) {
+	name := t.TempDir() + "/ca.pem"
+	Check(t, os.WriteFile(name, nil, 0o600))
+	Check(t, os.Truncate(name, 3<<30))
+	Refused(t, newSource(Options{URL: "https://h.example/", CAFile: name}).Check(), atom.Config, "over the limit")
+}
