@@ -113,6 +113,7 @@ func (c *Cache) Peek(ctx context.Context, id atom.ID, digest atom.Digest) (*Entr
 	if err != nil {
 		return nil, err
 	}
+	ref := req.ref(id)
 	if key := (store.Key{ID: id, Digest: digest}); !key.IsName() {
 		record, _ := c.disk.ReadRecord(key)
 		if !record.Exists() {
@@ -121,9 +122,9 @@ func (c *Cache) Peek(ctx context.Context, id atom.ID, digest atom.Digest) (*Entr
 		if store.Content(id, record.Files) != key {
 			return nil, errNotCached
 		}
-		req.Pin = &verify.Pinned{Files: record.Files}
+		ref.Pin = &verify.Pinned{Files: record.Files} // The mount's own pin still has to allow these.
 	}
-	found := c.local.HoldOrLoad(ctx, req.ref(id))
+	found := c.local.HoldOrLoad(ctx, ref)
 	if found.Version == nil {
 		return nil, cmp.Or(found.Err, error(errNotCached))
 	}
@@ -131,7 +132,7 @@ func (c *Cache) Peek(ctx context.Context, id atom.ID, digest atom.Digest) (*Entr
 		found.Version.Release()
 		return nil, err
 	}
-	return &Entry{version: found.Version, pin: req.Pin, cache: c}, nil
+	return &Entry{version: found.Version, pin: ref.Pin, cache: c}, nil
 }
 
 // Beside each atom, a mount has folders that no listing shows, and that give what Peek does: <id>@<digest in hex>,
