@@ -101,6 +101,24 @@ func TestAQuotaThatIsUsedUpIsAnOutageUntilItsReset(t *testing.T) {
 	}
 }
 
+func TestAPinWhoseCommitIsGoneIsLookedForInANewerHead(t *testing.T) {
+	origin, clock := NewOrigin(t), &Clock{}
+	s := newSource(Options{URL: origin.URL + "/{ref}"}).WithSnapshots(SnapshotOptions{TTL: time.Hour, NotFoundTTL: time.Second, Now: clock.Now})
+	defer s.Close()
+	origin.Put("HEAD", Simple(numberedID, atom.Draft, "other").In(numberedID).TarGz(""))
+	wantRefusal(t, s, atom.NotFound)
+	origin.Put("HEAD", draft.In(id).TarGz(""))
+	clock.Advance(time.Minute)
+	got, _, err := get(t, s, Request{Commit: strings.Repeat("a", 40)})
+	Check(t, err)
+	Equal(t, "files", got, draft)
+}
+
+func TestAPathThatIsNoRepositoryIsNoOutage(t *testing.T) {
+	isolateGit(t)
+	wantRefusal(t, newSource(Options{URL: "git+file://" + t.TempDir()}), atom.Inconclusive, "no such repository")
+}
+
 const numberedID = "cat/kind/n1@1.0.0"
 
 func TestEndlessTreesAreRefusedUnlessOutsideSubdir(t *testing.T) {

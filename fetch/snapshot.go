@@ -103,6 +103,22 @@ func (s *Source) changed(change func(*snapshotSource)) *Source {
 	return &changed
 }
 
+// LacksCommit reports whether the source says that it cannot give a commit, as after a force push. It downloads
+// the commit to find out, whatever is kept. It reports false in an outage, and for a source that takes no ref.
+func (s *Source) LacksCommit(ctx context.Context, commit string) bool {
+	snapshots, has := s.snapshots()
+	if !has || !snapshots.TakesRef() || !git.IsCommit(commit) {
+		return false
+	}
+	ref, done := snapshots.At(strings.ToLower(commit))
+	defer done()
+	handle, err := ref.Get(ctx, snapshot.Need{RefreshSince: time.Now()})
+	if err == nil {
+		handle.Release()
+	}
+	return atom.KindOf(err) == atom.Inconclusive && !Unauthorized(err)
+}
+
 // Close frees the snapshots that the source has open.
 func (s *Source) Close() {
 	if snapshots, has := s.snapshots(); has {
@@ -125,13 +141,17 @@ func (s snapshotSource) fetch(ctx context.Context, req Request) (Result, error) 
 
 	result, head, err := s.read(ctx, s.Head, snapshot.Need{MaxAge: s.TTL}, req)
 	heard, recently := head.Snapshot != nil, max(s.NotFoundTTL, 0)
-	switch {
-	case heard && !lacks(err):
+	if heard && !lacks(err) {
 		return result, err
-	case req.Commit != "" && s.TakesRef() && (heard || s.acceptStale || atom.KindOf(err) == atom.Inconclusive): // The ref may be gone.
-		fromCommit, err := s.fetchFromCommit(ctx, req, head, err)
-		fromCommit.Head = result.Head
-		return fromCommit, err
+	}
+	if req.Commit != "" && s.TakesRef() && (heard || s.acceptStale || atom.KindOf(err) == atom.Inconclusive) { // The ref may be gone.
+		atHead := result.Head
+		result, err = s.fetchFromCommit(ctx, req, head, err)
+		if result.Head = atHead; !lacks(err) {
+			return result, err
+		}
+	}
+	switch {
 	case !heard || head.JustValidated || s.Head.Within(head.ValidatedAt, recently):
 		return result, err
 	case s.keptOnly && (atom.KindOf(err) == atom.NotFound || atom.KindOf(err) == atom.PinMismatch):
@@ -164,7 +184,6 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 		result.Commit, result.Outdated, result.ValidatedAt = commit, true, head.ValidatedAt
 		return result, nil
 	case lacks(err) || kind == atom.Inconclusive || kind == atom.Withdrawn: // Only the head can tell of a retirement.
-		// The commit is gone or does not help, which a newer head will not change.
 		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
 	default:
 		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err)

@@ -48,7 +48,10 @@ var causes = []struct {
 		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
 		"Host key verification failed", "returned error: 401", "returned error: 403",
 	}},
-	{ErrAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object", "' not found"}},
+	{ErrAbsent, []string{
+		"couldn't find remote ref", "not our ref", "unadvertised object", "' not found",
+		"Repository not found", "does not appear to be a git repository",
+	}},
 	{ErrMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
