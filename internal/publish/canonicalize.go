@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -13,7 +14,7 @@ import (
 // Canonicalize writes the canonical hash of the files in dir into its atom.toml, and changes no other byte.
 // It leaves a hash that matches under any scheme, and replaces one that does not only if forced.
 func Canonicalize(dir string, force bool) (Outcome, error) {
-	defer lock(dir)()
+	defer atomicfile.LockFolder(dir)()
 	f, err := open(dir)
 	if err != nil {
 		return Outcome{}, err

@@ -14,6 +14,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
@@ -42,7 +43,7 @@ func Index(dir string) (Indexed, error) {
 	if len(catalogs) > 1 || !within(c.top, realPath(dir)) {
 		return Indexed{}, atom.Errorf(atom.Usage, "%s is not the top of one catalog; name %s", dir, shortPath(c.top))
 	}
-	defer lock(c.top)()
+	defer atomicfile.LockFolder(c.top)()
 	listed, problems := c.list()
 	if len(problems) > 0 {
 		return Indexed{}, problems

@@ -10,6 +10,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -17,7 +18,7 @@ import (
 // Publish releases the atom in dir: it declares its files, hashes them, sets the lifecycle of a draft to published,
 // signs if key is not nil, and writes the catalog's index. An atom past that stage keeps its files and its lifecycle.
 func Publish(dir string, key *Key) (Outcome, error) {
-	defer lock(dir)()
+	defer atomicfile.LockFolder(dir)()
 	f, err := open(dir)
 	if err != nil {
 		return Outcome{}, err
@@ -26,7 +27,7 @@ func Publish(dir string, key *Key) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	defer lock(c.top)()
+	defer atomicfile.LockFolder(c.top)()
 	indexed, _ := c.readIndex() // Without an index, the manifest alone says what has been published.
 	fresh := !f.frozen() || indexed.isNextVersion(f.manifest.ID)
 	if err := f.prepare(fresh, indexed[f.manifest.ID].Released()); err != nil {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"syscall"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/text/atomicfile"
@@ -41,15 +40,4 @@ func (c change) apply() error {
 		return err
 	}
 	return atomicfile.Replace(c.path, c.before, c.after)
-}
-
-// lock makes the commands that change one atom, or one catalog's index, take turns.
-// Where a folder cannot be locked, apply still notices most changes by others.
-func lock(dir string) (unlock func()) {
-	file, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0)
-	if err != nil {
-		return func() {}
-	}
-	_ = syscall.Flock(int(file.Fd()), syscall.LOCK_EX)
-	return func() { _ = file.Close() }
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/publish/keystore"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -23,7 +24,7 @@ type Key struct {
 
 // Sign appends the key's signatures to the atom.toml in dir. It replaces earlier ones by that key only if forced.
 func Sign(dir string, key Key, force bool) (Outcome, error) {
-	defer lock(dir)()
+	defer atomicfile.LockFolder(dir)()
 	f, err := open(dir)
 	if err != nil {
 		return Outcome{}, err

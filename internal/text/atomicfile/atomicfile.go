@@ -4,6 +4,7 @@ package atomicfile
 import (
 	"bytes"
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -11,16 +12,20 @@ import (
 )
 
 // Replace puts after in the place of a file that holds before, which is empty for a new file.
-// The file keeps its mode, and a symbolic link to it stays a link.
+// The file keeps its mode and, as far as this user may set them, its owner and group.
+// A symbolic link to it stays a link.
 func Replace(path string, before, after []byte) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	mode := fs.FileMode(0o644)
+	mode, uid, gid := fs.FileMode(0o644), -1, -1
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return errors.New("it is no regular file")
 	} else if err == nil {
 		mode = info.Mode().Perm()
+		if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+			uid, gid = int(stat.Uid), int(stat.Gid)
+		}
 	}
 	// The "~" makes the file litter, in case a crash leaves it behind.
 	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*~")
@@ -28,18 +33,44 @@ func Replace(path string, before, after []byte) error {
 		return err
 	}
 	defer func() { _ = os.Remove(file.Name()) }() // It is gone already if all went well.
+	if file.Chown(uid, gid) != nil {
+		_ = file.Chown(-1, gid) // Only root can give a file away.
+	}
 	_, err = file.Write(after)
 	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
 		return err
 	}
 	// The caller may have waited long since it read the file, for a passphrase or for the network.
-	if now, _ := os.ReadFile(path); !bytes.Equal(now, before) {
+	if !holds(path, before) {
 		return errors.New("something else changed it meanwhile; run the command again")
 	}
-	if err := os.Rename(file.Name(), path); err != nil {
+	if err := os.Rename(file.Name(), path); errors.Is(err, syscall.EBUSY) {
+		return errors.New("it is a mount point, which cannot be replaced in one step; mount its folder instead")
+	} else if err != nil {
 		return err
 	}
 	return SyncFolder(filepath.Dir(path))
+}
+
+func holds(path string, want []byte) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return len(want) == 0
+	}
+	defer file.Close()
+	now, _ := io.ReadAll(io.LimitReader(file, int64(len(want))+1))
+	return bytes.Equal(now, want)
+}
+
+// LockFolder makes the commands that change files in a folder take turns.
+// Where a folder cannot be locked, Replace still notices most changes by others.
+func LockFolder(dir string) (unlock func()) {
+	file, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return func() {}
+	}
+	_ = syscall.Flock(int(file.Fd()), syscall.LOCK_EX)
+	return func() { _ = file.Close() }
 }
 
 // SyncFolder makes the names in a folder outlast a power cut, where the folder can be read and its filesystem allows.
