@@ -8,16 +8,20 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
-const (
-	lockFormat  = 1
-	maxLockSize = 256 << 20
-)
+const lockFormat = 1
+
+// MaxLockFileSize is the size of the largest lock file that can be read.
+const MaxLockFileSize = 256 << 20
+
+// conflictMarker is what git leaves in a file that two branches have changed.
+var conflictMarker = regexp.MustCompile(`(?m)^(<{7}|>{7}) `)
 
 // commitPattern is a whole SHA-1 or SHA-256 object name. Nothing else may reach a URL or git's command line.
 var commitPattern = regexp.MustCompile(`^(?:[0-9a-f]{40}|[0-9a-f]{64})$`)
@@ -62,7 +66,7 @@ func (l LockFile) IDs() []atom.ID { return slices.SortedFunc(maps.Keys(l), atom.
 
 // Encode writes the lock file: sorted, with a line for each file.
 //
-// The keys commit and manifest need no new format. A program that does not know them holds
+// The keys other than id, digest and files need no new format. A program that does not know them holds
 // the atom to its exact files, and so accepts nothing that it should not.
 func (l LockFile) Encode() []byte {
 	var out bytes.Buffer
@@ -70,6 +74,7 @@ func (l LockFile) Encode() []byte {
 	for _, id := range l.IDs() {
 		pinned := cmp.Or(l[id], &Pinned{})
 		fmt.Fprintf(&out, "\n[[atom]]\nid = %q\ndigest = %q\n", id, pinned.Files.Digest())
+		pinned.Notes.encode(&out, id)
 		if commitPattern.MatchString(pinned.Commit) {
 			fmt.Fprintf(&out, "commit = %q\n", pinned.Commit)
 		}
@@ -89,6 +94,60 @@ func (l LockFile) Encode() []byte {
 	return out.Bytes()
 }
 
+// encode leaves out what could not be read again.
+func (n Notes) encode(out *bytes.Buffer, id atom.ID) {
+	if validQuery(id, n.Wanted) {
+		fmt.Fprintf(out, "wanted = %q\n", n.Wanted)
+	}
+	if n.Indirect {
+		out.WriteString("indirect = true\n")
+	}
+	if len(n.Refs) > 0 && !slices.ContainsFunc(n.Refs, isNoName) {
+		fmt.Fprintf(out, "refs = [\"%s\"]\n", strings.Join(n.Refs, `", "`))
+	}
+	if keys := n.Origin.Keys(); keys != nil {
+		fmt.Fprintf(out, "source = { %s }\n", strings.Join(keys, ", "))
+	}
+}
+
+func validQuery(id atom.ID, query string) bool {
+	_, ok := atom.ParseAlias(id.Catalog + "/" + id.Class + "/" + id.Slug + "@" + query)
+	return ok
+}
+
+func isNoName(text string) bool {
+	_, isAlias := atom.ParseAlias(text)
+	_, err := atom.ParseID(text)
+	return !isAlias && err != nil
+}
+
+// Keys returns each as a line of TOML. It returns nil if there is no URL, or if a value is not plain text.
+func (o Origin) Keys() (lines []string) {
+	for _, key := range [][2]string{{"url", o.URL}, {"ref", o.Ref}, {"subdir", o.Subdir}, {"layout", o.Layout}} {
+		if quoted := strconv.Quote(key[1]); o.URL == "" || quoted != `"`+key[1]+`"` {
+			return nil
+		} else if key[1] != "" {
+			lines = append(lines, key[0]+" = "+quoted)
+		}
+	}
+	return lines
+}
+
+func readNotes(table tomlfile.Table, id atom.ID) Notes {
+	notes := Notes{Wanted: table.String("wanted"), Indirect: table.Bool("indirect"), Refs: table.Strings("refs")}
+	if notes.Wanted == id.Version {
+		notes.Wanted = ""
+	} else if notes.Wanted != "" && !validQuery(id, notes.Wanted) {
+		table.Fail("wanted", `must be "latest", or a version's first numbers, such as "1" or "1.2"`)
+	}
+	if slices.ContainsFunc(notes.Refs, isNoName) {
+		table.Fail("refs", "must be IDs or aliases; remove the line, and run `atoms update`")
+	}
+	source := table.Lenient().Table("source")
+	notes.Origin = Origin{source.String("url"), source.String("ref"), source.String("subdir"), source.String("layout")}
+	return notes
+}
+
 func writeDigests(out *bytes.Buffer, key string, digests []atom.Digest) {
 	if len(digests) > 0 {
 		fmt.Fprintf(out, ", %s = %s", key, strings.ReplaceAll(fmt.Sprintf("%q", digests), " ", ", "))
@@ -97,7 +156,7 @@ func writeDigests(out *bytes.Buffer, key string, digests []atom.Digest) {
 
 // ParseLockFile reads the lock file called name. Its error is of the kind atom.Config.
 func ParseLockFile(name string, data []byte) (LockFile, error) {
-	if len(data) <= maxLockSize {
+	if len(data) <= MaxLockFileSize {
 		if lock := parseUnedited(data); lock != nil {
 			return lock, nil
 		}
@@ -106,10 +165,13 @@ func ParseLockFile(name string, data []byte) (LockFile, error) {
 }
 
 func parseLockTOML(name string, data []byte) (LockFile, error) {
-	top, err := tomlfile.Parse(name, data, maxLockSize)
+	top, err := tomlfile.Parse(name, data, MaxLockFileSize)
 	if err != nil && bytes.HasPrefix(data, []byte("{")) {
 		return nil, atom.Errorf(atom.Config, "%s is JSON; write it with `atoms cache lock --json=false`", name)
 	} else if err != nil {
+		if text, _ := tomlfile.Text(data[:min(len(data), MaxLockFileSize)]); conflictMarker.MatchString(text) {
+			return nil, atom.Errorf(atom.Config, "%s has the conflict markers of a merge; `atoms update` resolves them", name)
+		}
 		return nil, atom.Errorf(atom.Config, "%w", err)
 	}
 	if format := top.Int("format", 0); format > lockFormat {
@@ -123,7 +185,7 @@ func parseLockTOML(name string, data []byte) (LockFile, error) {
 		if err != nil {
 			table.Fail("id", err.Error())
 		}
-		pinned := &Pinned{Files: readPin(table), Commit: readCommit(table), Manifest: readManifestPin(table)}
+		pinned := &Pinned{Files: readPin(table), Commit: readCommit(table), Manifest: readManifestPin(table), Notes: readNotes(table, id)}
 		if earlier, ok := lock[id]; ok && !slices.Equal(earlier.Files, pinned.Files) {
 			table.Fail("id", id.String()+" is pinned twice, to different content; keep one")
 		}

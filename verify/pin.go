@@ -46,7 +46,20 @@ type Pinned struct {
 	Commit string
 	// Manifest lets atom.toml be deprecated, or gain a signature. Without it, atom.toml may not change at all.
 	Manifest *ManifestPin
+	// Notes are for the commands that keep a lock file up to date. They have no bearing on what is served.
+	Notes Notes
 }
+
+// Notes say why an atom is pinned, and where it came from.
+type Notes struct {
+	Wanted   string   // It is the query of the alias that was asked for, or "" for exactly this version.
+	Indirect bool     // Nobody asked for the atom: it is there for those that refer to it.
+	Refs     []string // They are the IDs and aliases of the pins that the atom refers to, sorted.
+	Origin   Origin
+}
+
+// Origin is the keys of a [[source]] table that hold no credential. Nothing is fetched from it.
+type Origin struct{ URL, Ref, Subdir, Layout string }
 
 // ManifestPin holds the parts of an atom.toml apart, so that the ways in which it has changed can be told.
 type ManifestPin struct {

@@ -23,6 +23,20 @@ func parseUnedited(data []byte) LockFile {
 			}
 			pinned = &Pinned{}
 			lock[id] = pinned
+		case len(parts) == 3 && parts[0] == "wanted = ":
+			pinned.Notes.Wanted = parts[1]
+		case line == "indirect = true\n":
+			pinned.Notes.Indirect = true
+		case parts[0] == "refs = [":
+			for i := 1; i < len(parts); i += 2 {
+				pinned.Notes.Refs = append(pinned.Notes.Refs, parts[i])
+			}
+		case parts[0] == "source = { url = ":
+			o := &pinned.Notes.Origin
+			keys := map[string]*string{parts[0]: &o.URL, ", ref = ": &o.Ref, ", subdir = ": &o.Subdir, ", layout = ": &o.Layout}
+			for i := 1; i < len(parts) && keys[parts[i-1]] != nil; i += 2 {
+				*keys[parts[i-1]] = parts[i]
+			}
 		case len(parts) == 3 && parts[0] == "commit = ":
 			pinned.Commit = parts[1]
 		case len(parts) == 5 && parts[0] == "  { name = ":

@@ -14,6 +14,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/text/printable"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
+	"github.com/atomcache/atomcache/verify"
 )
 
 const (
@@ -34,6 +35,8 @@ type Config struct {
 	Warnings []string
 	// TokenVariables are the environment variables from which sources take their tokens.
 	TokenVariables []string
+	// Origins say how others can reach each catalog that is not built in, unless it is a local path.
+	Origins map[string]verify.Origin
 
 	publicCatalogs bool
 }

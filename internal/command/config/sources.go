@@ -13,10 +13,11 @@ import (
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/mirror"
+	"github.com/atomcache/atomcache/verify"
 )
 
 func (c *Config) readSources(top tomlfile.Table, dir string) error {
-	c.Sources = map[string][]mirror.Source{}
+	c.Sources, c.Origins = map[string][]mirror.Source{}, map[string]verify.Origin{}
 	for _, table := range top.Tables("source") {
 		c.addSource(table, dir, true)
 	}
@@ -135,7 +136,24 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 		c.Warnings = append(c.Warnings, table.Where("url")+
 			": is read as a web server, but looks like a git repository; if it is one, write git+ before its clone URL")
 	}
+	_, known := c.Origins[options.Catalog]
+	if canonical && !known && source.Remote() && !slices.Contains(publicCatalogs, options.Catalog) {
+		c.Origins[options.Catalog] = verify.Origin{
+			URL: withoutCredentials(options.URL), Ref: options.Ref, Subdir: options.Subdir, Layout: table.String("layout"),
+		}
+	}
 	return options.Catalog, source
+}
+
+// httpUser may be a token. The user in an ssh URL is none.
+var httpUser = regexp.MustCompile(`(?i)^((?:git\+)?https?://)[^/]*@`)
+
+// withoutCredentials keeps only the parts of a query that give the ref.
+func withoutCredentials(location string) string {
+	location, _, _ = strings.Cut(httpUser.ReplaceAllString(location, "$1"), "#")
+	location, query, _ := strings.Cut(location, "?")
+	kept := slices.DeleteFunc(strings.Split(query, "&"), func(part string) bool { return !strings.HasSuffix(part, "={ref}") })
+	return strings.TrimSuffix(location+"?"+strings.Join(kept, "&"), "?")
 }
 
 // locationOf returns the key url, with a path made absolute.

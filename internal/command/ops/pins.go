@@ -5,6 +5,9 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/json"
+	"fmt"
+	"io"
+	"io/fs"
 	"os"
 	"slices"
 
@@ -17,12 +20,35 @@ type Pins verify.LockFile
 
 // ReadPins reads a lock file.
 func ReadPins(file string) (Pins, error) {
-	data, err := os.ReadFile(file)
+	data, err := ReadLockText(file)
 	if err != nil {
-		return nil, atom.Errorf(atom.Config, "the lock file cannot be read: %w; write one with `atoms cache lock`", err)
+		return nil, err
 	}
 	lock, err := verify.ParseLockFile(file, data)
 	return Pins(lock), err
+}
+
+// ReadLockText reads a lock file's bytes. It may be a pipe, but no device, to which a repository could hold a link.
+func ReadLockText(name string) ([]byte, error) {
+	unreadable := func(cause error) error {
+		return atom.Errorf(atom.Config, "the lock file cannot be read: %w; write one with `atoms add` or `atoms cache lock`", cause)
+	}
+	file, err := os.Open(name)
+	if err != nil {
+		return nil, unreadable(err)
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return nil, unreadable(err)
+	} else if info.Mode()&fs.ModeDevice != 0 || info.Size() > verify.MaxLockFileSize {
+		return nil, unreadable(fmt.Errorf("%s is a device, or over the limit of %d MiB", name, verify.MaxLockFileSize>>20))
+	}
+	text := bytes.NewBuffer(make([]byte, 0, info.Size()+bytes.MinRead))
+	if _, err := text.ReadFrom(io.LimitReader(file, verify.MaxLockFileSize+1)); err != nil {
+		return nil, unreadable(err)
+	}
+	return text.Bytes(), nil
 }
 
 // Lock returns the lock file itself.
