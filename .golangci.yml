@@ -39,6 +39,7 @@ linters:
           files: ["**/internal/job/*.go", "**/internal/job/*/*.go", "!$test"]
           allow:
             - github.com/atomcache/atomcache/internal/job
+            - github.com/atomcache/atomcache/internal/project
             - github.com/atomcache/atomcache/internal/mount
             - github.com/atomcache/atomcache/internal/command
             - github.com/atomcache/atomcache/fusefs
@@ -49,6 +50,18 @@ linters:
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
           deny: &others [{pkg: github.com/atomcache/atomcache, desc: imports point down}]
+        project:
+          list-mode: lax
+          files: ["**/internal/project/*.go", "!$test"]
+          allow:
+            - github.com/atomcache/atomcache/internal/command
+            - github.com/atomcache/atomcache/internal/cache
+            - github.com/atomcache/atomcache/mirror
+            - github.com/atomcache/atomcache/internal/source/catalog
+            - github.com/atomcache/atomcache/verify
+            - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/text
+          deny: *others
         mount:
           list-mode: lax
           files: ["**/internal/mount/*.go", "**/internal/mount/*/*.go", "!$test"]

@@ -4,6 +4,7 @@ package integration
 
 import (
 	"cmp"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -32,6 +33,11 @@ func TestTheExamplesInTheDocs(t *testing.T) {
 		t.Run(filepath.Base(page), func(t *testing.T) {
 			t.Parallel()
 			need(t, os.Geteuid() == 0 || !strings.Contains(text, "$ setpriv"), "root")
+			for _, program := range []string{"python3", "node"} {
+				if strings.Contains(text, "-- "+program) {
+					needProgram(t, program)
+				}
+			}
 			gitHub := newGitHub(t)
 			gitHub.serve("brand-atoms", brandArchive())
 			gitHub.freshWorld(t).forJobs().follow(text)
@@ -44,16 +50,20 @@ func manualPages() []string {
 	return append(Must(filepath.Glob("../docs/*.md")), Must(filepath.Glob("../*.md"))...)
 }
 
-// brandArchive is the public catalog if the tests were given it, and else has the two atoms that the manual reads.
+// brandArchive is the public catalog if the tests were given it, and else has the atoms that the manual reads.
 func brandArchive() string {
 	if dir := os.Getenv("ATOMS_PUBLIC_CATALOGS"); dir != "" {
 		return string(Must(os.ReadFile(dir + "/brand-atoms.tar.gz")))
 	}
-	return Files{
-		"ATOMS.yml":                     "atom_types: [palette, font]\n",
-		"palettes/nord/1.0.0/atom.yaml": "kind: palette\nid: nord\nversion: 1.0.0\n",
-		"fonts/inter/1.0.0/atom.yaml":   "kind: font\nid: inter\nversion: 1.0.0\n",
-	}.In("brand-atoms-HEAD").TarGz(strings.Repeat("a", 40))
+	files := Files{
+		"ATOMS.yml":                      "atom_types: [palette, font]\ncomposition_type: brand\ncomposition_dir: brands\n",
+		"brands/stripe/1.0.0/brand.yaml": "references: {palette: stripe@1, fonts: [inter@1, jetbrainsmono-nerdfont@1]}\n",
+	}
+	for _, name := range []string{"palette/nord", "palette/stripe", "font/inter", "font/jetbrainsmono-nerdfont"} {
+		class, slug, _ := strings.Cut(name, "/")
+		files[class+"s/"+slug+"/1.0.0/atom.yaml"] = fmt.Sprintf("kind: %s\nid: %s\nversion: 1.0.0\n", class, slug)
+	}
+	return files.In("brand-atoms-HEAD").TarGz(strings.Repeat("a", 40))
 }
 
 // follow runs each command in a shell of its own, after the page's exports and changes of folder so far.

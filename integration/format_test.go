@@ -39,7 +39,7 @@ func TestFormat1OpensWhole(t *testing.T) {
 		"deprecated@1.0.0 deprecated 2026-12-18", "draft@1.0.0-draft draft 2026-12-18", "published@1.0.0+build.1 published 2026-12-18",
 	})
 	w.expect(0, "cache", "verify")
-	Equal(t, "lock file", w.sh("atoms cache lock | grep -v '^manifest = '"), w.sh("cat atoms.lock"))
+	Equal(t, "lock file", w.sh("atoms cache lock | grep -v '^manifest = \\|^source = '"), w.sh("cat atoms.lock"))
 	Contains(t, w.expect(1, "cache", "inspect", class+"absent@1.0.0").stdout, "HTTP 404")
 	Contains(t, w.expect(0, "status").stdout, "https://mirror.example/")
 

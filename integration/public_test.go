@@ -72,6 +72,7 @@ func TestEveryAtomOfThePublicCatalogs(t *testing.T) {
 	dir, g := publicCatalogs(t), newGitHub(t)
 	w, expected := g.freshWorld(t), expectedAtoms(t, dir)
 	var config strings.Builder
+	config.WriteString("cache.not_found_ttl_seconds = 3600\n")                                      // A listing asks again after this long.
 	for _, folded := range []string{"model-atoms", "policy-atoms", "prompt-atoms", "skill-atoms"} { // These are not built in.
 		fmt.Fprintf(&config, "[[source]]\ncatalog = %q\nurl = 'https://codeload.github.com/convergent-systems-co/%s/tar.gz/{ref}'\n", folded, folded)
 	}

@@ -43,6 +43,8 @@ func TestNewCommandsWorkWithTheLatestReleasesServer(t *testing.T) {
 	Contains(t, w.expect(0, "cache", "lock", "--update", "atoms.lock").stdout, "updated")
 	Equal(t, "through the library", Must(readAtom(w.library(atomcache.Options{Lock: w.home + "/atoms.lock"}), id)), newer)
 	Equal(t, "a job", w.forJobs().job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock").wait(), result{stdout: "new"})
+	w.expect(0, "add", "example-atoms/json-schema/line@1") // The release must read the keys that this writes.
+	w.expect(0, "check")
 	w.unmount()
 
 	w.check(0, w.start(released, "mount", "--lock", "atoms.lock"))

@@ -136,7 +136,7 @@ func TestAnOldPinStaysWithItsJob(t *testing.T) {
 	for range 2 { // The second time, the job finds the content in the root.
 		Equal(t, "pinned", w.job(read, "--lock", "atoms.lock", "--write-lock", "again.lock").wait(), result{stdout: "old"})
 		Equal(t, "the pin, with its commit", w.sh("cat again.lock"), w.sh("cat atoms.lock"))
-		Equal(t, "not pinned", w.job(read).wait(), result{stdout: "new"})
+		Equal(t, "not pinned", w.job(read).wait().stdout, "new")
 	}
 }
 

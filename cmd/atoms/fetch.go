@@ -11,6 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 )
 
 func (a *app) fetchCommand() *cobra.Command {
@@ -24,13 +25,20 @@ func (a *app) fetchCommand() *cobra.Command {
 			"  atoms cache fetch --lock atoms.lock",
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if req.Pins, err = readPins(cmd, lockFile); err != nil {
+			if req.Pins, err = a.readPins(cmd, lockFile); err != nil {
 				return err
 			} else if req.Pins == nil && len(args) == 0 {
 				return atom.Errorf(atom.Usage, "name an atom, a class or a catalog to fetch, or give --lock")
 			}
 			summary := ""
-			err = a.send(cmd, args, req, func(report ops.Report) {
+			settings, err := a.loadConfig(cmd)
+			if err != nil {
+				return err
+			}
+			if i := slices.IndexFunc(args, isTypedAlias); i >= 0 && !mounttable.Find(settings.Root).Ours() {
+				a.warn([]string{args[i] + ": this path exists only in a mount or a vendor folder; use the one that is printed"})
+			}
+			err = a.sendWith(cmd, settings, args, req, func(report ops.Report) {
 				var paths table
 				for _, info := range report.Atoms {
 					paths.row(info.Path)
@@ -47,6 +55,11 @@ func (a *app) fetchCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&req.Refresh, "refresh", false, `ask the sources now, also after a recent "not found"`)
 	cmd.Flags().StringVar(&lockFile, "lock", "", "give exactly the bytes pinned in `FILE`; without IDs, fetch all of them")
 	return cmd
+}
+
+func isTypedAlias(arg string) bool {
+	_, isAlias := atom.ParseAlias(strings.TrimRight(arg, "/"))
+	return isAlias
 }
 
 // summarise returns "" unless some of several atoms failed.

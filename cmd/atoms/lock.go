@@ -2,7 +2,6 @@ package main
 
 import (
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -11,7 +10,7 @@ import (
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
-	"github.com/atomcache/atomcache/internal/text/atomicfile"
+	"github.com/atomcache/atomcache/internal/project"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -30,21 +29,7 @@ func (a *app) lockCommand() *cobra.Command {
 			} else if cmd.Flags().Changed("update") {
 				return a.updateLockFile(cmd, update, args)
 			}
-			if !cmd.Flags().Changed("output") || output == "-" {
-				return a.send(cmd, args, ops.Request{Op: ops.Lock}, func(report ops.Report) { a.write([]byte(report.Lock)) })
-			}
-			settings, err := a.loadConfig(cmd)
-			if err != nil {
-				return err
-			}
-			report, err := a.carryOut(cmd, settings, args, ops.Request{Op: ops.Lock})
-			if err == nil && len(report.Errors) == 0 {
-				err = overwriteLockFile(output, []byte(report.Lock))
-			}
-			if err == nil {
-				a.finish(report, nil)
-			}
-			return err
+			return a.writeLockFile(cmd, args, output, cmd.Flags().Changed("output") && output != "-")
 		},
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to `FILE`, whole or not at all, and not to standard output")
@@ -52,19 +37,45 @@ func (a *app) lockCommand() *cobra.Command {
 	return cmd
 }
 
-func overwriteLockFile(path string, text []byte) error {
-	var before []byte
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
-		before, _ = os.ReadFile(path)
+func (a *app) writeLockFile(cmd *cobra.Command, names []string, path string, toFile bool) error {
+	settings, err := a.loadConfig(cmd)
+	if err != nil {
+		return err
 	}
-	return replaceLockFile(path, before, text)
+	report, err := a.carryOut(cmd, settings, names, ops.Request{Op: ops.Lock})
+	if err != nil {
+		return err
+	}
+	if len(report.Errors) == 0 {
+		file := &project.File{}
+		if toFile {
+			file = project.ReadToOverwrite(path)
+		}
+		pins, err := a.mergePins(cmd, settings, file.Pins, &report, false)
+		if err == nil && toFile {
+			err = file.Save(pins)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	a.finish(report, func(report ops.Report) {
+		if !toFile {
+			a.write([]byte(report.Lock))
+		}
+	})
+	return nil
 }
 
-func replaceLockFile(path string, before, after []byte) error {
-	if err := atomicfile.Replace(path, before, after); err != nil {
-		return atom.Errorf(atom.Storage, "the lock file %q cannot be written: %w", path, err)
+// mergePins takes the pins of a report into the old ones, and puts the result in the report.
+func (a *app) mergePins(cmd *cobra.Command, settings config.Config, old verify.LockFile, report *ops.Report, keepOthers bool) (verify.LockFile, error) {
+	current, err := verify.ParseLockFile("the new pins", []byte(report.Lock))
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	pins := project.NewPinner(settings, a.offline).Merge(cmd.Context(), old, current, keepOthers)
+	report.Lock = string(pins.Encode())
+	return pins, nil
 }
 
 // updateLockFile changes the file only if every atom could be had from a source.
@@ -73,16 +84,12 @@ func (a *app) updateLockFile(cmd *cobra.Command, path string, names []string) er
 	if err != nil {
 		return err
 	}
-	before, err := os.ReadFile(path)
-	if err != nil {
-		return atom.Errorf(atom.Config, "the lock file cannot be read: %w; write one with `atoms cache lock -o`", err)
-	}
-	lock, err := verify.ParseLockFile(path, before)
+	file, err := project.Read(path, false)
 	if err != nil {
 		return err
 	}
-	if len(names) == 0 {
-		for _, id := range lock.IDs() {
+	if a.lockFiles = []string{path}; len(names) == 0 {
+		for _, id := range file.Pins.IDs() {
 			names = append(names, id.String())
 		}
 	}
@@ -94,17 +101,15 @@ func (a *app) updateLockFile(cmd *cobra.Command, path string, names []string) er
 		a.finish(report, nil)
 		return nil
 	}
-	current, err := verify.ParseLockFile("the new pins", []byte(report.Lock))
+	pins, err := a.mergePins(cmd, settings, file.Pins, &report, true)
+	if err == nil {
+		err = file.Save(pins)
+	}
 	if err != nil {
 		return err
 	}
-	report.Changes = ops.UpdatePins(lock, current)
-	if report.Lock = string(lock.Encode()); len(report.Changes) > 0 {
-		if err := replaceLockFile(path, before, []byte(report.Lock)); err != nil {
-			return err
-		}
-	}
-	a.finish(report, func(report ops.Report) { a.showChanges(path, report.Changes) })
+	report.Changes = project.Changes(file.Pins, pins)
+	a.finishEdit(path, report)
 	return nil
 }
 
@@ -124,21 +129,11 @@ func (a *app) currentPins(cmd *cobra.Command, settings config.Config, names []st
 		}
 		defer os.RemoveAll(scratch)
 		for i, name := range names { // A name may be a path into the real root.
-			if names[i], err = resolveName(settings, name, req.Op); err != nil {
+			if names[i], err = resolveName(settings, a.fromURI(cmd, settings, name, req.Op), req.Op); err != nil {
 				return ops.Report{}, err
 			}
 		}
 		settings.Root = scratch
 	}
 	return a.carryOut(cmd, settings, names, req)
-}
-
-func (a *app) showChanges(path string, changes []ops.PinChange) {
-	var t table
-	for _, change := range changes {
-		t.row(change.Change, change.ID, strings.Join(change.Files, ", "))
-	}
-	if a.printTable(t); len(changes) == 0 {
-		a.say(path + " is up to date")
-	}
 }

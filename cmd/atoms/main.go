@@ -37,9 +37,10 @@ type app struct {
 	flags                         config.Flags
 	offline, json, quiet, verbose bool
 
-	umask    int    // the one that the program was started with
-	command  string // such as "cache list"
-	exitCode int
+	umask     int    // the one that the program was started with
+	command   string // such as "cache list"
+	exitCode  int
+	lockFiles []string // those that the command reads atoms under
 }
 
 func run(ctx context.Context, args []string, umask int) int {
@@ -67,6 +68,9 @@ func run(ctx context.Context, args []string, umask int) int {
 			a.json = settings.JSON || slices.Contains(args, "--json") || slices.Contains(args, "--json=true")
 		}
 		a.finish(ops.Failure(err), nil)
+	}
+	if a.exitCode != 0 {
+		a.adviseSources()
 	}
 	return a.exitCode
 }
@@ -99,6 +103,7 @@ func (a *app) rootCommand() *cobra.Command {
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
 	root.AddCommand(cache, a.statusCommand(), a.versionCommand())
 	root.AddCommand(signposts(cache)...)
+	root.AddCommand(a.projectCommands()...)
 	root.AddCommand(a.mountCommands()...)
 	root.AddCommand(a.runCommands()...)
 	root.AddCommand(a.publishCommands()...)

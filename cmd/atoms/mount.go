@@ -86,7 +86,7 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec mount.Spec, foregrou
 	}
 	err = mount.Mount(cmd.Context(), mount.Request{
 		Spec: spec, Foreground: foreground, Ready: ready,
-		ReadPins: func() (ops.Pins, error) { return readPins(cmd, lockFile) },
+		ReadPins: func() (ops.Pins, error) { return a.readPins(cmd, lockFile) },
 	})
 	if err != nil && announced {
 		a.json = false // the one object has been printed

@@ -3,15 +3,19 @@ package main
 import (
 	"log/slog"
 	"os"
+	"path"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/mount"
+	"github.com/atomcache/atomcache/internal/project"
 )
 
 func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
@@ -54,7 +58,7 @@ func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string
 // carryOut returns an error only for a mistake in args. All else is in the report.
 func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string, req ops.Request) (ops.Report, error) {
 	for _, arg := range args {
-		name, err := resolveName(settings, arg, req.Op)
+		name, err := resolveName(settings, a.fromURI(cmd, settings, arg, req.Op), req.Op)
 		if err != nil {
 			return ops.Report{}, err
 		}
@@ -68,6 +72,25 @@ func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string
 	bar := a.newProgressBar(req.Op)
 	defer bar.clear()
 	return control.Run(cmd.Context(), settings, req, logger, bar.update), nil
+}
+
+// fromURI asks the catalog, or for a command that needs no network the cache, whether a URI's class is in the plural.
+func (a *app) fromURI(cmd *cobra.Command, settings config.Config, arg string, op ops.Op) string {
+	spellings := project.FromURI(arg)
+	if len(spellings) == 1 {
+		return spellings[0]
+	}
+	list := ops.Request{Op: ops.ListIDs}
+	if catalog, _, _ := strings.Cut(spellings[0], "/"); op == ops.Fetch || op == ops.Lock {
+		list = ops.Request{Op: ops.ListRemote, Names: []string{catalog}, Offline: a.offline}
+	}
+	known := control.Run(cmd.Context(), settings, list, nil, nil).Atoms
+	for _, spelling := range spellings {
+		if slices.ContainsFunc(known, func(info cache.Info) bool { return path.Dir(info.ID) == path.Dir(spelling) }) {
+			return spelling
+		}
+	}
+	return spellings[0]
 }
 
 // resolveName accepts an ID or an alias, or for some commands a catalog or class, also as a path into the cache.
@@ -97,10 +120,11 @@ func resolveName(settings config.Config, arg string, op ops.Op) (string, error) 
 }
 
 // readPins returns nil if the flag --lock was not given.
-func readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
+func (a *app) readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
 	if !cmd.Flags().Changed("lock") {
 		return nil, nil
 	}
+	a.lockFiles = []string{file}
 	return ops.ReadPins(file)
 }
 

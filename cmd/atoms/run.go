@@ -9,9 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/job/launcher"
+	"github.com/atomcache/atomcache/internal/project"
+	"github.com/atomcache/atomcache/verify"
 )
 
 const (
@@ -24,17 +27,26 @@ const (
 
 func (a *app) runCommands() []*cobra.Command {
 	var lockFile, writeLock string
+	var locked bool
 	run := &cobra.Command{
-		Use:   runCommandName + " [--lock FILE] [--write-lock FILE] -- COMMAND...",
+		Use:   runCommandName + " [--locked | --lock FILE] [--write-lock FILE] -- COMMAND...",
 		Short: "Run a command with a mount of its own; needs no root and no set-up",
 		Long: "Run a command that sees the cache at its usual path, which $ATOMS_ROOT names, in a mount namespace of its own.\n" +
 			"The exit code is the command's, or 125 if run itself fails.",
-		Example: "  atoms run --write-lock atoms.lock -- make\n" +
-			"  atoms run --lock atoms.lock -- make",
+		Example: "  atoms run --locked -- make\n" +
+			"  atoms run --write-lock atoms.lock -- make",
 		DisableFlagsInUseLine: true,
-		RunE:                  func(cmd *cobra.Command, args []string) error { return a.runJob(cmd, args, lockFile, writeLock) },
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if locked {
+				if lockFile, err = lockPath(cmd); err != nil {
+					return err
+				}
+			}
+			return a.runJob(cmd, args, lockFile, writeLock)
+		},
 	}
 	run.Flags().SetInterspersed(false) // What follows the command's name is the command's.
+	run.Flags().BoolVar(&locked, "locked", false, "serve exactly the atoms pinned in the nearest "+project.FileName)
 	run.Flags().StringVar(&lockFile, "lock", "", "serve exactly the atoms pinned in `FILE`")
 	run.Flags().StringVar(&writeLock, "write-lock", "", "if the command succeeds, pin the atoms that it used in `FILE`")
 
@@ -70,13 +82,29 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 
 	result, err := job.Run(cmd.Context(), options)
 	if a.exitCode = result.Exit.Code; err != nil || a.exitCode != 0 {
+		if len(result.Refused) > 0 {
+			a.lockFiles = []string{lockFile}
+		}
 		printRefusals(result.Refused)
 		result.Exit.ShareInterrupt()
 	} else if options.PinUsed {
-		err = overwriteLockFile(writeLock, result.Used.Encode())
+		err = a.writeLock(cmd, options.Config, writeLock, result.Used)
 	}
 	if err != nil {
 		return atom.AsError(err)
+	}
+	return nil
+}
+
+func (a *app) writeLock(cmd *cobra.Command, settings config.Config, path string, used verify.LockFile) error {
+	file := project.ReadToOverwrite(path)
+	if err := file.Save(project.NewPinner(settings, a.offline).Merge(cmd.Context(), file.Pins, used, false)); err != nil {
+		return err
+	}
+	for _, id := range file.Pins.IDs() {
+		if used[id] == nil {
+			a.warn([]string{id.String() + ": the command did not use it, so its pin is dropped"})
+		}
 	}
 	return nil
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/job/launcher"
 	"github.com/atomcache/atomcache/internal/mount"
+	"github.com/atomcache/atomcache/internal/project"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -82,7 +83,7 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 	defer closeCache(source.Cache)
 	defer stop()
 	if j.plan.Mode == launcher.NoMount {
-		err = copyPinned(ctx, source.Cache, j.plan.Dir)
+		err = j.copyPinned(ctx, source.Cache)
 	} else {
 		err = j.serve(serving, source)
 	}
@@ -95,6 +96,20 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 		result.Used, err = j.usage.pin(ctx, j.pins.Lock(), j.Warn)
 	}
 	return result, err
+}
+
+// copyPinned is for a job without a mount. The store alone would not do, since another job may replace a draft there.
+func (j *job) copyPinned(ctx context.Context, c *cache.Cache) error {
+	if c.Lock == nil {
+		return nil // It is under an outer job's mount.
+	}
+	report := project.New(c, nil, nil).Vendor(ctx, c.Lock, j.plan.Dir, 0o555)
+	if len(report.Errors) == 0 {
+		return nil
+	} else if first := report.Errors[0]; first.ID == "" {
+		return atom.Errorf(first.Code, "%w; check the space in TMPDIR", first.Err())
+	}
+	return atom.Errorf(report.Errors[0].Code, "the command was not run, because some pinned atoms could not be had")
 }
 
 func (j *job) readPins() (err error) {
@@ -147,6 +162,11 @@ func closeCache(c *cache.Cache) {
 func (j *job) startLauncher(ctx context.Context) error {
 	if j.LockFile == "" && !j.PinUsed && isJobMount(ctx, j.Config.Root) {
 		return j.try(launcher.NoMount, j.Config.Root) // A Makefile that calls us stays under the outer job's pins.
+	}
+	if j.LockFile == "" && !j.PinUsed {
+		if nearest, found := project.Find(); found {
+			j.Warn(fmt.Sprintf("this run is not pinned; to use %s, add --locked", nearest))
+		}
 	}
 	isRoot := os.Geteuid() == 0
 	if isRoot && j.try(launcher.MountNamespace, j.Config.Root) == nil {

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/control"
@@ -98,4 +99,19 @@ func (s *storage) removeTemporary() {
 	for _, dir := range s.temporary {
 		_ = os.RemoveAll(dir)
 	}
+}
+
+// WithCache runs use on a cache in this process, with the store that a job would have: that of the root, beneath its
+// mount if it has one, or a temporary one if the root is not this user's.
+func WithCache(ctx context.Context, root string, options cache.Options, use func(*cache.Cache)) error {
+	s, err := openStorage(ctx, root)
+	if err != nil {
+		return err
+	}
+	defer s.removeTemporary()
+	defer func() { _ = s.disk.Close() }() // What it cannot remove is swept later.
+	c := cache.New(s.disk, options)
+	defer closeCache(c)
+	use(c)
+	return nil
 }

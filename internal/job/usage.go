@@ -23,12 +23,15 @@ import (
 // maxRefusals bounds what a command that tries endless names can make us keep. The latest count.
 const maxRefusals = 1000
 
+const parallelAtoms = 32
+
 // usage is what the command asked for, and what it got.
 type usage struct {
 	keepUsed bool
 
 	mu       sync.Mutex
 	used     map[atom.ID]*use
+	listed   map[atom.ID]bool
 	refusals []refusal // The oldest comes first.
 }
 
@@ -45,7 +48,9 @@ type refusal struct {
 	cause error
 }
 
-func newUsage(keepUsed bool) *usage { return &usage{keepUsed: keepUsed, used: map[atom.ID]*use{}} }
+func newUsage(keepUsed bool) *usage {
+	return &usage{keepUsed: keepUsed, used: map[atom.ID]*use{}, listed: map[atom.ID]bool{}}
+}
 
 // add notes the outcome of a lookup.
 func (u *usage) add(id atom.ID, entry *cache.Entry, err error) {
@@ -92,8 +97,17 @@ func (u *usage) refused() []ops.Problem {
 // Without one, it asks whether the sources still have each draft, which may have come from the cache.
 func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string)) (verify.LockFile, error) {
 	u.mu.Lock()
-	used := maps.Clone(u.used)
+	used, listed := maps.Clone(u.used), maps.Clone(u.listed)
 	u.mu.Unlock()
+	for _, problem := range u.refused() {
+		if problem.Code != atom.NotFound { // Programs try names that do not exist.
+			warn(fmt.Sprintf("%s: the command was refused it, so it is not pinned: %s", problem.ID, problem.Message))
+		}
+	}
+	if maps.DeleteFunc(listed, func(id atom.ID, _ bool) bool { return used[id] != nil }); len(listed) > 0 {
+		warn(fmt.Sprintf("the command listed %d atoms that it did not look at, such as %s; they are not pinned, and so will not be listed",
+			len(listed), slices.MinFunc(slices.Collect(maps.Keys(listed)), atom.ID.Compare)))
+	}
 	lock := verify.LockFile{}
 	for id, use := range used {
 		if use.err != nil {
@@ -139,6 +153,18 @@ func (s watchedSource) HasCatalog(catalog string) bool {
 		s.usage.note(catalog, err)
 	}
 	return err == nil
+}
+
+func (s watchedSource) List(ctx context.Context, catalog, class string) ([]string, error) {
+	names, err := s.Backend.List(ctx, catalog, class)
+	s.usage.mu.Lock()
+	defer s.usage.mu.Unlock()
+	for _, name := range names {
+		if id, err := atom.ParseID(catalog + "/" + class + "/" + name); err == nil && s.usage.keepUsed {
+			s.usage.listed[id] = true
+		}
+	}
+	return names, err
 }
 
 func (s watchedSource) Resolve(ctx context.Context, alias atom.Alias, caller fusefs.Caller) (atom.ID, time.Duration, error) {

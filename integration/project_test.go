@@ -1,0 +1,401 @@
+//go:build linux
+
+package integration
+
+import (
+	"encoding/json"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/project"
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// studio is a world whose catalog is a git repository of plain files: a brand that needs a palette and two fonts.
+type studio struct {
+	*world
+	repository *Repository
+	files      Files
+}
+
+const (
+	acme  = "acme-atoms/"
+	brand = acme + "brand/shop@1.0.0"
+	dusk  = acme + "palette/dusk@1.0.0"
+	sans  = acme + "font/sans@1.0.0"
+	mono  = acme + "font/mono@1.0.0"
+)
+
+func newStudio(t *testing.T) *studio {
+	s := &studio{world: newWorld(t), repository: NewRepository(t), files: Files{
+		"ATOMS.yml":               "atom_types: [brand, palette, font]\n",
+		"atoms/brand/shop.yaml":   "version: 1.0.0\npalette: dusk@1\nfonts: {body: sans@1, code: mono@1}\n",
+		"atoms/brand/blog.yaml":   "version: 1.0.0\nfonts: {body: sans@1}\n",
+		"atoms/palette/dusk.yaml": "version: 1.0.0\naccent: purple\n",
+		"atoms/font/sans.yaml":    "version: 1.0.0\n",
+		"atoms/font/mono.yaml":    "version: 1.0.0\n",
+	}}
+	s.repository.Commit(s.files)
+	s.origin.Break(s.repository.Backend())
+	s.configure(noRetries, s.source())
+	return s
+}
+
+func (s *studio) source() string {
+	return fmt.Sprintf("[[source]]\ncatalog = 'acme-atoms'\nurl = 'git+%s/catalog.git'", s.origin.URL)
+}
+
+// push changes one atom's file, or with no text removes it.
+func (s *studio) push(atom, text string) {
+	if s.files = s.files.With("atoms/"+atom+".yaml", text); text == "" {
+		s.files = s.files.Without("atoms/" + atom + ".yaml")
+	}
+	s.repository.Commit(s.files)
+}
+
+// colleague has the same lock file and sources, and an empty cache.
+func (s *studio) colleague() *world {
+	other := worldOn(s.t, s.origin)
+	other.configure(noRetries, s.source())
+	Files{project.FileName: s.lockText()}.Write(s.t, other.home)
+	return other
+}
+
+func (w *world) lockText() string { return string(Must(os.ReadFile(w.home + "/" + project.FileName))) }
+
+func (w *world) wantPins(want ...string) {
+	w.t.Helper()
+	var got []string
+	for _, id := range Must(verify.ParseLockFile("the file", []byte(w.lockText()))).IDs() {
+		got = append(got, id.String())
+	}
+	Equal(w.t, "the pins", got, want)
+}
+
+func (w *world) findings(code int, args ...string) (rows []string) {
+	w.t.Helper()
+	var out struct{ Findings []project.Finding }
+	Check(w.t, json.Unmarshal([]byte(w.expect(code, append([]string{"check", "--json"}, args...)...).stdout), &out))
+	for _, finding := range out.Findings {
+		rows = append(rows, finding.ID+" "+string(finding.Status))
+	}
+	return rows
+}
+
+func TestAProjectsLifeMountedOrNot(t *testing.T) {
+	t.Parallel()
+	for _, mounted := range []bool{false, true} {
+		t.Run(fmt.Sprint("mounted=", mounted), func(t *testing.T) {
+			s := newStudio(t)
+			if mounted {
+				s.mount()
+			}
+			Equal(t, "changes", len(s.report(0, "add", acme+"brand/shop@1").Changes), 4)
+			s.wantPins(brand, mono, sans, dusk)
+			Equal(t, "findings", s.findings(0, "--strict"), nil)
+
+			before := s.lockText()
+			s.push("palette/dusk", "version: 1.0.0\naccent: pink\u202e\n")
+			shown := s.expect(0, "update", "--dry-run", "--diff").stdout
+			Contains(t, shown, "--- "+dusk+"/dusk.yaml", "-accent: purple\n+accent: pink")
+			Equal(t, "a control character reaches the terminal", strings.Contains(shown, "\u202e"), false)
+			Equal(t, "the file after a dry run", s.lockText(), before)
+			Equal(t, "findings", s.findings(0), []string{dusk + " changed"})
+			s.findings(1, "--strict")
+
+			for _, w := range []*world{s.world, s.colleague()} {
+				w.expect(0, "vendor", "atoms")
+				Contains(t, w.sh("cat atoms/"+acme+"palette/dusk@1/dusk.yaml"), "purple")
+			}
+			s.push("palette/dusk", "version: 1.0.0\naccent: pink\n")
+			Equal(t, "changes", len(s.report(0, "update").Changes), 1)
+			Contains(t, s.expect(1, "vendor", "--check", "atoms").stderr, dusk, "is not what is pinned")
+			s.expect(0, "vendor", "atoms")
+			Contains(t, s.sh("cat atoms/"+dusk+"/dusk.yaml"), "pink")
+		})
+	}
+}
+
+func TestAddAndRemove(t *testing.T) {
+	s := newStudio(t)
+	const blog = acme + "brand/blog@1.0.0"
+	s.expect(0, "add", "--no-refs", "acme-atoms://atoms/brands/shop")
+	s.wantPins(brand)
+	Equal(t, "findings", s.findings(1), []string{brand + " unpinned_ref", brand + " unpinned_ref", brand + " unpinned_ref"})
+	s.expect(0, "add", acme+"brand/shop@1", blog)
+	s.wantPins(blog, brand, mono, sans, dusk)
+	Equal(t, "aliases that are noted", strings.Count(s.lockText(), "wanted = "), 1)
+
+	before := s.lockText()
+	Contains(t, s.expect(1, "add", acme+"font/sans", acme+"font/typo@1").stderr, "font/typo@1")
+	Contains(t, s.expect(4, "remove", "mono").stderr, brand+" refers to it")
+	Contains(t, s.expect(1, "remove", "typo").stderr, "no pin")
+	Equal(t, "the file after failures", s.lockText(), before)
+
+	s.origin.Break(Down)
+	s.expect(0, "remove", acme+"brand/shop")
+	s.wantPins(blog, sans)
+	s.expect(0, "remove", "blog")
+	s.wantPins()
+}
+
+func TestReferencesInACycleAndToNowhere(t *testing.T) {
+	s := newStudio(t)
+	s.push("font/sans", "version: 1.0.0\nmade_for: brand/shop\nlike: acme-atoms/font/gone@2\nmedia: text/plain\nsupersedes: brand/blog\n")
+	warnings := s.report(0, "add", acme+"font/sans").Warnings
+	s.wantPins(brand, mono, sans, dusk)
+	Equal(t, "warnings", len(warnings), 1)
+	Contains(t, warnings[0], "font/gone@2 leads nowhere")
+	Equal(t, "findings", s.findings(0, "--strict"), nil)
+	s.expect(0, "remove", "sans")
+	s.wantPins()
+}
+
+func TestTooManyReferencesAreRefusedBeforeAnyIsFollowed(t *testing.T) {
+	w := newWorld(t)
+	var refs []string
+	for i := range 10_001 {
+		refs = append(refs, numbered(i))
+	}
+	w.origin.Publish(id, Atom(id, atom.Published, Files{"refs.json": string(Must(json.Marshal(map[string][]string{"uses": refs})))}))
+	Contains(t, w.expect(1, "add", id).stderr, "10000", "--no-refs")
+	Equal(t, "requests for the others", w.origin.Count("kind/n"), 0)
+	w.expect(0, "add", "--no-refs", id)
+	w.wantPins(id)
+}
+
+func TestUpdateKeepsWithinWhatWasAskedFor(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", acme+"brand/shop@1")
+	before := s.lockText()
+	s.push("brand/blog", "version: 1.0.1\n")
+	Contains(t, s.expect(0, "update").output(), "up to date")
+	Equal(t, "the file after a commit to another atom", s.lockText(), before)
+
+	s.push("palette/dusk", "")
+	Contains(t, s.expect(0, "update").stderr, dusk+": left as it is")
+	Equal(t, "the file after a whole class has gone", s.lockText(), before)
+
+	s.push("brand/shop", "version: 1.1.0\npalette: dusk@1\nfonts: {body: sans@1}\n")
+	s.push("palette/dusk", "version: 2.0.0\n")
+	s.push("font/sans", "version: 1.2.0\n")
+	s.expect(0, "update", "sans")
+	s.wantPins(brand, mono, acme+"font/sans@1.2.0", dusk)
+	done := s.expect(0, "update")
+	s.wantPins(acme+"brand/shop@1.1.0", acme+"font/sans@1.2.0", dusk)
+	Contains(t, done.stdout, "(from 1.0.0)", "removed")
+	Contains(t, done.stderr, "atoms add "+acme+"palette/dusk@2.0.0")
+	s.colleague().expect(0, "vendor", "atoms")
+
+	before = s.lockText()
+	s.push("font/sans", "version: 1.3.0\n")
+	s.origin.Break(Down)
+	s.expect(3, "update")
+	s.expect(3, "check")
+	Equal(t, "the file after an outage", s.lockText(), before)
+}
+
+func TestCheckTellsWhatIsTheMatterWithEachPin(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", brand)
+	s.push("font/mono", "version: 1.0.0\nlifecycle: deprecated\n")
+	s.push("palette/dusk", "version: 1.1.0\n")
+	Equal(t, "findings", s.findings(0), []string{mono + " deprecated", mono + " changed", dusk + " changed", dusk + " newer"})
+
+	s.push("font/sans", "version: 1.0.0\nlifecycle: retired\n")
+	s.sh("mkdir a b; cp atoms.lock a; cd b; atoms add --lock atoms.lock " + mono)
+	rows := s.expect(1, "check", "a/atoms.lock", "b/atoms.lock").stdout
+	Contains(t, squeeze(rows), "a/atoms.lock "+sans+" retired", "b/atoms.lock "+mono+" deprecated")
+
+	s.push("font/sans", "version: 1.0.0\n")
+	s.repository.Git("reset", "-q", s.repository.Git("commit-tree", "-m", "squashed", "HEAD^{tree}"))
+	s.repository.Git("reflog", "expire", "--expire=now", "--all")
+	s.repository.Git("gc", "-q", "--prune=now")
+	for _, w := range []*world{s.world, s.colleague()} { // The first still has the files.
+		Contains(t, strings.Join(w.findings(1), "\n"), dusk+" unavailable")
+	}
+}
+
+func TestUpdateResolvesAMerge(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", acme+"palette/dusk@1")
+	const commit = "git -c user.name=a -c user.email=a@example.com commit -qam change; "
+	s.sh("git init -q -b main; git add atoms.lock; " + commit + "git branch other")
+	s.push("palette/dusk", "version: 1.0.0\naccent: red\n")
+	s.sh("atoms update; atoms add " + sans + "; " + commit + "git checkout -q other")
+	s.push("palette/dusk", "version: 1.0.0\naccent: blue\n")
+	s.sh("atoms update; atoms add " + mono + "; " + commit + "! git -c user.name=a -c user.email=a@example.com merge main")
+	for _, command := range [][]string{{"check"}, {"add", brand}, {"vendor", "atoms"}, {"cache", "fetch", "--lock", "atoms.lock"}} {
+		Contains(t, s.expect(4, command...).stderr, "conflict markers", "atoms update")
+	}
+	s.expect(0, "update")
+	s.wantPins(mono, sans, dusk)
+	Equal(t, "findings", s.findings(0, "--strict"), nil)
+}
+
+func TestTheNearestLockFileIsUsed(t *testing.T) {
+	s := newStudio(t)
+	s.sh("atoms add " + sans + "; mkdir -p src/deep other/.git; cd src/deep; atoms add " + mono)
+	s.wantPins(mono, sans)
+	Contains(t, s.check(4, s.shell("cd other; atoms check")).stderr, "no atoms.lock", "atoms add")
+
+	needFUSE(t)
+	read := ` -- sh -c 'cat "$ATOMS_ROOT/` + dusk + `/dusk.yaml"'`
+	Contains(t, s.check(0, s.shell("cd src; atoms run"+read)).stderr, "not pinned", "--locked")
+	Contains(t, s.check(1, s.shell("cd src; atoms run --locked"+read)).stderr, dusk+": not in")
+}
+
+func TestALockFileAsEditorsSaveIt(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", brand)
+	for form, text := range Saved(s.lockText()) {
+		Files{project.FileName: text}.Write(t, s.home)
+		s.expect(0, "update")
+		Equal(t, "the file that is up to date, as "+form, s.lockText(), text)
+		s.expect(0, "add", acme+"brand/blog")
+		Equal(t, "pins, as "+form, strings.Count(s.lockText(), "[[atom]]"), 5)
+	}
+}
+
+func TestALockFileKeepsItsOwnerAndMode(t *testing.T) {
+	need(t, os.Geteuid() == 0, "root")
+	s := newStudio(t)
+	s.sh("atoms add " + sans + "; chown 4321:4322 atoms.lock; chmod 660 atoms.lock; atoms add " + mono)
+	Equal(t, "owner and mode", s.sh("stat -c '%u:%g %a' atoms.lock"), "4321:4322 660\n")
+}
+
+func TestLockFilesThatCannotBeUsed(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	s := newStudio(t)
+	s.sh("atoms add --lock host.lock " + sans + "; touch atoms.lock; truncate -s 8G huge.lock; ln -s /dev/zero endless.lock")
+	bind(t, s.home+"/host.lock", s.home+"/atoms.lock")
+	Contains(t, s.expect(1, "add", mono).stderr, "mount its folder")
+	s.wantPins(sans)
+	for _, name := range []string{"huge.lock", "endless.lock"} {
+		Contains(t, s.expect(4, "check", name).stderr, "over the limit")
+	}
+}
+
+func TestAColleagueIsToldWhichSourceToAdd(t *testing.T) {
+	s := newStudio(t)
+	s.configure(strings.Replace(s.source(), "://", "://deploy:secret@", 1))
+	s.expect(0, "add", sans)
+	Equal(t, "the file has the credential", strings.Contains(s.lockText(), "secret"), false)
+	other, asked := s.colleague(), s.origin.Count("")
+	other.configure()
+	_, table, _ := strings.Cut(other.run("vendor", "atoms").stderr, "\n\n")
+	Equal(t, "requests to the source that the file notes", s.origin.Count(""), asked)
+	other.configure(table)
+	other.expect(0, "vendor", "atoms")
+
+	s.configure(fmt.Sprintf("[[source]]\ncatalog = 'acme-atoms'\nurl = %q", s.repository.Dir))
+	Equal(t, "a local path is noted", strings.Contains(s.expect(0, "cache", "lock", mono).stdout, "source"), false)
+}
+
+func TestVendor(t *testing.T) {
+	s := newStudio(t)
+	s.sh("atoms add " + brand + "; atoms vendor first; atoms vendor second; diff -r --no-dereference first second")
+	Equal(t, "the folder", s.sh("cd first; ls -A; readlink "+acme+"font/sans@{1,1.0,latest}"), "acme-atoms\n"+strings.Repeat("sans@1.0.0\n", 3))
+
+	other := s.colleague()
+	other.configure("[[source]]\ncatalog = 'acme-atoms'\nurl = '" + s.home + "/first'")
+	other.sh("atoms vendor atoms; atoms vendor --check atoms; rm atoms.lock; atoms add " + acme + "brand/shop@1")
+	other.wantPins(brand, mono, sans, dusk)
+
+	s.sh("rm -r .atoms/cache")
+	asked := s.origin.Count("")
+	for _, change := range []string{"echo >> " + sans + "/sans.yaml", "touch " + sans + "/more", "rm -r " + mono, "rm " + acme + "font/sans@1", "touch notes"} {
+		s.sh("rm -r second; cp -a first second; atoms vendor --check second; cd second; " + change)
+		s.expect(1, "vendor", "--check", "second")
+	}
+	Equal(t, "requests for checks", s.origin.Count(""), asked)
+	Contains(t, s.expect(4, "vendor", "second").stderr, `"notes"`)
+	s.sh("test -e second/notes")
+
+	s.sh("atoms add " + sans + "; atoms remove shop; atoms vendor first")
+	Equal(t, "what is left", s.sh("cd first; echo */*"), acme+"font\n")
+	Equal(t, "atoms", len(Must(fs.Glob(os.DirFS(s.home), "first/*/*/*@1.0.0"))), 1)
+}
+
+func TestWriteLockNamesThePinsThatItDrops(t *testing.T) {
+	s := newStudio(t)
+	needFUSE(t)
+	s.expect(0, "add", sans, mono)
+	done := s.expect(0, "run", "--write-lock", "atoms.lock", "--", "sh", "-c", `ls "$ATOMS_ROOT/`+sans+`"`)
+	Contains(t, done.stderr, mono+": the command did not use it")
+	s.wantPins(sans)
+}
+
+func TestFetchOfAnAliasWithoutAMountWarns(t *testing.T) {
+	s := newStudio(t)
+	Contains(t, s.expect(0, "cache", "fetch", acme+"font/sans@1").stderr, "only in a mount or a vendor folder")
+	Equal(t, "for an ID", s.expect(0, "cache", "fetch", "acme-atoms://fonts/sans@1.0.0").output(), s.path(sans)+"\n")
+	s.wantErrno(acme+"font/sans@1", syscall.ENOENT)
+}
+
+// The pins note each reference that leads to an atom, and the others are warned of.
+func TestEveryReferenceOfThePublicCatalogs(t *testing.T) {
+	dir, w := publicCatalogs(t), newWorld(t)
+	var sources, ids []string
+	for catalog, atoms := range expectedAtoms(t, dir) {
+		sources = append(sources, fmt.Sprintf("[[source]]\ncatalog = %q\nurl = %q", catalog, filepath.Join(dir, catalog+".tar.gz")))
+		for _, a := range atoms {
+			if !a.retired {
+				ids = append(ids, a.id)
+			}
+		}
+	}
+	w.configure(sources...)
+	got := map[string]bool{}
+	for _, warning := range w.report(0, append([]string{"add"}, ids...)...).Warnings {
+		if from, _, ok := strings.Cut(warning, ": its reference to"); ok {
+			got[from+"\t-"] = true
+		}
+	}
+	pins := Must(verify.ParseLockFile("the file", []byte(w.lockText())))
+	for from, pin := range pins {
+		for _, to := range pin.Notes.Refs {
+			if alias, ok := atom.ParseAlias(to); ok {
+				to = alias.Matches(pins.IDs())[0].String()
+			}
+			got[from.String()+"\t"+to] = true
+		}
+	}
+	rows := strings.Split(strings.TrimSpace(string(Must(os.ReadFile(dir+"/references.tsv")))), "\n")[1:]
+	want := map[string]bool{}
+	for _, row := range rows {
+		if want[row] = true; !got[row] {
+			t.Errorf("missing: %s", row)
+		}
+	}
+	for row := range got {
+		if !want[row] {
+			t.Errorf("not expected: %s", row)
+		}
+	}
+}
+
+func TestTheReferencesOfAnAgent(t *testing.T) {
+	dir, w := publicCatalogs(t), newWorld(t)
+	files := Must(Read(os.DirFS(dir + "/ai-atoms-sample")))
+	var agent struct {
+		Persona         string
+		Tools, Policies []string
+	}
+	Check(t, json.Unmarshal([]byte(files["atoms/agent/code-reviewer.json"]), &agent))
+	for _, name := range append(append(agent.Tools, agent.Policies...), agent.Persona) { // The sample lacks most of them.
+		files["atoms/"+name+".json"] = `{"version": "1.0.0"}`
+	}
+	files.Write(t, w.home+"/ai")
+	w.configure("[[source]]\ncatalog = 'ai-atoms'\nurl = '~/ai'")
+	Equal(t, "pins", len(w.report(0, "add", "ai-atoms/agent/code-reviewer").Changes), 1+9)
+}

@@ -1,0 +1,281 @@
+package project
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/verify"
+)
+
+// Vendor makes dir hold exactly the pinned atoms, and the links that a mount would give for aliases. It changes nothing
+// unless it has them all, and leaves those alone that are right. mode is that of executable files.
+func (c *Command) Vendor(ctx context.Context, pins verify.LockFile, dir string, mode fs.FileMode) ops.Report {
+	have, err := survey(dir)
+	if err == nil && len(have.others) > 0 {
+		err = atom.Errorf(atom.Usage, "%s holds %q, which `atoms vendor` did not write; name an empty or new folder", dir, have.others[0])
+	}
+	if err != nil {
+		return ops.Failure(err)
+	}
+	defer c.cache.Lease(pins)()
+	// The pins of one commit are fetched together, so that its snapshot is read once.
+	ids := slices.SortedStableFunc(slices.Values(pins.IDs()), func(a, b atom.ID) int { return cmp.Compare(pins[a].Commit, pins[b].Commit) })
+	entries := each(c, ids, func(id atom.ID) *cache.Entry {
+		req := c.request(pins[id], false)
+		req.Warn = c.warn
+		entry, err := c.cache.Get(ctx, id, req)
+		if err != nil {
+			c.fail(id.String(), err)
+		}
+		return entry
+	})
+	byID := map[atom.ID]*cache.Entry{}
+	for i, entry := range entries {
+		if entry != nil {
+			defer entry.Release()
+			byID[ids[i]] = entry
+		}
+	}
+	if len(byID) == len(ids) {
+		if err := c.write(ctx, have, pins, byID, mode); err != nil {
+			c.fail("", atom.Errorf(atom.Storage, "the atoms cannot be written to %s: %w", dir, err))
+		}
+	}
+	return c.finish(ctx)
+}
+
+// write makes links first and removes them last, so that survey knows the folder again after a crash.
+func (c *Command) write(ctx context.Context, have folder, pins verify.LockFile, entries map[atom.ID]*cache.Entry, mode fs.FileMode) error {
+	links := aliases(pins)
+	if err := os.MkdirAll(have.dir, 0o755); err != nil {
+		return err
+	}
+	for link, target := range links {
+		if at := filepath.Join(have.dir, link); have.links[link] != target {
+			if err := replace(at, func(temporary string) error { return os.Symlink(target, temporary) }); err != nil {
+				return err
+			}
+		}
+	}
+	c.report.Changes = have.differences(pins)
+	failures := each(c, c.report.Changes, func(change ops.PinChange) error {
+		id, err := atom.ParseID(change.ID)
+		switch at := filepath.Join(have.dir, change.ID); {
+		case err != nil:
+			return nil // It is a link.
+		case pins[id] == nil:
+			return os.RemoveAll(at)
+		default:
+			return replace(at, func(temporary string) error { return copyAtom(entryFS{ctx, entries[id]}, temporary, mode) })
+		}
+	})
+	if err := cmp.Or(failures...); err != nil {
+		return err
+	}
+	for _, link := range slices.Concat(slices.Collect(maps.Keys(have.links)), have.debris) {
+		if at := filepath.Join(have.dir, link); links[link] == "" {
+			if err := os.RemoveAll(at); err != nil {
+				return err
+			}
+			_, _ = os.Remove(filepath.Dir(at)), os.Remove(filepath.Dir(filepath.Dir(at))) // They go if they are empty.
+		}
+	}
+	c.report.Changes = slices.DeleteFunc(c.report.Changes, func(change ops.PinChange) bool { return isLink(change.ID) })
+	return nil
+}
+
+func isLink(name string) bool {
+	_, isAlias := atom.ParseAlias(name)
+	return isAlias
+}
+
+// temporaryPrefix starts the name of a folder or a link that is being made.
+const temporaryPrefix = ".vendor-"
+
+// replace has create make a file or a folder beside path, and then puts that in its place.
+func replace(path string, create func(temporary string) error) error {
+	temporary := filepath.Join(filepath.Dir(path), fmt.Sprintf("%s%.8x", temporaryPrefix, sha256.Sum256([]byte(path))))
+	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.RemoveAll(temporary)); err != nil {
+		return err
+	}
+	defer os.RemoveAll(temporary)
+	if err := create(temporary); err != nil {
+		return err
+	}
+	if os.Rename(temporary, path) == nil {
+		return nil
+	}
+	return errors.Join(os.RemoveAll(path), os.Rename(temporary, path))
+}
+
+func copyAtom(from entryFS, dir string, executable fs.FileMode) error {
+	for _, file := range from.entry.Files() {
+		mode, to := executable&^0o111, filepath.Join(dir, file.Name)
+		if from.entry.Executable(file) {
+			mode = executable
+		}
+		if err := os.MkdirAll(filepath.Dir(to), 0o755); err != nil {
+			return err
+		}
+		out, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+		if err != nil {
+			return err
+		}
+		_, err = io.Copy(out, &entryFile{entryFS: from, file: file})
+		if err := errors.Join(err, out.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// aliases returns the path of each link that a mount would give under a lock file, with its target.
+func aliases(pins verify.LockFile) map[string]string {
+	links, pinned := map[string]string{}, versionsOf(pins)
+	for id := range pins {
+		n, numbers := name(id), strings.Split(id.Version, ".")
+		for _, n.Version = range []string{"latest", numbers[0], numbers[0] + "." + numbers[1]} {
+			target, _ := pinned.find(n)
+			links[n.String()] = target.Name()
+		}
+	}
+	return links
+}
+
+// folder is what a vendor folder holds. Its paths are below dir.
+type folder struct {
+	dir    string
+	atoms  map[atom.ID]bool
+	links  map[string]string
+	debris []string
+	others []string // What Vendor would never write.
+}
+
+// survey follows no link. A folder that does not exist is empty.
+func survey(dir string) (folder, error) {
+	f := folder{dir: dir, atoms: map[atom.ID]bool{}, links: map[string]string{}}
+	err := fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
+		id, notAnID := atom.ParseID(name)
+		switch depth := strings.Count(name, "/"); {
+		case err != nil || name == ".":
+			return err
+		case depth < 2 && entry.IsDir() && atom.ValidName(entry.Name()):
+			return nil
+		case notAnID == nil && entry.IsDir():
+			f.atoms[id] = true
+		case isLink(name) && entry.Type() == fs.ModeSymlink:
+			f.links[name], err = os.Readlink(filepath.Join(dir, name))
+		case depth == 2 && strings.HasPrefix(entry.Name(), temporaryPrefix):
+			f.debris = append(f.debris, name)
+		case entry.IsDir() || !atom.IsLitter(entry.Name()):
+			f.others = append(f.others, name)
+		}
+		if entry.IsDir() {
+			return fs.SkipDir
+		}
+		return err
+	})
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return f, atom.Errorf(atom.Usage, "the folder %s cannot be read: %w", dir, err)
+	}
+	// Without this, someone's own catalog could pass for a vendor folder, and be removed.
+	for _, id := range slices.SortedFunc(maps.Keys(f.atoms), atom.ID.Compare) {
+		if f.links[path.Join(id.Catalog, id.Class, id.Slug)+"@latest"] == "" {
+			f.others = append(f.others, id.String())
+		}
+	}
+	return f, nil
+}
+
+// differences returns what Vendor would do to atoms and links, sorted.
+func (f folder) differences(pins verify.LockFile) []ops.PinChange {
+	changes, links := []ops.PinChange{}, aliases(pins)
+	note := func(name, change string) { changes = append(changes, ops.PinChange{ID: name, Change: change}) }
+	for id, pin := range pins {
+		if !f.atoms[id] {
+			note(id.String(), "added")
+		} else if !meets(os.DirFS(filepath.Join(f.dir, id.String())), pin) {
+			note(id.String(), "updated")
+		}
+	}
+	for id := range f.atoms {
+		if pins[id] == nil {
+			note(id.String(), "removed")
+		}
+	}
+	for link, target := range links {
+		if f.links[link] == "" {
+			note(link, "added")
+		} else if f.links[link] != target {
+			note(link, "updated")
+		}
+	}
+	for link := range f.links {
+		if links[link] == "" {
+			note(link, "removed")
+		}
+	}
+	slices.SortFunc(changes, func(a, b ops.PinChange) int { return cmp.Compare(a.ID, b.ID) })
+	return changes
+}
+
+// meets reports whether a folder has the pinned files, and nothing else but litter.
+func meets(dir fs.FS, pin *verify.Pinned) bool {
+	var files []atom.File
+	err := fs.WalkDir(dir, ".", func(name string, entry fs.DirEntry, err error) error {
+		_, isPinned := atom.FindFile(pin.Files, name)
+		switch {
+		case err != nil || entry.IsDir() || (!isPinned && atom.IsLitter(entry.Name())):
+			return err
+		case !isPinned || !entry.Type().IsRegular():
+			return fs.ErrInvalid
+		}
+		file, err := dir.Open(name)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		sum := sha256.New()
+		size, err := io.Copy(sum, file)
+		files = append(files, atom.File{Name: name, Size: size, Digest: atom.Digest(sum.Sum(nil))})
+		return err
+	})
+	slices.SortFunc(files, func(a, b atom.File) int { return cmp.Compare(a.Name, b.Name) })
+	var manifest []byte
+	if i, ok := atom.FindFile(files, atom.ManifestName); ok && files[i].Size <= atom.MaxManifestSize && pin.NeedsManifest(files) {
+		manifest, _ = fs.ReadFile(dir, atom.ManifestName) // Without it, the pin is not met.
+	}
+	return err == nil && pin.Difference(files, manifest) == ""
+}
+
+// CheckVendor fails for each thing in which dir differs from what Vendor would write. It needs no cache.
+func CheckVendor(pins verify.LockFile, dir string) (report ops.Report) {
+	have, err := survey(dir)
+	if err != nil {
+		return ops.Failure(err)
+	}
+	causes := map[string]string{"added": "is missing", "updated": "is not what is pinned", "removed": "is not pinned"}
+	for _, change := range have.differences(pins) {
+		report.Fail(atom.Errorf(atom.PinMismatch, "%s; run `atoms vendor`", causes[change.Change]), change.ID, filepath.Join(dir, change.ID))
+	}
+	for _, name := range slices.Concat(have.others, have.debris) {
+		if _, err := atom.ParseID(name); err != nil {
+			report.Fail(atom.Errorf(atom.PinMismatch, "%q is no pinned atom; remove it", name), "", filepath.Join(dir, name))
+		}
+	}
+	return report
+}
