@@ -16,6 +16,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -40,6 +41,8 @@ type rig struct {
 	delayed  string // the origin, with addedDelay on each request
 	small    job
 	cleanups []func()
+
+	delayedRequests *atomic.Int64
 }
 
 func (r *rig) open(parent string) {
@@ -66,7 +69,9 @@ func (r *rig) open(parent string) {
 	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(r.origin)))
 	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 128}
 	proxy.ErrorLog = log.New(io.Discard, "", 0) // A client that hangs up is no news.
+	r.delayedRequests = new(atomic.Int64)
 	slow := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+		r.delayedRequests.Add(1)
 		time.Sleep(addedDelay)
 		proxy.ServeHTTP(w, req)
 	}))

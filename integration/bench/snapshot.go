@@ -3,8 +3,10 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
+	"os/exec"
 	"path"
 	"path/filepath"
 	"strings"
@@ -17,6 +19,7 @@ func snapshot(r *rig) {
 	if byID, byPath := r.writeBrands(); byID.files != nil {
 		m := r.medians(r.readBrands(byID), func() float64 { return r.newRcloneAt(r.delayed).with(r.reading(byPath)) })
 		fasterThanRclone("the public brand atoms cold, 20 ms added", "s", m[0], m[1], 15)
+		r.addBrands()
 	}
 }
 
@@ -58,4 +61,24 @@ func (r *rig) writeBrands() (byID, byPath job) {
 	byID.size = byPath.size
 
 	return byID, byPath
+}
+
+// addBrands pins every brand with its palette and fonts, and compares that with fetching the same atoms.
+func (r *rig) addBrands() {
+	fresh := func(args ...string) *exec.Cmd {
+		return r.newOursFor(brand, r.delayed+"/"+brand+".tar.gz").atoms(args...)
+	}
+	add := func() *exec.Cmd {
+		return fresh("add", "--json", "--lock", must(os.MkdirTemp(r.dir, "project"))+"/atoms.lock", brand+"/brand")
+	}
+	var added struct{ Changes []struct{ ID string } }
+	before := r.delayedRequests.Load()
+	check(json.Unmarshal(must(add().Output()), &added))
+	under("`add` of every brand", "requests", float64(r.delayedRequests.Load()-before), 4)
+	fetch := []string{"cache", "fetch"}
+	for _, change := range added.Changes {
+		fetch = append(fetch, change.ID)
+	}
+	m := r.medians(onQuietDisk(add), onQuietDisk(func() *exec.Cmd { return fresh(fetch...) }))
+	atMost(fmt.Sprintf("`add` of every brand, %d atoms in all, 20 ms added", len(added.Changes)), "s", m[0], "`cache fetch`", m[1], 1.5)
 }
