@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -123,9 +124,13 @@ func (a *app) verifyCommand() *cobra.Command {
 		ValidArgsFunction: a.completeCached,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.send(cmd, args, req, func(report ops.Report) {
-				t := table{{"ID", "RESULT"}}
+				t, checked := table{{"ID", "RESULT"}}, map[string]string{
+					"verified":   "verified: it has its publisher's hash",
+					"unhashed":   "intact: it is as it was cached; its publisher gives no hash",
+					"mismatched": "intact: it is as it was cached, which is not its publisher's hash",
+				}
 				for _, info := range report.Atoms {
-					t.row(info.ID, info.Verification)
+					t.row(info.ID, cmp.Or(checked[info.Verification], info.Verification))
 				}
 				if len(report.Atoms) > 0 || len(report.Errors) == 0 {
 					a.printTable(t)
