@@ -93,11 +93,10 @@ func squeeze(text string) string { return strings.Join(strings.Fields(text), " "
 func TestEveryCommandHasAnExample(t *testing.T) {
 	w := newWorld(t)
 	for _, group := range []string{"", "cache"} {
-		_, listed, _ := strings.Cut(w.sh("atoms "+group+" --help"), "Available Commands:\n")
-		listed, _, _ = strings.Cut(listed, "\n\n")
-		Equal(t, "commands are listed", strings.Count(listed, "\n") > 3, true)
-		for line := range strings.Lines(listed) {
-			if name := strings.Fields(line)[0]; name != "help" {
+		listed := regexp.MustCompile(`(?m)^  ([a-z]+)  +[A-Z]`).FindAllStringSubmatch(w.sh("atoms "+group+" --help"), -1)
+		Equal(t, "commands are listed", len(listed) > 3, true)
+		for _, line := range listed {
+			if name := line[1]; name != "help" {
 				Contains(t, w.sh("atoms "+group+" "+name+" --help"), "Examples:")
 			}
 		}

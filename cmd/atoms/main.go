@@ -76,10 +76,11 @@ func run(ctx context.Context, args []string, umask int) int {
 }
 
 func (a *app) rootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false // The help lists commands in the order of their use.
 	root := &cobra.Command{
 		Use:   "atoms",
 		Short: "Read versioned atoms by path: fetched on first use, verified, and cached",
-		Example: "  atoms mount\n" +
+		Example: "  atoms mount --browse\n" +
 			"  cat ~/.atoms/cache/example-atoms/guide/hello@1.0.0/hello.md",
 		Version:          programVersion(),
 		SilenceErrors:    true,
@@ -101,15 +102,22 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
-	root.AddCommand(cache, a.statusCommand(), a.versionCommand())
+	addGroup(root, "A project's atoms:", slices.Concat(a.projectCommands(), a.runCommands()))
+	addGroup(root, "The mount and the cache:", append(a.mountCommands(), a.statusCommand(), cache))
+	addGroup(root, "Publishing:", a.publishCommands())
+	root.AddCommand(a.versionCommand())
 	root.AddCommand(signposts(cache)...)
-	root.AddCommand(a.projectCommands()...)
-	root.AddCommand(a.mountCommands()...)
-	root.AddCommand(a.runCommands()...)
-	root.AddCommand(a.publishCommands()...)
 	root.AddCommand(buildCommands...)
 	addCompletionCommand(root)
 	return root
+}
+
+func addGroup(root *cobra.Command, title string, commands []*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	for _, cmd := range commands {
+		cmd.GroupID = title
+		root.AddCommand(cmd)
+	}
 }
 
 // signposts answer `atoms fetch` and its like with the command that was meant.
