@@ -399,3 +399,27 @@ func TestTheReferencesOfAnAgent(t *testing.T) {
 	w.configure("[[source]]\ncatalog = 'ai-atoms'\nurl = '~/ai'")
 	Equal(t, "pins", len(w.report(0, "add", "ai-atoms/agent/code-reviewer").Changes), 1+9)
 }
+
+func TestANameThatIsNearlyRightGetsASuggestion(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", brand)
+	for command, meant := range map[string]string{
+		"add acme-atoms/font/snas@1":               acme + "font/sans@1",
+		"add acme-atom/fonts/sans":                 acme + "font/sans",
+		"add acme-atoms/font/Sans":                 acme + "font/sans",
+		"cache fetch acme-atoms/font/dusk@1.0.0":   dusk,
+		"cache fetch acme-atoms/font/sans@1.0.1":   sans,
+		"cache fetch acme-atoms/Font/sans@1.0.0":   sans,
+		"cache lock acme-atoms/palete":             acme + "palette",
+		"cache inspect acme-atoms/font/monk@1.0.0": mono,
+		"cache list --remote acme-atom":            "acme-atoms",
+		"remove shpo":                              "shop",
+		"update fonts/sans":                        "font/sans",
+		"cache fetch acme-atoms/font/other@1.0.0":  "",
+		"cache inspect acme-atoms/brand/blog":      "",
+	} {
+		_, got, _ := strings.Cut(s.run(strings.Fields(command)...).stderr, "did you mean ")
+		Equal(t, command, strings.TrimSuffix(got, "?\n"), meant)
+	}
+	Equal(t, "completion", s.expect(0, "__complete", "remove", acme+"p").stdout, dusk+"\n:4\n")
+}

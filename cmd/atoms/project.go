@@ -37,7 +37,11 @@ func (a *app) addCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.editProject(cmd, settings, file.Path, func(c *project.Command) ops.Report { return c.Add(cmd.Context(), file, args, !noRefs) })
+			return a.editProject(cmd, settings, file.Path, func(c *project.Command) ops.Report {
+				report := c.Add(cmd.Context(), file, args, !noRefs)
+				a.suggest(cmd.Context(), settings, args, report.Errors, true)
+				return report
+			})
 		},
 	}
 	cmd.Flags().BoolVar(&noRefs, "no-refs", false, "leave out the atoms that they refer to")
@@ -46,10 +50,11 @@ func (a *app) addCommand() *cobra.Command {
 
 func (a *app) removeCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "remove ID|SLUG...",
-		Short:   "Drop pins, and those that only they needed",
-		Example: "  atoms remove brand-atoms/brand/stripe",
-		Args:    cobra.MinimumNArgs(1),
+		Use:               "remove ID|SLUG...",
+		Short:             "Drop pins, and those that only they needed",
+		Example:           "  atoms remove brand-atoms/brand/stripe",
+		ValidArgsFunction: completePinned,
+		Args:              cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			file, _, err := a.openProject(cmd, args, readExisting)
 			if err == nil {
@@ -63,9 +68,10 @@ func (a *app) removeCommand() *cobra.Command {
 func (a *app) updateCommand() *cobra.Command {
 	var options project.UpdateOptions
 	cmd := &cobra.Command{
-		Use:     "update [ID|SLUG...]",
-		Short:   "Move pins to the newest content within what was asked for",
-		Example: "  atoms update --dry-run --diff\n  atoms update brand-atoms/font/inter",
+		Use:               "update [ID|SLUG...]",
+		Short:             "Move pins to the newest content within what was asked for",
+		Example:           "  atoms update --dry-run --diff\n  atoms update brand-atoms/font/inter",
+		ValidArgsFunction: completePinned,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			file, settings, err := a.openProject(cmd, args, project.ReadMerged)
 			if err != nil {

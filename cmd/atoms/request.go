@@ -60,6 +60,9 @@ func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string
 	for _, arg := range args {
 		name, err := resolveName(settings, a.fromURI(cmd, settings, arg, req.Op), req.Op)
 		if err != nil {
+			if meant := a.meant(cmd.Context(), settings, name, false); meant != "" {
+				err = atom.Errorf(atom.Usage, "%w; did you mean %s?", err, meant)
+			}
 			return ops.Report{}, err
 		}
 		req.Names = append(req.Names, name)
@@ -71,7 +74,9 @@ func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string
 	}
 	bar := a.newProgressBar(req.Op)
 	defer bar.clear()
-	return control.Run(cmd.Context(), settings, req, logger, bar.update), nil
+	report := control.Run(cmd.Context(), settings, req, logger, bar.update)
+	a.suggest(cmd.Context(), settings, req.Names, report.Errors, req.Op == ops.Fetch || req.Op == ops.Lock)
+	return report, nil
 }
 
 // fromURI asks the catalog, or for a command that needs no network the cache, whether a URI's class is in the plural.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/text/spelling"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -295,18 +296,30 @@ func named(pins verify.LockFile, typed []string) (ids []atom.ID, _ error) {
 	for _, text := range typed {
 		slugs, before := map[name]bool{}, len(ids)
 		for _, id := range pins.IDs() {
-			if slices.ContainsFunc(FromURI(text), func(spelling string) bool { return isNamedBy(id, spelling) }) {
+			if slices.ContainsFunc(FromURI(text), func(form string) bool { return isNamedBy(id, form) }) {
 				ids, slugs[name(id).slug()] = append(ids, id), true
 			}
 		}
 		if len(ids) == before {
-			return nil, atom.Errorf(atom.NotPinned, "the lock file has no pin for %q; name one by its ID or its slug", text)
+			return nil, noPin(pins, text)
 		}
 		if first := ids[before]; len(slugs) > 1 && !strings.HasPrefix(first.String(), text+"/") {
 			return nil, atom.Errorf(atom.Usage, "%q may be %s or %s; name one with its catalog and class", text, first, ids[len(ids)-1])
 		}
 	}
 	return ids, nil
+}
+
+func noPin(pins verify.LockFile, text string) error {
+	var spellings []string // They have as many parts as the text.
+	path, _, _ := strings.Cut(text, "@")
+	for _, id := range pins.IDs() {
+		spellings = append(spellings, strings.Join([]string{id.Catalog, id.Class, id.Slug}[max(2-strings.Count(path, "/"), 0):], "/"))
+	}
+	if meant := spelling.Nearest(path, spellings); meant != "" {
+		return atom.Errorf(atom.NotPinned, "the lock file has no pin for %q; did you mean %s?", text, meant)
+	}
+	return atom.Errorf(atom.NotPinned, "the lock file has no pin for %q; name one by its ID or its slug", text)
 }
 
 func isNamedBy(id atom.ID, text string) bool {
