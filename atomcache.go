@@ -29,6 +29,7 @@ type Options struct {
 	Root    string // Root is a cache root, as for --cache-dir.
 	Lock    string // Lock is a lock file. Only the atoms that it pins can be read, with the pinned bytes.
 	Offline bool   // Offline keeps the Cache from fetching over the network.
+	Browse  bool   // Browse has listings also show what catalogs publish, as --browse does.
 
 	// Logger hears of stale drafts, deprecated atoms and failing sources. If it is nil, nothing is logged.
 	Logger *slog.Logger
@@ -87,6 +88,7 @@ func Open(ctx context.Context, options Options) (*Cache, error) {
 	for _, warning := range settings.Warnings {
 		options.Logger.Warn(warning)
 	}
+	settings.Browse = settings.Browse || options.Browse
 	c := &Cache{options: options, settings: settings}
 	if options.Lock != "" {
 		if c.pins, err = ops.ReadPins(options.Lock); err != nil {

@@ -16,7 +16,7 @@ var _ fs.FS = (*Cache)(nil)
 var errNoSuchFile = atom.Errorf(atom.NotFound, "no such file or folder")
 
 // Open opens a file or folder. A name within an atom fetches that atom, if it is missing or has expired.
-// The root, a catalog and a class list what is cached, and use no network.
+// The root, a catalog and a class list what is cached, and use no network unless the Cache is to browse.
 func (c *Cache) Open(name string) (file fs.File, err error) {
 	if !fs.ValidPath(name) {
 		return nil, pathError("open", name, atom.Errorf(atom.Usage, "%w: write a relative path with single slashes", fs.ErrInvalid))
@@ -73,7 +73,11 @@ func (c *Cache) openListing(t tree, name string) (fs.File, error) {
 	}
 	dir := &folder{info: folderInfo(path.Base(name), time.Time{})}
 	for _, child := range names {
-		dir.entries = append(dir.entries, listed{fsys: c, path: path.Join(name, child)})
+		entry := fs.DirEntry(listed{fsys: c, path: path.Join(name, child)})
+		if c.settings.Browse {
+			entry = fs.FileInfoToDirEntry(folderInfo(child, time.Time{}))
+		}
+		dir.entries = append(dir.entries, entry)
 	}
 	return dir, nil
 }

@@ -72,7 +72,7 @@ func (t *localTree) list(ctx context.Context, catalog, class string) ([]string, 
 	case t.atoms.Listing.CheckCatalog(catalog) != nil:
 		return nil, errNoSuchFile
 	}
-	return t.atoms.Listing.Names(ctx, catalog, class, false)
+	return t.atoms.Listing.Names(ctx, catalog, class)
 }
 
 func (t *localTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, error) {

@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -47,7 +48,21 @@ func (t *mountedTree) list(ctx context.Context, catalog, class string) ([]string
 		return nil, t.explain(ctx, err, nil)
 	}
 	defer dir.Close()
-	return dir.Readdirnames(-1)
+	names, err := dir.Readdirnames(-1)
+	if err != nil || catalog == "" || !t.cache.settings.Browse || t.cache.pins != nil {
+		return names, err
+	}
+	req := t.cache.request(ops.ListRemote) // The mount itself may not browse.
+	req.Names = []string{strings.TrimSuffix(catalog+"/"+class, "/")}
+	report, _ := control.Ask(ctx, req, nil) // As in a mount's listing, an outage leaves what is cached.
+	for _, info := range report.Atoms {
+		if info.Lifecycle != atom.Retired {
+			name, _, _ := strings.Cut(strings.TrimPrefix(info.ID, req.Names[0]+"/"), "/")
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names), nil
 }
 
 func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, error) {

@@ -37,11 +37,11 @@ func (fs *filesystem) describe(n *node, attr *fuse.Attr) time.Duration {
 	case aliasKind:
 		attr.Mode, attr.Size = fuse.S_IFLNK|0o777, uint64(cmp.Or(len(fs.targetOf(n)), maxNameSize))
 	}
+	attr.Blocks = (attr.Size + 511) / 512
+	attr.SetTimes(&modified, &modified, &modified)
 	if fs.isPlaceholder(n) {
 		return 0
 	}
-	attr.Blocks = (attr.Size + 511) / 512
-	attr.SetTimes(&modified, &modified, &modified)
 	return attrTimeout
 }
 
@@ -65,7 +65,7 @@ func (fs *filesystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 	fs.mu.Lock()
 	placeholder := fs.isPlaceholder(n)
 	fs.mu.Unlock()
-	if placeholder {
+	if placeholder && !fs.isOnlyListed(n) {
 		if status := fs.fillPlaceholder(request{cancel, &in.InHeader}, n); !status.Ok() {
 			return status
 		}
@@ -87,14 +87,14 @@ func (fs *filesystem) fillPlaceholder(r request, n *node) fuse.Status {
 	return status
 }
 
-// attributes takes fs.mu itself.
-func (fs *filesystem) attributes(cancel <-chan struct{}, in *fuse.InHeader) (map[string]string, fuse.Status) {
+// attributes fetches an atom that is only listed if they are wanted by name. It takes fs.mu itself.
+func (fs *filesystem) attributes(cancel <-chan struct{}, in *fuse.InHeader, byName bool) (map[string]string, fuse.Status) {
 	n := fs.ref(in.NodeId)
 	if n == nil {
 		return nil, fuse.OK
 	}
 	defer fs.unref(n)
-	if n.Kind != atomKind {
+	if n.Kind != atomKind || (!byName && fs.isOnlyListed(n)) {
 		return nil, fuse.OK
 	}
 	opened, status := fs.enter(request{cancel, in}, n)
@@ -113,7 +113,7 @@ func (fs *filesystem) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name s
 	if name == SecretAttribute && in.NodeId == fuse.FUSE_ROOT_ID && fs.secret != "" {
 		return fillXAttr(dest, fs.secret)
 	}
-	attributes, status := fs.attributes(cancel, in)
+	attributes, status := fs.attributes(cancel, in, strings.HasPrefix(name, xattrPrefix))
 	if !status.Ok() {
 		return 0, status
 	}
@@ -125,7 +125,7 @@ func (fs *filesystem) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name s
 }
 
 func (fs *filesystem) ListXAttr(cancel <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
-	attributes, status := fs.attributes(cancel, in)
+	attributes, status := fs.attributes(cancel, in, false) // Newer versions of ls -l list them.
 	if !status.Ok() {
 		return 0, status
 	}

@@ -160,7 +160,7 @@ func hasFolder(files []atom.File, name string) bool {
 }
 
 // enter returns the atom for a request on one of its folders, which may have been reached long ago, as a
-// working directory or a descriptor. The caller must unshare it. It takes fs.mu itself.
+// working directory or a descriptor. The caller must end its use of it. It takes fs.mu itself.
 func (fs *filesystem) enter(r request, n *node) (*shared[Atom], fuse.Status) {
 	fs.mu.Lock()
 	folder := fs.atomFolder(n)
@@ -198,12 +198,15 @@ func (fs *filesystem) inGracePeriod(v *version) bool {
 // lookupAtom remembers no failure. Some kernels repeat a failed revalidation as a lookup, and so have a failing source
 // asked twice. But that repeat looks just like the thread's next call, which must not get an old error.
 func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.EntryOut) fuse.Status {
-	k := keyOf(id.String())
+	k, offered := keyOf(id.String()), fs.isOffered(id)
 	fs.mu.Lock()
 	n := fs.nodes.Find(k)
 	timeout := lookupTimeout
 	if n != nil && n.Lookups > 0 && n.Has(linkedFlag) && !fs.version(n).isPlaceholder() {
 		timeout = 0 // the kernel takes no lock to ask about a name that it holds
+	} else if offered && !fs.empty.atLimit(r.Uid) {
+		defer fs.mu.Unlock()
+		return fs.grantPlaceholder(r, class, id, out)
 	}
 	fs.mu.Unlock()
 
@@ -227,6 +230,23 @@ func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.E
 	fs.bind(n, opened)
 	fs.version(n).grantedAt = time.Now()
 	return fs.grant(n, opened.ValidFor(), out)
+}
+
+// isOffered needs no lock.
+func (fs *filesystem) isOffered(id atom.ID) bool {
+	browser, ok := fs.source.(Browser)
+	return ok && browser.Offers(id)
+}
+
+// isOnlyListed reports whether n is a placeholder that may stay one until someone looks inside. It takes fs.mu itself.
+func (fs *filesystem) isOnlyListed(n *node) bool {
+	fs.mu.Lock()
+	var id atom.ID
+	if n.Kind == atomKind && fs.isPlaceholder(n) {
+		id = fs.peekVersion(n).ID
+	}
+	fs.mu.Unlock()
+	return id != atom.ID{} && fs.isOffered(id)
 }
 
 // lookupUnlisted has the kernel drop the folder's name after a while. No call to Changed would, and the source must keep
@@ -255,6 +275,7 @@ func (fs *filesystem) grantPlaceholder(r request, class *node, id atom.ID, out *
 			return fuse.EAGAIN // to wait here would keep the class locked for every other user
 		}
 		n = fs.addAtom(class, Version{ID: id})
+		n.Modified = class.Modified
 		fs.addEmpty(n, r.Uid)
 	}
 	n.Set(linkedFlag, true)

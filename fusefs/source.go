@@ -13,6 +13,7 @@
 // puts other callers of that name to sleep beyond the reach of SIGKILL. So a slow lookup is
 // answered with a placeholder whose attributes have already expired. The kernel's permission
 // check asks for them at once, and that request, which holds no lock, waits for the atom.
+// An atom that a Browser offers is a placeholder from the start, and only requests inside it wait.
 //
 // A mount can outlive its server. Everything that the kernel holds is in a node table, which is
 // complete before each reply. With Connect that table is in shared memory, and one process after
@@ -78,6 +79,12 @@ type Resolver interface {
 type Unlisted interface {
 	// ParseUnlisted returns what Open is to get for such a folder. Its String must be path.
 	ParseUnlisted(path string) (atom.ID, bool)
+}
+
+// Browser is a Source that lists atoms which it has not fetched.
+type Browser interface {
+	// Offers reports whether an atom is known to exist, so that only a look inside its folder needs an Open. It must not block.
+	Offers(id atom.ID) bool
 }
 
 // Caller is the thread that made a request. PID is 0 for one in another PID namespace.

@@ -5,6 +5,7 @@ package integration
 import (
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
@@ -14,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/atomcache/atomcache"
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
@@ -164,7 +166,56 @@ func TestBrowsingFetchesTheIndexAlone(t *testing.T) {
 	w.mount("--browse")
 	Equal(t, "ls", w.sh("cd ~/.atoms/cache; ls "+catalog+" "+catalog+"/kind"), catalog+":\nkind\nmore\n\n"+catalog+"/kind:\nslug@1.0.0\n")
 	Equal(t, "requests", []int{w.origin.Count("catalog.json"), w.origin.Count("@")}, []int{1, 0})
+	w.wantErrno(catalog+"/more/b@1.0.0", syscall.ENOENT) // This index tells no lifecycles, so a lookup has to ask.
 	w.want(id, files)
+}
+
+func TestBrowsingFetchesAnAtomOnlyAtALookInside(t *testing.T) {
+	w := newWorld(t)
+	files := Simple(id, atom.Retired, "x").In(id)
+	for i := range 153 {
+		files = files.And(Simple(numbered(i), atom.Draft, fmt.Sprint("text ", i)).In(numbered(i)))
+	}
+	w.origin.Put("catalog.tar.gz", files.TarGz(""))
+	w.configure("cache.browse = true", fmt.Sprintf("[[source]]\ncatalog = %q\nurl = '%s/catalog.tar.gz'", catalog, w.origin.URL))
+	Equal(t, "the mount browses", w.mount().Browse, true)
+	shown := w.sh("cd ~/.atoms/cache/" + catalog + "; ls -l --color=always . kind; compgen -d kind/n1")
+	Equal(t, "atoms shown, and the year 1970", []int{strings.Count(shown, "drwx"), strings.Count(shown, " 1970 ")}, []int{1 + 153, 0})
+	Must(unix.Listxattr(w.path(numbered(1)), nil))
+	Equal(t, "entries", len(w.report(0, "cache", "list").Atoms), 0)
+
+	w.wantErrno(id, syscall.EACCES)
+	w.wantErrno(numbered(153), syscall.ENOENT)
+	Equal(t, "a look inside", w.sh("cd "+w.path(numbered(7))+"; ls; cat a.txt; pwd -P"), "a.txt\natom.toml\ntext 7"+w.path(numbered(7))+"\n")
+	Must(unix.Getxattr(w.path(numbered(8)), "user.atoms.lifecycle", nil))
+	Equal(t, "entries", len(w.report(0, "cache", "list").Atoms), 2)
+}
+
+func TestGrepOverABrowsedCatalogMakesOneRequest(t *testing.T) {
+	t.Parallel()
+	g := newGitHub(t)
+	g.serve("brand-atoms", brandArchive())
+	w := g.freshWorld(t)
+	w.mount("--browse")
+	Contains(t, w.sh("cd ~/.atoms/cache; grep -rl '^id: nord$' brand-atoms"), "brand-atoms/palette/nord@1.0.0/atom.yaml\n")
+	Equal(t, "requests", g.Count(""), 1)
+}
+
+func TestTheGoPackageBrowses(t *testing.T) {
+	for _, mounted := range []bool{false, true} {
+		t.Run(fmt.Sprint("mounted=", mounted), func(t *testing.T) {
+			w := newWorld(t)
+			if mounted {
+				w.mount()
+			}
+			Equal(t, "without Browse", Must(fs.Glob(w.library(atomcache.Options{}), "example-atoms/*/*")), nil)
+			library := w.library(atomcache.Options{Browse: true})
+			Equal(t, "classes", Must(fs.Glob(library, "example-atoms/*")), []string{"example-atoms/guide", "example-atoms/json-schema"})
+			entries := Must(fs.ReadDir(library, "example-atoms/guide"))
+			Equal(t, "the first that is not retired", Must(entries[0].Info()).Name(), "hello@0.5.0")
+			Equal(t, "entries", len(w.report(0, "cache", "list").Atoms), 0)
+		})
+	}
 }
 
 func TestAliasesFollowRefreshesRetirementsAndNewServers(t *testing.T) {

@@ -32,6 +32,7 @@ type Settings struct {
 	MaxAtomSize int64
 	Timeout     time.Duration
 	Retries     int
+	Browse      bool                       // Listings also show what catalogs publish.
 	Sources     map[string][]mirror.Source // by catalog
 }
 

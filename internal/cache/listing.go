@@ -80,9 +80,9 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 // Names lists the classes of a catalog or, given a class, its atoms that can be served. Under a lock file
 // those are the pins, so that a listing does not depend on how far Prefetch has come.
 // It uses the network only if it is to browse, and then only for the index.
-func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool) (names []string, err error) {
+func (l *Listing) Names(ctx context.Context, catalog, class string) (names []string, err error) {
 	candidates := slices.AppendSeq(l.local.Unstored(), maps.Keys(l.options.Lock))
-	if browse {
+	if l.options.Browse && l.options.Lock == nil {
 		index, _ := l.indexes.get(ctx, catalog, policy.MaxValidity, false) // An end of ctx is reported below.
 		for _, listed := range index.listed {
 			if listed.Lifecycle != atom.Retired {
@@ -109,6 +109,20 @@ func (l *Listing) Names(ctx context.Context, catalog, class string, browse bool)
 		}
 	}
 	return sortedNames(names), cmp.Or(err, ctx.Err())
+}
+
+// Offers reports whether a recent listing showed an atom, with a lifecycle that is served. It uses no network.
+func (l *Listing) Offers(id atom.ID) bool {
+	if !l.options.Browse || l.options.Lock != nil {
+		return false
+	}
+	l.indexes.mu.Lock()
+	index := l.indexes.byCatalog[id.Catalog]
+	l.indexes.mu.Unlock()
+	i, found := slices.BinarySearchFunc(index.listed, id, func(listed Listed, id atom.ID) int { return listed.ID.Compare(id) })
+	// A listing may come from an index that is MaxValidity old, and the kernel may keep it as long again.
+	recent := l.options.Now().Sub(index.askedAt) < 3*policy.MaxValidity
+	return found && recent && index.listed[i].Lifecycle != "" && index.listed[i].Lifecycle != atom.Retired && !l.Retired(id)
 }
 
 // othersFrom returns a few cached atoms, other than id, that a source gave.

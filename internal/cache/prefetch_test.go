@@ -29,7 +29,7 @@ func (r *rig) pinMany(count int) {
 func TestPrefetchAsksOnceForEachPinnedFile(t *testing.T) {
 	r := newRig(t)
 	r.pinMany(50)
-	Equal(t, "listed before any fetch", len(Must(r.Listing.Names(t.Context(), catalog, "kind", false))), 50)
+	Equal(t, "listed before any fetch", len(Must(r.Listing.Names(t.Context(), catalog, "kind"))), 50)
 	for range 2 {
 		r.Prefetch(t.Context())
 		r.restart()

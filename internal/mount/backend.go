@@ -16,8 +16,7 @@ import (
 
 // Backend presents a cache to the filesystem.
 type Backend struct {
-	Cache  *cache.Cache
-	Browse bool // listings also show what catalogs publish
+	Cache *cache.Cache
 
 	disk *store.Store
 	fs   atomic.Pointer[fusefs.Server]
@@ -28,6 +27,7 @@ type Backend struct {
 
 var _ interface {
 	fusefs.Keeper
+	fusefs.Browser
 	fusefs.Resolver
 	fusefs.Unlisted
 } = (*Backend)(nil)
@@ -55,8 +55,11 @@ func (s *Backend) List(ctx context.Context, catalog, class string) ([]string, er
 	if catalog == "" {
 		return s.Cache.Listing.Catalogs()
 	}
-	return s.Cache.Listing.Names(ctx, catalog, class, s.Browse)
+	return s.Cache.Listing.Names(ctx, catalog, class)
 }
+
+// Offers implements fusefs.Browser.
+func (s *Backend) Offers(id atom.ID) bool { return s.Cache.Listing.Offers(id) }
 
 // Open implements fusefs.Source.
 func (s *Backend) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fusefs.Atom, error) {

@@ -150,11 +150,11 @@ func (s *server) prepare() (json.RawMessage, error) {
 		return nil, err
 	}
 	s.disk.BeginTakeover(s.spec.Name)
+	settings.Browse = settings.Browse || s.spec.Browse
 	s.source = NewBackend(s.disk, cache.Options{
 		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger,
 		Timed: s.metrics.observe, Supervised: true,
 	})
-	s.source.Browse = s.spec.Browse
 	if s.spec.Reload == nil {
 		return s.spec.Loaded, nil // Only a reload changes the inputs.
 	}
@@ -192,7 +192,7 @@ func (s *server) describe() *ops.Mount {
 	return &ops.Mount{
 		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, Config: s.spec.ConfigFile,
 		PID: os.Getpid(), SupervisorPID: os.Getppid(), Since: s.since, Restarts: s.spec.Restarts, Reloads: s.spec.Reloads,
-		AllowOther: s.spec.AllowOther, NoExec: s.spec.NoExec, Browse: s.spec.Browse, Offline: s.spec.Offline,
+		AllowOther: s.spec.AllowOther, NoExec: s.spec.NoExec, Browse: s.source.Cache.Browse, Offline: s.spec.Offline,
 		LockFile: s.spec.LockFile, LockDigest: s.spec.Pins.Digest(), Metrics: s.metrics.address(),
 		Requests: requests, Nodes: nodes, Job: s.isPrivate(),
 	}

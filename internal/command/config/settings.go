@@ -25,6 +25,7 @@ func (c *Config) readCache(table tomlfile.Table) string {
 	c.LifecycleCheck = seconds(table, "lifecycle_check_seconds", 86400, true)
 	c.NotFoundTTL = seconds(table, "not_found_ttl_seconds", 10, false)
 	c.AcceptMismatchedDrafts = table.Bool("accept_mismatched_drafts")
+	c.Browse = table.Bool("browse")
 	c.MaxSize = size(table, "max_size", 0)
 	c.MemorySize = size(table, "memory_size", 64<<20)
 	c.MaxAtomSize = size(table, "max_atom_size", 2<<30)
