@@ -146,6 +146,18 @@ func TestAddAndRemove(t *testing.T) {
 	s.wantPins()
 }
 
+func TestASlugThatTwoClassesHave(t *testing.T) {
+	s := newStudio(t)
+	s.push("palette/shop", "version: 1.0.0\n")
+	s.push("brand/shop", "version: 1.0.0\npalette: shop@1\n")
+	s.expect(0, "add", brand, acme+"palette/shop")
+	Contains(t, s.expect(4, "remove", "shop").stderr, "with its catalog and class")
+	Contains(t, s.expect(0, "remove", "palette/shop").stderr, "it stays pinned")
+	s.expect(0, "update", "shop")
+	s.expect(0, "remove", "shop")
+	s.wantPins()
+}
+
 func TestReferencesInACycleAndToNowhere(t *testing.T) {
 	s := newStudio(t)
 	s.push("font/sans", "version: 1.0.0\nmade_for: brand/shop\nlike: acme-atoms/font/gone@2\nmedia: text/plain\nsupersedes: brand/blog\n")

@@ -221,7 +221,7 @@ type UpdateOptions struct{ DryRun, Diff bool }
 func (c *Command) Update(ctx context.Context, file *File, typed []string, options UpdateOptions) ops.Report {
 	e, chosen := c.edit(file), maps.Clone(file.Pins)
 	if len(typed) > 0 {
-		ids, err := named(file.Pins, typed)
+		ids, err := named(file.Pins, typed...)
 		if err != nil {
 			return ops.Failure(err)
 		}
@@ -292,20 +292,30 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 }
 
 // named returns the pins that a user has named: by ID, alias or URI, by a slug with or without its class, or by class or catalog.
-func named(pins verify.LockFile, typed []string) (ids []atom.ID, _ error) {
+func named(pins verify.LockFile, typed ...string) (ids []atom.ID, _ error) {
 	for _, text := range typed {
-		slugs, before := map[name]bool{}, len(ids)
-		for _, id := range pins.IDs() {
-			if slices.ContainsFunc(FromURI(text), func(form string) bool { return isNamedBy(id, form) }) {
-				ids, slugs[name(id).slug()] = append(ids, id), true
-			}
-		}
-		if len(ids) == before {
+		matches := slices.DeleteFunc(pins.IDs(), func(id atom.ID) bool {
+			return !slices.ContainsFunc(FromURI(text), func(form string) bool { return isNamedBy(id, form) })
+		})
+		if len(matches) == 0 {
 			return nil, noPin(pins, text)
 		}
-		if first := ids[before]; len(slugs) > 1 && !strings.HasPrefix(first.String(), text+"/") {
-			return nil, atom.Errorf(atom.Usage, "%q may be %s or %s; name one with its catalog and class", text, first, ids[len(ids)-1])
-		}
+		ids = append(ids, matches...)
+	}
+	return ids, nil
+}
+
+// toRemove is named, but prefers the direct pins, and does not guess among those of several classes.
+func toRemove(pins verify.LockFile, text string) ([]atom.ID, error) {
+	ids, err := named(pins, text)
+	if err != nil {
+		return nil, err
+	}
+	if direct := slices.DeleteFunc(slices.Clone(ids), func(id atom.ID) bool { return pins[id].Notes.Indirect }); len(direct) > 0 {
+		ids = direct
+	}
+	if first, last := ids[0], ids[len(ids)-1]; name(first).slug() != name(last).slug() && !strings.HasPrefix(first.String(), text+"/") {
+		return nil, atom.Errorf(atom.Usage, "%q may be %s or %s; name one with its catalog and class", text, first, last)
 	}
 	return ids, nil
 }
@@ -333,9 +343,13 @@ func isNamedBy(id atom.ID, text string) bool {
 
 // Remove drops pins, and those that only they needed. It reads no atom.
 func Remove(file *File, typed []string) (report ops.Report) {
-	ids, err := named(file.Pins, typed)
-	if err != nil {
-		return ops.Failure(err)
+	var ids []atom.ID
+	for _, text := range typed {
+		matches, err := toRemove(file.Pins, text)
+		if err != nil {
+			return ops.Failure(err)
+		}
+		ids = append(ids, matches...)
 	}
 	e := &edit{next: maps.Clone(file.Pins)}
 	for _, id := range ids {
