@@ -135,6 +135,7 @@ func TestAddAndRemove(t *testing.T) {
 
 	before := s.lockText()
 	Contains(t, s.expect(1, "add", acme+"font/sans", acme+"font/typo@1").stderr, "font/typo@1")
+	Contains(t, s.expect(1, "add", "sans").stderr, "atoms search sans")
 	Contains(t, s.expect(4, "remove", "mono").stderr, brand+" refers to it")
 	Contains(t, s.expect(1, "remove", "typo").stderr, "no pin")
 	Equal(t, "the file after failures", s.lockText(), before)

@@ -71,7 +71,9 @@ func (c *Command) expand(ctx context.Context, typed []string) (names []name) {
 				names = append(names, n)
 			}
 		}
-		if x.err != nil {
+		if text == catalog && !c.hasSource(catalog) {
+			c.fail(text, atom.Errorf(atom.NotFound, "there is no such catalog; for an atom's ID, run `atoms search %s`", text))
+		} else if x.err != nil {
 			c.fail(text, x.err)
 		} else if len(names) == before {
 			c.fail(text, atom.Errorf(atom.NotFound, "the catalog publishes no atom there; see `atoms cache list --remote %s`", catalog))
@@ -269,7 +271,9 @@ func wantedFor(id atom.ID, pin *verify.Pinned) name {
 
 func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.Report {
 	if e.stopped || ctx.Err() != nil {
-		e.warn(file.Path + " is left as it was")
+		if len(file.text) > 0 {
+			e.warn(file.Path + " is left as it was")
+		}
 		return e.finish(ctx)
 	}
 	next := withoutUnneeded(e.next)
