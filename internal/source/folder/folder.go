@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source"
 )
 
@@ -210,8 +211,8 @@ func timed[T any](t *timedFS, call func() (T, error)) (none T, _ error) {
 		value T
 		err   error
 	}
-	timer := time.NewTimer(t.timeout)
-	defer timer.Stop()
+	expired := make(chan struct{})
+	defer schedule.AfterFunc(t.timeout, func() { close(expired) }).Stop()
 	calls, done := t.calls, make(chan outcome, 1)
 	for t.failure == nil {
 		select {
@@ -224,7 +225,7 @@ func timed[T any](t *timedFS, call func() (T, error)) (none T, _ error) {
 			}()
 		case o := <-done:
 			return o.value, o.err
-		case <-timer.C:
+		case <-expired:
 			t.failure = source.TimeoutError(t.timeout)
 		case <-t.ctx.Done():
 			t.failure = atom.Errorf(atom.Unreachable, "%w", t.ctx.Err())

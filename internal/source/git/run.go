@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/atomcache/atomcache/internal/schedule"
 )
 
 const (
@@ -67,16 +69,17 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 func (r Remote) watch(ctx context.Context, cancel context.CancelCauseFunc, dir string, output *atomic.Int64) {
 	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
-	started := time.Now()
-	for progress, progressAt := int64(0), started; ctx.Err() == nil; <-ticker.C {
+	stalled := schedule.AfterFunc(r.Timeout, func() { cancel(ErrStalled) })
+	defer stalled.Stop()
+	defer schedule.AfterFunc(maxDuration, func() { cancel(ErrStalled) }).Stop()
+	for progress := int64(0); ctx.Err() == nil; <-ticker.C {
 		size := folderSize(dir)
 		if total := size + output.Load(); total != progress {
-			progress, progressAt = total, time.Now()
+			progress = total
+			stalled.Restart()
 		}
 		if size > r.MaxSize {
 			cancel(ErrTooLarge)
-		} else if time.Since(progressAt) > r.Timeout || time.Since(started) > maxDuration {
-			cancel(ErrStalled)
 		}
 	}
 }

@@ -13,9 +13,11 @@ import (
 	"net/url"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
@@ -39,11 +41,12 @@ func (w *Server) transports() (*transports, error) {
 		return nil, err
 	}
 	timeout := w.options.Timeout
-	dialer := &net.Dialer{Timeout: timeout}
+	// The watchdog ends a request first. This limit is for the attempt to connect, which outlives that.
+	dialer := &net.Dialer{Timeout: 2 * timeout}
 	direct := &http.Transport{
 		DialContext:            hedged(dialer.DialContext),
 		TLSClientConfig:        &tls.Config{RootCAs: roots},
-		TLSHandshakeTimeout:    timeout,
+		TLSHandshakeTimeout:    dialer.Timeout,
 		DisableCompression:     true,
 		MaxIdleConns:           maxIdleConnections,
 		MaxIdleConnsPerHost:    maxIdleConnections,
@@ -56,7 +59,7 @@ func (w *Server) transports() (*transports, error) {
 	proxied := direct.Clone()
 	proxied.Proxy = http.ProxyFromEnvironment
 	if within := w.options.Within; within != nil {
-		direct.DialContext = hedged((&net.Dialer{Timeout: timeout, Control: within.checkDial}).DialContext)
+		direct.DialContext = hedged((&net.Dialer{Timeout: dialer.Timeout, Control: within.checkDial}).DialContext)
 	}
 	w.pool.CompareAndSwap(nil, &transports{direct, proxied})
 	return w.pool.Load(), nil
@@ -123,7 +126,7 @@ func (w *Server) sendHop(req *http.Request, whenSlow func()) (resp *http.Respons
 	if err != nil {
 		return nil, false, err
 	}
-	defer time.AfterFunc(w.options.Timeout/2, whenSlow).Stop()
+	defer schedule.AfterFunc(w.options.Timeout/2, whenSlow).Stop()
 	resp, reused, err = w.exchange(pool, req)
 	if errors.Is(err, source.ErrTimeout) && reused {
 		w.dropPool(pool)
@@ -186,7 +189,8 @@ func (w *Server) classify(err error) error {
 	switch {
 	case untrusted:
 		return atom.Errorf(atom.Unreachable, "%s; if you trust this server, name its CA in ca_file", message)
-	case isNetwork && network.Timeout():
+	case isNetwork && network.Timeout() && (lookup != nil || errors.Is(err, syscall.ETIMEDOUT)):
+		// Any other timeout that comes before the watchdog's has passed while this process was stopped, and is transient.
 		return source.TimeoutError(w.options.Timeout)
 	case errors.Is(err, context.Canceled), lookup != nil && lookup.IsNotFound:
 		return atom.Errorf(atom.Unreachable, "%s", message)
@@ -205,7 +209,7 @@ var errStalled = errors.New("stalled")
 type watchdog struct {
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
-	timer   *time.Timer
+	timer   *schedule.Timer
 	timeout time.Duration
 	body    io.ReadCloser
 	arrived int // since the timer was last reset
@@ -214,13 +218,13 @@ type watchdog struct {
 func startWatchdog(ctx context.Context, timeout time.Duration) *watchdog {
 	dog := &watchdog{timeout: timeout}
 	dog.ctx, dog.cancel = context.WithCancelCause(ctx)
-	dog.timer = time.AfterFunc(timeout, func() { dog.cancel(errStalled) })
+	dog.timer = schedule.AfterFunc(timeout, func() { dog.cancel(errStalled) })
 	return dog
 }
 
 func (d *watchdog) watch(body io.ReadCloser) io.ReadCloser {
 	d.body = body
-	d.timer.Reset(d.timeout)
+	d.timer.Restart()
 	return d
 }
 
@@ -228,7 +232,7 @@ func (d *watchdog) Read(p []byte) (int, error) {
 	n, err := d.body.Read(p)
 	if d.arrived += n; float64(d.arrived) >= d.timeout.Seconds()*minBytesPerSecond {
 		d.arrived = 0
-		d.timer.Reset(d.timeout)
+		d.timer.Restart()
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = d.explain(err)
