@@ -33,8 +33,10 @@ func (e aioEvent) err() error {
 }
 
 const (
-	aioFsync     = 2
-	syncsPerCall = 32 // This bounds the open descriptors.
+	// A process that exits just after syncAtOnce must wait for the kernel, which is not worth it for a few files.
+	minSyncsAtOnce = 32
+	aioFsync       = 2
+	syncsPerCall   = 32 // This bounds the open descriptors.
 )
 
 // syncAtOnce has the kernel run an fsync for each file, all at the same time, so that they share the disk's cache

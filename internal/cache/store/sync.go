@@ -18,8 +18,6 @@ const (
 	parallelSyncs = 8
 	// For fewer files, such as those of one small atom, waking other threads costs readers more than it saves.
 	minParallelSyncs = 5
-	// A process that exits just after syncAtOnce must wait for the kernel, which is not worth it for a few files.
-	minSyncsAtOnce = 32
 )
 
 func (s *Store) sync(name string) error {
