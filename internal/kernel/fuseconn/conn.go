@@ -91,8 +91,12 @@ func explain(dir string, err error) error {
 	if errors.Is(err, syscall.EPERM) {
 		return setupError("mounting is not permitted; in a container, add --cap-add SYS_ADMIN --device /dev/fuse")
 	}
-	return atom.Errorf(atom.Config, "%s cannot be mounted: %s; you must own the folder and be able to write to it",
-		dir, strings.TrimSpace(err.Error()))
+	remedy := "you must own the folder and be able to write to it"
+	if strings.Contains(err.Error(), "mount failed: Permission denied") { // The helper's own checks have other words.
+		remedy = "AppArmor may confine fusermount3, as it does from Ubuntu 25.04 on; have root allow the folder in " +
+			"/etc/apparmor.d/local/fusermount3, or choose a --cache-dir below /home or /tmp"
+	}
+	return atom.Errorf(atom.Config, "%s cannot be mounted: %s; %s", dir, strings.TrimSpace(err.Error()), remedy)
 }
 
 // handshake answers the kernel's first request, INIT, which then stays in the journal for every server to see.

@@ -13,8 +13,8 @@ import (
 
 var userAllowOther = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
 
-// checkMachine finds what would make a mount fail, because the helper's own messages name no remedy.
-func checkMachine(options Options) error {
+// CheckDevice fails where no namespace or helper could give this process a mount.
+func CheckDevice() error {
 	if runtime.GOOS != "linux" {
 		return setupError("mounting works on Linux only")
 	}
@@ -26,7 +26,12 @@ func checkMachine(options Options) error {
 		return setupError("FUSE is missing: there is no usable /dev/fuse; " +
 			"run `modprobe fuse`, or give the container --device /dev/fuse")
 	}
-	if err := device.Close(); err != nil || mayMount() {
+	return device.Close()
+}
+
+// checkMachine finds what would make a mount fail, because the helper's own messages name no remedy.
+func checkMachine(options Options) error {
+	if err := CheckDevice(); err != nil || mayMount() {
 		return err
 	}
 	if _, err := mounttable.Fusermount(); err != nil || !options.AllowOther {

@@ -42,8 +42,9 @@ func DetachNamed(root, name string) error {
 }
 
 // Fusermount returns the path of the setuid program that mounts and unmounts for ordinary users.
+// FUSE 2's will not do, since it refuses a folder that holds anything.
 func Fusermount() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3"} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path, nil
 		}
