@@ -18,6 +18,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 )
 
@@ -45,6 +46,7 @@ type app struct {
 
 func run(ctx context.Context, args []string, umask int) int {
 	a := &app{umask: umask}
+	ctx = control.WithWarnings(ctx, func(warning string) { a.warn([]string{warning}) })
 	root := a.rootCommand()
 	var err error
 	if filepath.Base(args[0]) == mountHelperName {

@@ -7,6 +7,8 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"runtime"
+	"sync"
 	"syscall"
 	"time"
 
@@ -18,8 +20,9 @@ import (
 )
 
 const (
-	maxTries   = 5
-	retryPause = 50 * time.Millisecond
+	maxTries      = 5
+	retryPause    = 50 * time.Millisecond
+	probeInterval = 1500 * time.Millisecond
 )
 
 // Run carries out a request on the configured root: in the mount's server if there is one, else here.
@@ -27,7 +30,7 @@ const (
 func Run(
 	ctx context.Context, settings config.Config, req ops.Request, logger *slog.Logger, progress ops.ProgressFunc,
 ) ops.Report {
-	req.Root, req.Config = settings.Root, settings.Digest
+	req.Root, req.Config, req.HasKeys = settings.Root, settings.Digest, len(settings.Trust) > 0
 	var report ops.Report
 	create := req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0)
 	disk, err := Open(req.Root, create, func(mounttable.Entry) (mounted bool) {
@@ -61,6 +64,7 @@ func describeUnmounted(root string) *ops.Mount {
 // It reports false if the root has no mount of ours. It clears one that is dead for good.
 // Every command may be repeated, so one that a restart cuts off is sent again.
 func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.Report, bool) {
+	defer Watch(ctx, req.Root)()
 	var err error
 	for try := 0; try < maxTries && ctx.Err() == nil; try++ {
 		mount := mounttable.Find(req.Root)
@@ -88,6 +92,37 @@ func Ask(ctx context.Context, req ops.Request, progress ops.ProgressFunc) (ops.R
 	return ops.Failure(atom.Errorf(atom.Storage, "the mount's server gave no answer: %w; see its log", err)), true
 }
 
+type warningsKey struct{}
+
+// WithWarnings has warn hear, once, that a mount's server keeps a request waiting.
+func WithWarnings(ctx context.Context, warn func(string)) context.Context {
+	var once sync.Once
+	return context.WithValue(ctx, warningsKey{}, func(warning string) { once.Do(func() { warn(warning) }) })
+}
+
+// Watch warns if the server of root does not answer at all. A request may well take long, so it sends short ones of its own.
+func Watch(ctx context.Context, root string) (stop func()) {
+	warn, wanted := ctx.Value(warningsKey{}).(func(string))
+	ctx, stop = context.WithCancel(ctx)
+	go func() {
+		for wanted {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(probeInterval):
+			}
+			if mount := mounttable.Find(root); mount.Ours() {
+				probe, cancel := context.WithTimeout(ctx, probeInterval)
+				if _, err := call(probe, mount, ops.Request{Op: ops.Describe}, nil); err != nil && probe.Err() != nil && ctx.Err() == nil {
+					warn("waiting for the server of the mount at " + root + ", which does not answer; if it was stopped, resume it")
+				}
+				cancel()
+			}
+		}
+	}()
+	return stop
+}
+
 // ErrNoServer says that the server of a mount is dead, or out of reach, as from a container.
 var ErrNoServer = errors.New("the mount's owner is not listening")
 
@@ -113,6 +148,9 @@ func Send(ctx context.Context, req ops.Request) (*Answer, error) {
 }
 
 func send(ctx context.Context, mount mounttable.Entry, req ops.Request) (*Answer, error) {
+	if runtime.GOOS != "linux" {
+		return nil, ErrNoServer
+	}
 	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
 	if errors.Is(err, syscall.ECONNREFUSED) {
 		return nil, ErrNoServer
