@@ -29,12 +29,13 @@ import (
 // a path cannot say: the cause of a refusal, and that a request is offline or pinned.
 type mountedTree struct {
 	cache  *Cache
-	device string // It tells this mount from the plain files beneath it, which nothing checks.
+	device string // It tells this mount from the plain files beneath it, which nothing checks. A job's plain files have none.
 }
 
 func (t *mountedTree) close() error { return nil }
 
 func (t *mountedTree) run(ctx context.Context, req ops.Request) (ops.Report, error) {
+	req.HasKeys = len(t.cache.settings.Trust) > 0
 	report, mounted := control.Ask(ctx, req, nil)
 	if !mounted {
 		return report, errUnmounted
@@ -145,7 +146,7 @@ func (t *mountedTree) openPath(path string) (*os.File, error) {
 	var stat unix.Stat_t
 	err = unix.Fstat(int(opened.Fd()), &stat)
 	device := uint64(stat.Dev) //nolint:unconvert // It is an int32 on macOS.
-	if err != nil || fmt.Sprintf("%d:%d", unix.Major(device), unix.Minor(device)) != t.device {
+	if err != nil || (t.device != "" && fmt.Sprintf("%d:%d", unix.Major(device), unix.Minor(device)) != t.device) {
 		_ = opened.Close()
 		return nil, errUnmounted
 	}

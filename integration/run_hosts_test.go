@@ -139,7 +139,9 @@ func TestAnotherUsersExpiredDraftStaysExpiredInAJob(t *testing.T) {
 
 	// Now the guest's own root has the draft.
 	guest.check(1, guest.job(read, "--config", "strict.toml"))
-	Equal(t, "it is not taken again", guest.job(read, "--config", "bare.toml").wait(), result{stdout: "old"})
+	again := guest.check(0, guest.job(read, "--config", "bare.toml"))
+	Equal(t, "it is not taken again", []bool{again.stdout == "old", strings.Contains(again.stderr, "no source gave")}, []bool{true, false})
+	Contains(t, again.stderr, "stale draft")
 	host.publish(id, atom.Draft, "new")
 	Equal(t, "with a source", guest.check(0, guest.job(read)).stdout, "new")
 }
@@ -261,7 +263,7 @@ func TestAJobWithoutFUSERunsOnPlainFiles(t *testing.T) {
 	bind(t, w.home+"/dev/none", "/dev/fuse")
 	w.origin.Publish(id, Atom(id, atom.Draft, Files{"a.txt": "one", "bin/run": "#!/bin/sh\necho ran", "empty": ""}))
 	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
-	Contains(t, w.expect(125, "run", "true").stderr, "give --lock", "FUSE is missing")
+	Contains(t, w.expect(125, "run", "true").stderr, "--lock FILE", "FUSE is missing")
 	Contains(t, w.expect(125, "run", "--lock", "atoms.lock", "--write-lock", "new.lock", "true").stderr, "needs a mount")
 
 	job := w.job("cat "+w.path(id, "a.txt")+"; echo > ~/ready; await go; cd $ATOMS_ROOT/"+catalog+"/kind; "+
@@ -272,7 +274,7 @@ func TestAJobWithoutFUSERunsOnPlainFiles(t *testing.T) {
 	w.touch("go")
 	r := w.check(0, job)
 	Equal(t, "read", r.stdout, "oneoneran\n")
-	Contains(t, r.stderr, "plain files")
+	Equal(t, "all that it is told", r.stderr, "atoms: warning: nothing can be mounted here, so the job runs on plain files at $ATOMS_ROOT\n")
 
 	Contains(t, w.check(125, w.job("touch ran", "--lock", "atoms.lock", "--cache-dir", "fresh")).stderr, id+": not the pinned content")
 	Equal(t, "the command ran", len(Must(filepath.Glob(w.home+"/ran"))), 0)

@@ -170,3 +170,37 @@ func TestEndlessNamesExhaustNothing(t *testing.T) {
 	Equal(t, "downloads", w.origin.Count(id+"/a.txt"), 1)
 	w.wantErrno(catalog+"/one-more/a@1.0.0", syscall.ENOENT)
 }
+
+func TestAHelperThatRefusesIsExplained(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	openFUSEToAll(t, "")
+	w := newWorld(t)
+	Files{
+		"confined/fusermount3": "#!/bin/sh\necho 'fusermount3: mount failed: Permission denied' >&2; exit 1",
+		"fuse2/fusermount":     "#!/bin/sh\necho 'fusermount: mountpoint is not empty' >&2; exit 1", "not-a-program": "",
+	}.Write(t, w.home)
+	w.sh("chmod +x */fusermount*")
+	bind(t, w.home+"/not-a-program", needProgram(t, "fusermount3"))
+	user := w.handTo(ownerUID)
+	for dir, remedy := range map[string]string{"confined": "/etc/apparmor.d/local/fusermount3", "fuse2": "install the package fuse3"} {
+		Contains(t, user.check(4, user.shell("PATH=~/"+dir+":$PATH atoms mount")).stderr, remedy)
+	}
+}
+
+func TestAGuestIsToldThatTheirKeysAreNotApplied(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := newWorld(t)
+	w.publish(id, atom.Published, "unsigned")
+	w.mount("--allow-other")
+	key := fmt.Sprintf("[[trusted_key]]\ncatalog = '%s'\nid = 'k'\nrole = 'catalog-maintainer'\npublic_key = '%s='", catalog, strings.Repeat("A", 2603))
+	Files{"keys.toml": sourceAt(w.origin.URL) + "\n" + key, "other.toml": sourceAt(w.origin.URL)}.Write(t, w.home)
+	guest := w.as(guestUID)
+	Contains(t, guest.expect(0, "--config", "keys.toml", "cache", "fetch", id).stderr, "your trusted keys are not applied")
+	Equal(t, "without keys", guest.expect(0, "--config", "other.toml", "cache", "fetch", id).stderr, "")
+	w.sh("cp keys.toml .atoms/config.toml; atoms reload")
+	Equal(t, "with the mount's keys", guest.expect(0, "--config", "keys.toml", "status").stderr, "")
+}

@@ -65,7 +65,11 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 		Args: args, Umask: a.umask, Offline: a.offline, LockFile: lockFile, PinUsed: cmd.Flags().Changed("write-lock"),
 		Warn: func(warning string) { a.warn([]string{warning}) },
 	}
-	if options.Config, err = a.loadConfig(cmd); err != nil {
+	// Checking the config can mean a look into the root, whose server may be stopped.
+	if err := job.UnlessStuck(cmd.Context(), func() (err error) {
+		options.Config, err = a.loadConfig(cmd)
+		return err
+	}); err != nil {
 		return err
 	}
 	if cmd.Flags().Changed("lock") && lockFile == "" {

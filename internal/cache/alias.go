@@ -46,8 +46,7 @@ func (c *Cache) resolveAlias(ctx context.Context, alias atom.Alias, req Request)
 	}
 	warning := fmt.Sprintf("%s@%s is taken from what is cached, and a newer version may exist: %s",
 		alias.Slug, alias.Query, atom.AsError(failure).Message)
-	req.warn(id, warning)
-	c.warnings.log(id, warning)
+	c.warn(req, id, warning)
 	return id, time.Second, nil
 }
 

@@ -25,8 +25,13 @@ func (e *Entry) Files() []atom.File { return e.version.Files }
 // Executable reports whether a file is a script with a #! line, or an ELF program.
 func (e *Entry) Executable(file atom.File) bool { return e.version.Executable(file) }
 
-// CachedAt is when these bytes arrived.
-func (e *Entry) CachedAt() time.Time { return e.version.Record().CachedAt }
+// CachedAt is the time that readers see on the files: when these bytes arrived, unless a job says otherwise.
+func (e *Entry) CachedAt() time.Time {
+	if job := e.cache.Job; job != nil && job.Date != nil {
+		return job.Date(e.version.ID, e.version.Record().CachedAt)
+	}
+	return e.version.Record().CachedAt
+}
 
 // ValidatedAt is when a source last gave or confirmed these bytes.
 func (e *Entry) ValidatedAt() time.Time { return e.version.Record().ValidatedAt }

@@ -195,7 +195,15 @@ func (c *Cache) noteServed(version *local.Version, req admitted) {
 		})
 	}
 	for _, warning := range c.Rules.Warnings(state, req.terms, now) {
-		req.warn(version.ID, warning)
-		c.warnings.log(version.ID, warning)
+		c.warn(req.Request, version.ID, warning)
 	}
+}
+
+// warn tells the caller and the log. A job's readers have neither, so the job is told.
+func (c *Cache) warn(req Request, id atom.ID, warning string) {
+	if req.Warn == nil && c.Job != nil {
+		req.Warn = c.Job.Warn
+	}
+	req.warn(id, warning)
+	c.warnings.log(id, warning)
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
@@ -19,6 +20,10 @@ type JobOptions struct {
 	Shared SharedRoot
 	// Got hears the outcome of each caller's Get. It must Hold an entry to keep it.
 	Got func(id atom.ID, entry *Entry, err error)
+	// Warn hears the warnings about the atoms that are served, unless the request has a Warn of its own. It may be nil.
+	Warn func(string)
+	// Date may give an atom's files another time than that of their arrival. It may be nil, and must not block.
+	Date func(id atom.ID, cachedAt time.Time) time.Time
 }
 
 // SharedRoot is another user's root. Reading an atom there by its ID could make its mount fetch, replace or remove that.

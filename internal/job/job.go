@@ -1,6 +1,7 @@
 // Package job is `atoms run`: one command, with a view of the cache that is its own.
 //
-// This process is the server of the job's mount. Package launcher makes that mount, and runs the command.
+// This process is the server of the job's mount. Package launcher makes that mount, and runs the command. Where nothing
+// can be mounted, a copy of the pinned atoms takes the mount's place, and this process answers commands all the same.
 package job
 
 import (
@@ -11,6 +12,9 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -21,13 +25,22 @@ import (
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/job/launcher"
+	"github.com/atomcache/atomcache/internal/kernel/fuseconn"
+	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 	"github.com/atomcache/atomcache/internal/mount"
 	"github.com/atomcache/atomcache/internal/project"
 	"github.com/atomcache/atomcache/verify"
 )
 
-// settleTimeout is how long the end of a job waits for atoms that are on their way to the disk.
-const settleTimeout = time.Minute
+const (
+	// settleTimeout is how long the end of a job waits for atoms that are on their way to the disk.
+	settleTimeout = time.Minute
+	// stuckAfter is how long an interrupted job waits for its own work.
+	stuckAfter = 2 * time.Second
+
+	jobSuffix = "-job" // It ends the name of a job's mount.
+	rootName  = "root" // It is the root in the temporary folder.
+)
 
 // Options describe a job.
 type Options struct {
@@ -50,66 +63,232 @@ type Result struct {
 
 type job struct {
 	Options
+	name     string // of its mount and its control socket
 	pins     ops.Pins
+	dates    *dates
+	usage    *usage
+	warned   sync.Map
 	storage  *storage
+	socket   *os.File
 	plan     launcher.Plan
 	launcher *launcher.Launcher
-	usage    *usage
+	isCopy   bool     // The command is to read plain files.
+	closers  []func() // They run in reverse order.
 }
 
 // Run runs a job. The end of ctx can keep the command from starting. Once it has, signals are passed on to it.
 func Run(ctx context.Context, options Options) (result Result, err error) {
 	signals := launcher.CatchSignals()
-	j := &job{Options: options, usage: newUsage(options.PinUsed)}
-	// Parsing a few hundred pins takes as long as starting a process.
-	var reading errgroup.Group
-	reading.Go(j.readPins)
-	if j.storage, err = openStorage(ctx, j.Config.Root); err != nil {
-		return result, cmp.Or(reading.Wait(), err)
+	j := &job{Options: options, name: control.NewName() + jobSuffix, usage: newUsage(options.PinUsed)}
+	if err = UnlessStuck(ctx, func() error { return j.prepare(ctx) }); errors.Is(err, errStuck) {
+		return result, err // The launcher cleans up when this process exits.
 	}
-	if err := j.startLauncher(ctx); err != nil {
-		_ = j.storage.disk.Close() // Nothing was written.
-		j.storage.removeTemporary()
-		return result, cmp.Or(reading.Wait(), err)
-	}
-	defer j.launcher.Close()
-	defer func() { _ = j.storage.disk.Close() }() // What it cannot remove is swept later.
-	if err := reading.Wait(); err != nil {
-		return result, err
-	}
-
-	source := mount.NewBackend(j.storage.disk, j.cacheOptions())
-	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer closeCache(source.Cache)
-	defer stop()
-	if j.plan.Mode == launcher.NoMount {
-		err = j.copyPinned(ctx, source.Cache)
-	} else {
-		err = j.serve(serving, source)
-	}
+	defer UnlessStuck(ctx, j.close) //nolint:errcheck // What is left is swept later.
 	if ctx.Err() != nil {
 		return result, ops.ErrInterrupted
 	} else if err == nil {
-		result.Exit, err = j.launcher.Run(signals)
+		result.Exit, err = j.runCommand(signals)
 	}
-	if result.Refused = j.usage.refused(); err == nil && result.Exit.Code == 0 && j.PinUsed {
-		result.Used, err = j.usage.pin(ctx, j.pins.Lock(), j.Warn)
+	if result.Refused = j.usage.refused(); err != nil || result.Exit.Code != 0 || !j.PinUsed {
+		return result, err
+	}
+	var used verify.LockFile
+	if err = UnlessStuck(ctx, func() (err error) {
+		used, err = j.usage.pin(ctx, j.pins.Lock(), j.Warn)
+		return err
+	}); err == nil {
+		result.Used = used
+		j.dates.adopt(used, j.usage.dateOf)
 	}
 	return result, err
 }
 
+var errStuck = atom.Errorf(atom.Interrupted, "interrupted while waiting for a mount or a file")
+
+// UnlessStuck runs do, but leaves it behind soon after ctx has ended.
+// A call on a mount whose server is stopped, or on a pipe, ends only with the process.
+func UnlessStuck(ctx context.Context, do func() error) error {
+	done := make(chan error, 2)
+	go func() { done <- do() }()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(stuckAfter, func() { done <- errStuck }) })()
+	return <-done
+}
+
+// prepare does all that comes before the command. Call close even after an error.
+func (j *job) prepare(ctx context.Context) (err error) {
+	// File times lag behind the clock, so a later moment could be after that of the command's first output.
+	started, name := time.Now(), projectName(j.LockFile)
+	// Parsing a few hundred pins takes as long as starting a process.
+	var reading errgroup.Group
+	reading.Go(j.readPins)
+	// A Makefile that calls us stays under the outer job's pins.
+	isInner := j.LockFile == "" && !j.PinUsed && isJobRoot(ctx, j.Config.Root)
+	err = j.start(ctx, temporaryName(name), isInner)
+	if err = cmp.Or(reading.Wait(), err); err != nil || isInner {
+		return err
+	}
+	j.dates = openDates(name, j.Config.Root, j.LockFile != "" || j.PinUsed)
+	j.dates.begin(j.pins.Lock(), started)
+
+	source := mount.NewBackend(j.storage.disk, j.cacheOptions())
+	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
+	j.closers = append(j.closers, func() { _ = j.dates.file.Close() }, func() { closeCache(source.Cache) }, stop)
+	if !j.isCopy {
+		go source.Cache.Prefetch(serving)
+	} else if err := j.copyPinned(ctx, source.Cache); err != nil {
+		return err
+	}
+	spec := mount.Spec{
+		Root: j.plan.Dir, Name: j.name, ConfigFile: j.Config.File, ConfigDigest: j.Config.Digest, Offline: j.Offline, Pins: j.pins,
+	}
+	if j.LockFile != "" {
+		spec.LockFile, _ = filepath.Abs(j.LockFile) // This fails only without a working directory, and so did reading it.
+	}
+	return mount.ServePrivate(serving, spec, j.socket, j.launcher.Connection, source, watchedSource{source, j.usage})
+}
+
+// start opens the socket and the store, and starts the launcher.
+func (j *job) start(ctx context.Context, temporary string, isInner bool) (err error) {
+	if j.socket, err = mount.ListenPrivate(j.name); err != nil {
+		return err
+	}
+	j.closers = append(j.closers, func() { _ = j.socket.Close() })
+	if j.storage, err = openStorage(ctx, j.Config.Root, temporary); err != nil {
+		return err
+	}
+	j.closers = append(j.closers, func() {
+		if _ = j.storage.disk.Close(); j.launcher != nil { // What it cannot remove is swept later.
+			j.launcher.Close()
+			_ = j.storage.lock.Close()
+		} else {
+			j.storage.removeTemporary()
+		}
+	})
+	if isInner {
+		return j.try(launcher.NoMount, j.Config.Root)
+	} else if j.storage.sharedRoot != "" {
+		j.closers = slices.Insert(j.closers, 0, control.Watch(ctx, j.storage.sharedRoot))
+	}
+	if nearest, found := project.Find(); found && j.LockFile == "" && !j.PinUsed {
+		j.Warn(fmt.Sprintf("this run is not pinned; to use %s, add --locked", nearest))
+	}
+	noMount := j.tryMounts()
+	switch {
+	case noMount == nil:
+		return nil
+	case j.PinUsed:
+		return atom.Errorf(atom.Config, "--write-lock needs a mount, to see what the command reads; "+
+			"write the lock file on another machine, or with `atoms add`. There is no mount because: %w", noMount)
+	case j.LockFile == "":
+		return atom.Errorf(atom.Config, "give --locked or --lock FILE, so that the atoms can be fetched before the command runs; "+
+			"`atoms add` writes a lock file. There is no mount because: %w", noMount)
+	}
+	dir, err := j.storage.temporaryFolder(rootName)
+	if err != nil {
+		return err
+	}
+	if j.isCopy = true; j.Logger != nil {
+		j.Logger.Info("there is no mount", "cause", noMount)
+	}
+	j.Warn("nothing can be mounted here, so the job runs on plain files at $" + config.RootVariable)
+	return j.try(launcher.NoMount, dir)
+}
+
+// tryMounts takes the best mount that the machine allows.
+func (j *job) tryMounts() error {
+	if err := fuseconn.CheckDevice(); err != nil {
+		return err
+	}
+	noNamespace := j.tryNamespaces(j.Config.Root)
+	if noNamespace == nil {
+		return nil
+	}
+	dir, err := j.storage.temporaryFolder(rootName)
+	if err == nil && j.tryNamespaces(dir) != nil { // The root may be a folder that this user cannot make.
+		err = j.try(launcher.HostMount, dir)
+	}
+	if err == nil {
+		// An error in starting the launcher has the path of our own program, which unwrapping leaves out.
+		j.Warn(fmt.Sprintf("the job got no mount namespace with its atoms at %s (%s), so they are at $%s, which is %s",
+			j.Config.Root, cmp.Or(errors.Unwrap(noNamespace), noNamespace), config.RootVariable, dir))
+	}
+	return err
+}
+
+func (j *job) tryNamespaces(dir string) error {
+	isRoot := os.Geteuid() == 0
+	if isRoot && j.try(launcher.MountNamespace, dir) == nil {
+		return nil
+	}
+	err := j.try(launcher.UserNamespace, dir)
+	if err == nil && isRoot {
+		j.Warn("root lacks CAP_SYS_ADMIN, so the job is in a user namespace, where it cannot make devices or bind low ports")
+	}
+	return err
+}
+
+func (j *job) try(mode launcher.Mode, dir string) error {
+	root, err := j.storage.disk.Self()
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	j.plan = launcher.Plan{
+		Mode: mode, Dir: dir, MountName: j.name, Umask: j.Umask, Temporary: j.storage.temporary, Lock: j.storage.lock,
+		Args: j.Args, Env: append(os.Environ(), config.RootVariable+"="+dir), Store: root,
+		// Root's command may switch to another user. But where all users see the mount, they must get no more than the pins.
+		AllowOther: os.Geteuid() == 0 && (mode != launcher.HostMount || j.LockFile != ""),
+	}
+	j.launcher, err = launcher.Start(j.plan)
+	return err
+}
+
+// isJobRoot goes by the name, which a sandbox sees too. An older version's job has to be asked.
+func isJobRoot(ctx context.Context, root string) bool {
+	if found := mounttable.Find(root); !found.Ours() || strings.HasSuffix(found.Name, jobSuffix) {
+		return found.Ours()
+	}
+	report, _ := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: root}, nil)
+	return report.Mount != nil && report.Job
+}
+
 // copyPinned is for a job without a mount. The store alone would not do, since another job may replace a draft there.
 func (j *job) copyPinned(ctx context.Context, c *cache.Cache) error {
-	if c.Lock == nil {
-		return nil // It is under an outer job's mount.
-	}
 	report := project.New(c, nil, nil).Vendor(ctx, c.Lock, j.plan.Dir, 0o555)
-	if len(report.Errors) == 0 {
-		return nil
-	} else if first := report.Errors[0]; first.ID == "" {
-		return atom.Errorf(first.Code, "%w; check the space in TMPDIR", first.Err())
+	if len(report.Errors) > 0 && report.Errors[0].ID == "" {
+		return atom.Errorf(report.Errors[0].Code, "%w; check the space in TMPDIR", report.Errors[0].Err())
+	} else if len(report.Errors) > 0 {
+		return atom.Errorf(report.Errors[0].Code, "the command was not run, because some pinned atoms could not be had")
 	}
-	return atom.Errorf(report.Errors[0].Code, "the command was not run, because some pinned atoms could not be had")
+	for _, warning := range report.Warnings {
+		j.warnOnce(warning)
+	}
+	for id := range c.Lock {
+		project.SetTimes(filepath.Join(j.plan.Dir, id.String()), j.dates.of(id, time.Time{}))
+	}
+	return os.Symlink(j.name, j.plan.Dir+mounttable.LinkSuffix)
+}
+
+// runCommand fails if the command may have read other bytes than it was to be served.
+func (j *job) runCommand(signals <-chan os.Signal) (launcher.Exit, error) {
+	exit, err := j.launcher.Run(signals)
+	if err == nil && j.isCopy {
+		if name := project.Altered(j.pins.Lock(), j.plan.Dir); name != "" {
+			err = atom.Errorf(atom.Storage, "%s was changed in $%s while the command ran, so that may have read other bytes; "+
+				"have it work on a copy", name, config.RootVariable)
+		}
+	}
+	if atom.KindOf(err) == atom.Storage && j.dates != nil {
+		j.dates.forget()
+	}
+	return exit, err
+}
+
+func (j *job) close() error {
+	for _, closer := range slices.Backward(j.closers) {
+		closer()
+	}
+	return nil
 }
 
 func (j *job) readPins() (err error) {
@@ -122,7 +301,7 @@ func (j *job) readPins() (err error) {
 func (j *job) cacheOptions() cache.Options {
 	options := cache.Options{
 		Settings: j.Config.Settings, Offline: j.Offline, Lock: j.pins.Lock(), Logger: j.Logger,
-		Job: &cache.JobOptions{Got: j.usage.add},
+		Job: &cache.JobOptions{Got: j.usage.add, Warn: j.warnOnce, Date: j.dates.of},
 	}
 	if j.storage.sharedRoot != "" {
 		shared := newSharedRoot(j.storage.sharedRoot, j.warnUnlessPinned)
@@ -131,23 +310,19 @@ func (j *job) cacheOptions() cache.Options {
 	return options
 }
 
-func (j *job) warnUnlessPinned(draft atom.ID) {
-	if j.LockFile == "" {
-		j.Warn(fmt.Sprintf("%s: no source gave this draft, so it is the copy in %s, which may be out of date",
-			draft, j.storage.sharedRoot))
+// warnOnce compares warnings up to their first comma. What follows is a time or a cause, which may vary.
+func (j *job) warnOnce(warning string) {
+	subject, _, _ := strings.Cut(warning, ", ")
+	if _, repeated := j.warned.LoadOrStore(subject, true); !repeated {
+		j.Warn(warning)
 	}
 }
 
-func (j *job) serve(ctx context.Context, source *mount.Backend) error {
-	go source.Cache.Prefetch(ctx)
-	spec := mount.Spec{
-		Root: j.plan.Dir, Name: j.plan.MountName, ConfigFile: j.Config.File,
-		Offline: j.Offline, Pins: j.pins,
+func (j *job) warnUnlessPinned(draft atom.ID) {
+	if j.LockFile == "" {
+		j.warnOnce(fmt.Sprintf("%s: no source gave this draft, so it is the copy in %s, which may be out of date",
+			draft, j.storage.sharedRoot))
 	}
-	if j.LockFile != "" {
-		spec.LockFile, _ = filepath.Abs(j.LockFile) // This fails only without a working directory, and so did reading it.
-	}
-	return mount.ServePrivate(ctx, spec, j.launcher.Connection, source, watchedSource{source, j.usage})
 }
 
 // closeCache stores what has arrived, keeps to max_size, and calls off the downloads that nobody needs any more.
@@ -156,70 +331,4 @@ func closeCache(c *cache.Cache) {
 	c.Upkeep.TrimIfGrown(ctx)
 	cancel()
 	c.Close(ctx)
-}
-
-// startLauncher takes the best way that the machine allows to show the command its atoms.
-func (j *job) startLauncher(ctx context.Context) error {
-	if j.LockFile == "" && !j.PinUsed && isJobMount(ctx, j.Config.Root) {
-		return j.try(launcher.NoMount, j.Config.Root) // A Makefile that calls us stays under the outer job's pins.
-	}
-	if j.LockFile == "" && !j.PinUsed {
-		if nearest, found := project.Find(); found {
-			j.Warn(fmt.Sprintf("this run is not pinned; to use %s, add --locked", nearest))
-		}
-	}
-	isRoot := os.Geteuid() == 0
-	if isRoot && j.try(launcher.MountNamespace, j.Config.Root) == nil {
-		return nil
-	}
-	noNamespace := j.try(launcher.UserNamespace, j.Config.Root)
-	if noNamespace == nil {
-		if isRoot {
-			j.Warn("root lacks CAP_SYS_ADMIN, so the job is in a user namespace, where it cannot make devices or bind low ports")
-		}
-		return nil
-	}
-
-	dir, err := j.storage.temporaryFolder()
-	if err != nil {
-		return err
-	}
-	noMount := j.try(launcher.HostMount, dir)
-	switch {
-	case noMount == nil:
-		j.Warn(fmt.Sprintf("the job got no mount namespace (%s), so its atoms are at $%s, which is %s, and not at %s",
-			brief(noNamespace), config.RootVariable, dir, j.Config.Root))
-		return nil
-	case j.PinUsed:
-		return atom.Errorf(atom.Config, "--write-lock needs a mount, to see what the command reads; "+
-			"write the lock file on another machine, or with `atoms cache lock`. There is no mount because: %w", noMount)
-	case j.LockFile == "":
-		return atom.Errorf(atom.Config, "give --lock FILE, so that the atoms can be fetched before the command runs; "+
-			"`atoms cache lock` writes one. There is no mount because: %w", noMount)
-	}
-	j.Warn(fmt.Sprintf("the job runs on plain files at $%s, which is %s. There is no mount because: %s",
-		config.RootVariable, dir, noMount))
-	return j.try(launcher.NoMount, dir)
-}
-
-func isJobMount(ctx context.Context, root string) bool {
-	report, _ := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: root}, nil)
-	return report.Mount != nil && report.Job
-}
-
-// brief leaves out the path of our own program, which an error in starting the launcher has.
-func brief(err error) error { return cmp.Or(errors.Unwrap(err), err) }
-
-func (j *job) try(mode launcher.Mode, dir string) error {
-	root, err := j.storage.disk.Self()
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	j.plan = launcher.Plan{
-		Mode: mode, Dir: dir, MountName: control.NewName(), Umask: j.Umask, Temporary: j.storage.temporary,
-		Args: j.Args, Env: append(os.Environ(), config.RootVariable+"="+dir), Store: root,
-	}
-	j.launcher, err = launcher.Start(j.plan)
-	return err
 }

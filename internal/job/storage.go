@@ -2,8 +2,10 @@ package job
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -14,6 +16,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
 	"github.com/atomcache/atomcache/internal/mount"
 )
@@ -22,14 +25,16 @@ import (
 type storage struct {
 	disk       *store.Store
 	sharedRoot string   // It is the configured root if the job may only read that, and else empty.
-	temporary  []string // These folders end with the job.
+	name       string   // of the temporary folder
+	temporary  string   // It ends with the job, and is empty until it is needed.
+	lock       *os.File // on that folder
 }
 
 var errNotOurs = errors.New("this user cannot write to the root's store")
 
 // openStorage uses the configured root if it is the user's own, else the user's default root, else a temporary one.
-func openStorage(ctx context.Context, root string) (s *storage, err error) {
-	s = &storage{}
+func openStorage(ctx context.Context, root, name string) (s *storage, err error) {
+	s = &storage{name: name}
 	if s.disk, err = openOwnStore(ctx, root); !errors.Is(err, errNotOurs) {
 		return s, err
 	}
@@ -39,7 +44,7 @@ func openStorage(ctx context.Context, root string) (s *storage, err error) {
 			return s, nil
 		}
 	}
-	dir, err := s.temporaryFolder()
+	dir, err := s.temporaryFolder("cache")
 	if err == nil {
 		s.disk, err = store.Open(dir)
 	}
@@ -53,14 +58,16 @@ func openOwnStore(ctx context.Context, root string) (*store.Store, error) {
 		if int(found.Owner) != os.Geteuid() {
 			return true
 		}
-		if beneath, _ = openBeneath(ctx, root); beneath == nil {
+		if beneath, _ = openBeneath(ctx, root); beneath == nil && ctx.Err() == nil {
 			mount.ClearDead(ctx, root)
 		}
-		return beneath != nil
+		return beneath != nil || ctx.Err() != nil
 	})
 	switch {
 	case beneath != nil:
 		return beneath, nil
+	case disk == nil && ctx.Err() != nil:
+		return nil, ops.ErrInterrupted
 	case disk == nil && (err == nil || errors.Is(err, control.ErrMounted)): // Its server may be out of reach, as from a container.
 		return nil, errNotOurs
 	case unix.Access(root, unix.W_OK) != nil:
@@ -81,30 +88,72 @@ func openBeneath(ctx context.Context, root string) (*store.Store, error) {
 	return store.Open(fmt.Sprint("/proc/self/fd/", folder.Fd()))
 }
 
-func (s *storage) temporaryFolder() (string, error) {
-	dir, err := os.MkdirTemp("", "atoms-run-")
+// maxJobsAtOnce bounds the temporary folders of one project.
+const maxJobsAtOnce = 1000
+
+// temporaryFolder makes a folder within the job's temporary one. Compilers note paths, so that has the same name
+// in each run of a project. Only a job that finds it taken gets another.
+func (s *storage) temporaryFolder(name string) (dir string, err error) {
+	parent, err := filepath.Abs(os.TempDir())
+	if err == nil {
+		parent, err = filepath.EvalSymlinks(parent) // The mount table has the path without links.
+	}
+	for number := 0; err == nil && s.lock == nil && number < maxJobsAtOnce; number++ {
+		err = s.claim(filepath.Join(parent, fmt.Sprint(s.name, "-", number)))
+	}
+	if dir = filepath.Join(s.temporary, name); err == nil && s.lock == nil {
+		err = errors.New("all its names are taken")
+	} else if err == nil {
+		err = os.MkdirAll(dir, 0o755)
+	}
 	if err != nil {
 		return "", atom.Errorf(atom.Config, "there is no temporary folder for the job: %w; set TMPDIR", err)
 	}
-	// The mount table has the path without links.
-	if dir, err = filepath.Abs(dir); err == nil {
-		dir, err = filepath.EvalSymlinks(dir)
+	return dir, nil
+}
+
+// claim makes dir the temporary folder, unless it is another job's or another user's.
+func (s *storage) claim(dir string) error {
+	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
 	}
-	s.temporary = append(s.temporary, dir)
-	return dir, err
+	lock, err := os.OpenFile(dir, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0)
+	if err != nil {
+		return nil
+	}
+	var held, current unix.Stat_t
+	if unix.Fstat(int(lock.Fd()), &held) != nil || int(held.Uid) != os.Geteuid() ||
+		unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil ||
+		unix.Lstat(dir, &current) != nil || current.Ino != held.Ino || // Its last job has just removed it.
+		empty(dir) != nil {
+		return lock.Close()
+	}
+	if s.temporary, s.lock = dir, lock; os.Geteuid() == 0 {
+		return lock.Chmod(0o711) // Root's command may switch to another user.
+	}
+	return nil
+}
+
+// empty removes what is left of a job whose processes were all killed at once.
+func empty(dir string) error {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		left := filepath.Join(dir, entry.Name())
+		_ = mounttable.Detach(left) // It is rarely a mount.
+		err = errors.Join(err, os.RemoveAll(left))
+	}
+	return err
 }
 
 // removeTemporary is for when there is no launcher to do it.
 func (s *storage) removeTemporary() {
-	for _, dir := range s.temporary {
-		_ = os.RemoveAll(dir)
-	}
+	_, _ = os.RemoveAll(s.temporary), s.lock.Close() // Neither does anything if there is none.
 }
 
 // WithCache runs use on a cache in this process, with the store that a job would have: that of the root, beneath its
 // mount if it has one, or a temporary one if the root is not this user's.
 func WithCache(ctx context.Context, root string, options cache.Options, use func(*cache.Cache)) error {
-	s, err := openStorage(ctx, root)
+	s, err := openStorage(ctx, root, "atoms-"+rand.Text())
 	if err != nil {
 		return err
 	}

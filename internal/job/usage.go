@@ -141,6 +141,13 @@ func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string
 	return lock, nil
 }
 
+// dateOf returns the time that the command saw on an atom that it used.
+func (u *usage) dateOf(id atom.ID) time.Time {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.used[id].entry.CachedAt()
+}
+
 // watchedSource notes what the mount answers without a Get.
 type watchedSource struct {
 	*mount.Backend

@@ -82,7 +82,7 @@ func (s *server) converse(serving context.Context, c *conversation) {
 		c.report(ops.Failure(err))
 		return
 	}
-	if c.visit != nil {
+	if c.visit != nil && req.Op != ops.Describe { // That is how a waiting command tells that the server is running.
 		c.visit.takeTurn()
 	}
 	if req.Op == opOpenRoot { // It is not answered in JSON.
@@ -113,6 +113,7 @@ func (s *server) answer(ctx context.Context, req ops.Request, client ops.Client)
 	case ops.Reload:
 		return s.reload(ctx, req)
 	}
+	req.ByDigest = req.ByDigest && s.fs != nil // A job's plain files have no such folders.
 	report := ops.Run(ctx, s.source.Cache, req, client)
 	if req.Op == ops.Status {
 		report.Mount = s.describe()
@@ -122,12 +123,15 @@ func (s *server) answer(ctx context.Context, req ops.Request, client ops.Client)
 	return report
 }
 
-// explainConfig spares a guest the warning unless it may explain a failure: a guest's config is rarely the mount's.
+// explainConfig spares a guest the warning unless it concerns trust or may explain a failure: a guest's config is rarely the mount's.
 func (s *server) explainConfig(req ops.Request, client ops.Client, report *ops.Report) {
-	if req.Config == s.spec.ConfigDigest || req.Op == ops.Unmount || req.Op == ops.Reload || s.isPrivate() {
+	if req.Config == s.spec.ConfigDigest || req.Op == ops.Unmount || req.Op == ops.Reload {
 		return
 	}
-	if !client.Guest || len(report.Errors) > 0 {
+	if req.HasKeys && (client.Guest || s.isPrivate()) {
+		report.Warnings = append(report.Warnings, fmt.Sprintf("your trusted keys are not applied, since the mount has its own config (%s); "+
+			"to apply them, use `atoms run --lock` or another --cache-dir", cmp.Or(s.spec.ConfigFile, "none")))
+	} else if !s.isPrivate() && (!client.Guest || len(report.Errors) > 0) {
 		report.Warnings = append(report.Warnings, fmt.Sprintf(
 			"the mount has the config that it read at %s (%s), which differs from yours; `atoms reload` has it read that file again",
 			s.since.Format(time.RFC3339), cmp.Or(s.spec.ConfigFile, "none")))
@@ -164,6 +168,7 @@ const opOpenRoot ops.Op = "open-root"
 
 // OpenBeneath opens the folder that the caller's own mount at root hides, so that the caller can share its store.
 func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
+	defer control.Watch(ctx, root)()
 	answer, err := control.Send(ctx, ops.Request{Op: opOpenRoot, Root: root})
 	if err != nil {
 		return nil, atom.Errorf(atom.Config, "the server of the mount at %s cannot be reached: %w", root, err)

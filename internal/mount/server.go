@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -201,24 +202,38 @@ func (s *server) describe() *ops.Mount {
 var errPrivateMount = atom.Errorf(atom.Usage,
 	"this mount belongs to `atoms run`, and ends with its command; it cannot be reloaded or unmounted")
 
-// ServePrivate serves a job's mount in this process, with no supervisor, until the process exits.
-// The kernel's requests go to files, which is source or a wrapper of it. Commands are answered until ctx ends.
+// ListenPrivate opens the control socket of a job's mount. That must come before the mount table shows the name, and
+// stay open while it does, or another user could take it. It returns nil on a system without such sockets.
+func ListenPrivate(name string) (*os.File, error) {
+	if runtime.GOOS != "linux" {
+		return nil, nil
+	}
+	socket, err := listen("unix", control.Address(name).Name)
+	if err != nil {
+		return nil, atom.Errorf(atom.Config, "the control socket cannot be opened: %w", err)
+	}
+	return socket, nil
+}
+
+// ServePrivate serves a job in this process, with no supervisor, until the process exits. connection is nil for a job on
+// plain files. The kernel's requests go to files, which is source or a wrapper of it. Commands are answered until ctx ends.
 func ServePrivate(
-	ctx context.Context, spec Spec, connection *fusefs.Connection, source *Backend, files fusefs.Keeper,
+	ctx context.Context, spec Spec, socket *os.File, connection *fusefs.Connection, source *Backend, files fusefs.Keeper,
 ) (err error) {
 	s := &server{
 		spec: spec, logger: source.Cache.Logger, since: time.Now().UTC().Truncate(time.Second),
 		disk: source.disk, source: source,
 	}
-	if s.listener, err = net.ListenUnix("unix", control.Address(spec.Name)); err != nil {
-		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w", err)
+	if connection != nil {
+		s.fs, err = connection.Serve(files, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger})
 	}
-	if s.fs, err = connection.Serve(files, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger}); err != nil {
-		_ = s.listener.Close()
+	if err != nil || socket == nil {
 		return err
 	}
-	go s.serveCommands(ctx)
-	return nil
+	if s.listener, err = net.FileListener(socket); err == nil {
+		go s.serveCommands(ctx)
+	}
+	return err
 }
 
 // isPrivate reports whether the mount is a job's.

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -66,6 +67,10 @@ func (c *Command) write(ctx context.Context, have folder, pins verify.LockFile, 
 	}
 	for link, target := range links {
 		if at := filepath.Join(have.dir, link); have.links[link] != target {
+			// make follows the link, and must see a change also if its new target has long been there.
+			if id, err := atom.ParseID(path.Dir(link) + "/" + target); err == nil && have.atoms[id] && have.links[link] != "" {
+				SetTimes(filepath.Join(have.dir, id.String()), time.Now())
+			}
 			if err := replace(at, func(temporary string) error { return os.Symlink(target, temporary) }); err != nil {
 				return err
 			}
@@ -278,4 +283,25 @@ func CheckVendor(pins verify.LockFile, dir string) (report ops.Report) {
 		}
 	}
 	return report
+}
+
+// Altered returns an atom or an alias that dir has, but not as Vendor wrote it, or else "".
+func Altered(pins verify.LockFile, dir string) string {
+	have, _ := survey(dir) // What cannot be read has given nobody other bytes.
+	for _, change := range have.differences(pins) {
+		if change.Change != "added" {
+			return change.ID
+		}
+	}
+	return ""
+}
+
+// SetTimes dates a folder and all that is in it, as far as the disk allows.
+func SetTimes(dir string, modified time.Time) {
+	_ = filepath.WalkDir(dir, func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type() != fs.ModeSymlink {
+			_ = os.Chtimes(name, modified, modified)
+		}
+		return nil
+	})
 }

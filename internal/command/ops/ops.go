@@ -49,7 +49,8 @@ type Request struct {
 	Refresh   bool           `json:"refresh,omitempty"`
 	Repair    bool           `json:"repair,omitempty"`
 	Offline   bool           `json:"offline,omitempty"`
-	Config    atom.Digest    `json:"config"` // of the caller's config file
+	Config    atom.Digest    `json:"config"`             // of the caller's config file
+	HasKeys   bool           `json:"has_keys,omitempty"` // That file has trusted keys.
 	Pins      Pins           `json:"pins"`
 
 	// ByDigest has Fetch leave names alone, and report the folders in which a mount shows the atoms by their digest.

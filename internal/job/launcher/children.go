@@ -23,17 +23,20 @@ type children struct {
 	allEnded     chan struct{}
 }
 
-// watchChildren reaps all children of this process. command may be 0.
-func watchChildren(command int) *children {
+// watchChildren reaps all children of this process. command may be 0. changed hears when that stops, goes on or ends.
+func watchChildren(command int, changed func(stopped bool)) *children {
 	c := &children{command: command, commandEnded: make(chan struct{}), allEnded: make(chan struct{})}
 	go func() {
 		defer close(c.allEnded)
 		for awaited := command; ; {
 			var status unix.WaitStatus
-			pid, err := unix.Wait4(-1, &status, 0, nil)
+			pid, err := unix.Wait4(-1, &status, unix.WUNTRACED|unix.WCONTINUED, nil)
 			if errors.Is(err, unix.ECHILD) {
 				return
-			} else if pid == awaited {
+			} else if pid != awaited {
+				continue
+			}
+			if changed(status.Stopped()); status.Exited() || status.Signaled() {
 				c.status, awaited = status, 0 // An orphan may get the same number later.
 				close(c.commandEnded)
 			}
@@ -64,19 +67,22 @@ func killedBy(signal unix.Signal) reply {
 // end returns when no child is left. Each one that dies may leave us more, hence the loop.
 func (c *children) end(gently bool) {
 	asked := map[int]bool{}
-	for started := time.Now(); time.Since(started) < giveUpAfter; {
+	for waited := time.Duration(0); waited < giveUpAfter; {
+		started := time.Now()
 		select {
 		case <-c.allEnded:
 			return
 		case <-time.After(10 * time.Millisecond):
 		}
-		for _, pid := range listChildren() {
-			if waited := time.Since(started); !gently || waited > killAfter {
+		// A shell may be waiting for its child, so the first SIGTERM is for all. What they start later may be their clean-up.
+		for _, pid := range listChildren(len(asked) == 0) {
+			if !gently || waited > killAfter {
 				_ = unix.Kill(pid, unix.SIGKILL)
 			} else if waited > terminateAfter && !asked[pid] {
-				_ = unix.Kill(pid, unix.SIGTERM)
+				_, _ = unix.Kill(pid, unix.SIGTERM), unix.Kill(pid, unix.SIGCONT)
 				asked[pid] = true
 			}
 		}
+		waited += min(time.Since(started), terminateAfter) // Any longer, and they were probably not running either.
 	}
 }

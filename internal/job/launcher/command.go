@@ -1,8 +1,11 @@
 package launcher
 
 import (
+	"bufio"
+	"bytes"
 	"cmp"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -41,11 +44,13 @@ func (l *launcher) startCommand() (pid int, failure *reply) {
 	switch {
 	case err == nil:
 		return pid, nil
+	case errors.Is(err, errNoInterpreter):
+		return 0, &reply{Exit: Exit{Code: exitNotFound}, Failure: atom.Errorf(atom.Usage, "%q cannot be run: %w", l.Args[0], err)}
 	case errors.Is(err, syscall.ENOENT):
 		failure := atom.Errorf(atom.Usage, "%q: command not found; check its name, and PATH", l.Args[0])
-		return 0, &reply{Exit{Code: exitNotFound}, failure}
+		return 0, &reply{Exit: Exit{Code: exitNotFound}, Failure: failure}
 	}
-	return 0, &reply{Exit{Code: exitNotExecutable}, atom.Errorf(atom.Usage, "%q cannot be run: %w", l.Args[0], err)}
+	return 0, &reply{Exit: Exit{Code: exitNotExecutable}, Failure: atom.Errorf(atom.Usage, "%q cannot be run: %w", l.Args[0], err)}
 }
 
 // searchAndStart follows the rules of execvp. Package exec refuses a relative folder in PATH,
@@ -74,6 +79,27 @@ func startFile(path string, args []string, attributes *syscall.ProcAttr) (int, e
 	pid, err := syscall.ForkExec(path, args, attributes)
 	if errors.Is(err, syscall.ENOEXEC) { // It is taken for a script without a #! line.
 		return syscall.ForkExec("/bin/sh", append([]string{"sh", "--", path}, args[1:]...), attributes)
+	} else if errors.Is(err, syscall.ENOENT) { // The file itself is there.
+		return 0, explainInterpreter(path)
 	}
 	return pid, err
+}
+
+var errNoInterpreter = errors.New("its interpreter is missing")
+
+func explainInterpreter(path string) error {
+	var line []byte
+	if file, err := os.Open(path); err == nil {
+		defer file.Close()
+		line, _ = bufio.NewReaderSize(file, 256).ReadSlice('\n') // The kernel reads no more.
+	}
+	rest, isScript := bytes.CutPrefix(line, []byte("#!"))
+	words := bytes.FieldsFunc(rest, func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' })
+	switch {
+	case !isScript || len(words) == 0:
+		return fmt.Errorf("%w; it may be built for another C library or processor", errNoInterpreter)
+	case bytes.HasSuffix(words[0], []byte("\r")):
+		return fmt.Errorf("%w: %q; save the script with LF line ends, not CRLF", errNoInterpreter, words[0])
+	}
+	return fmt.Errorf("%w: %q; install that, or correct the #! line", errNoInterpreter, words[0])
 }

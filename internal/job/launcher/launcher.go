@@ -19,9 +19,10 @@ import (
 // launcher is the state of the launcher's own process.
 type launcher struct {
 	setup
-	parent     socket
-	parentPID  int
-	connection *fusefs.Connection // nil for NoMount
+	parent        socket
+	parentPID     int
+	connection    *fusefs.Connection // nil for NoMount
+	stoppedParent bool
 
 	started  chan struct{} // It is closed once the command has started, or has failed to.
 	children *children     // It is set before that, unless the command has failed to start.
@@ -48,12 +49,12 @@ func Main(args []string) error {
 }
 
 func (p Plan) removeAll() (err error) {
-	if p.Mode == HostMount { // A namespace takes its mounts with it.
+	if p.Temporary == "" {
+		return nil // A namespace takes its mounts with it.
+	} else if p.Mode != NoMount {
 		err = mounttable.DetachNamed(p.Dir, p.MountName)
 	}
-	for _, dir := range p.Temporary {
-		_ = os.RemoveAll(dir)
-	}
+	_ = os.RemoveAll(p.Temporary)
 	return err
 }
 
@@ -74,6 +75,7 @@ func meetParent(args []string) (l *launcher, err error) {
 	}
 	l.Args = args[1:]
 	unix.CloseOnExec(l.StoreFD)
+	unix.CloseOnExec(l.LockFD)
 	return l, nil
 }
 
@@ -82,9 +84,7 @@ func (l *launcher) mount() (err error) {
 	if err := prepareProcess(l.Mode); err != nil || l.Mode == NoMount {
 		return err
 	}
-	// Root's command may switch to another user. Nobody outside the namespace can reach the mount.
-	allowOther := l.Mode != HostMount && os.Geteuid() == 0
-	l.connection, err = fusefs.Connect(l.Dir, fusefs.Options{Name: l.MountName, AllowOther: allowOther})
+	l.connection, err = fusefs.Connect(l.Dir, fusefs.Options{Name: l.MountName, AllowOther: l.AllowOther})
 	return err
 }
 
@@ -107,18 +107,50 @@ func (l *launcher) obey() (finished bool) {
 // It runs apart from obey, since a program that lies in the mount cannot start until it has been fetched.
 func (l *launcher) runCommand() {
 	runtime.LockOSThread() // Capabilities belong to a thread, and the command dies with the one that started it.
+	isStillMounted := l.watchMount()
 	pid, failure := l.startCommand()
 	if failure != nil {
 		close(l.started)
 		send(l.parent, *failure)
 		return
 	}
-	l.children = watchChildren(pid)
+	l.children = watchChildren(pid, func(stopped bool) { l.shareStop(pid, stopped) })
 	close(l.started)
 	l.leaveSession()
 	outcome := l.children.awaitCommand()
-	l.children.end(true)
+	if l.children.end(true); !isStillMounted() {
+		outcome.Failure = atom.Errorf(atom.Storage,
+			"%s was deleted or moved while the command ran, so that may have read other bytes; run it again", l.Dir)
+	}
 	send(l.parent, outcome)
+}
+
+// watchMount is needed because the kernel drops a mount whose folder is deleted in another namespace.
+// The path then leads to whatever is put there next.
+func (l *launcher) watchMount() (isStillMounted func() bool) {
+	if l.Mode == NoMount {
+		return func() bool { return true }
+	}
+	before, _ := os.Stat(l.Dir)
+	wasMounted := mounttable.Find(l.Dir).Name == l.MountName
+	return func() bool {
+		after, err := os.Stat(l.Dir)
+		return wasMounted && err == nil && os.SameFile(before, after)
+	}
+}
+
+// shareStop has the parent stop and go on with the command, since the user's shell watches only the parent.
+// The kernel ignores SIGTSTP where no shell could resume the job.
+func (l *launcher) shareStop(command int, stopped bool) {
+	switch group, _ := unix.Getpgid(command); {
+	case !l.HasTerminal || os.Getppid() != l.parentPID:
+	case stopped && group > 0 && group != l.ProcessGroup:
+		send(l.parent, reply{StoppedGroup: group})
+	case stopped:
+		l.stoppedParent = unix.Kill(l.parentPID, unix.SIGTSTP) == nil
+	case l.stoppedParent:
+		l.stoppedParent = unix.Kill(l.parentPID, unix.SIGCONT) != nil
+	}
 }
 
 // leaveSession keeps us from looking like a shell that controls the command's process group. The kernel would

@@ -21,7 +21,7 @@ func run(args ...string) reply {
 	if failure != nil {
 		return *failure
 	}
-	running := watchChildren(pid)
+	running := watchChildren(pid, func(bool) {})
 	<-running.allEnded
 	return running.awaitCommand()
 }
@@ -31,6 +31,7 @@ func TestACommandIsFoundAndEndsAsInAShell(t *testing.T) {
 	programs := Files{
 		"first/both": "#!/bin/sh\nexit 1", "second/both": "#!/bin/sh\nexit 2", "second/shadowed": "#!/bin/sh\nexit 3",
 		"second/folder": "#!/bin/sh\nexit 4", "here": "#!/bin/sh\nexit 5", "first/bare": `exit "$1"`,
+		"first/orphan": "#! /no/such/python -u\n", "first/dos": "#!/bin/sh\r\nexit 0\r\n",
 		"first/killed": "#!/bin/sh\nkill -KILL $$", "first/masked": "#!/bin/sh\ntest $(umask) = 0027",
 	}
 	programs.And(Files{"first/shadowed": "", "first/folder/x": "", "first/text": ""}).Write(t, ".")
@@ -50,6 +51,7 @@ func TestACommandIsFoundAndEndsAsInAShell(t *testing.T) {
 		cause string
 	}{
 		"absent": {127, "command not found"}, "./both": {127, "command not found"},
+		"orphan": {127, `interpreter is missing: "/no/such/python"`}, "first/dos": {127, "CRLF"},
 		"text": {126, "permission denied"}, "first/folder": {126, "permission denied"},
 	} {
 		got := run(name)
@@ -64,7 +66,7 @@ func TestMessagesCrossTheSocket(t *testing.T) {
 	defer parent.socket.conn.Close()
 
 	want := setup{
-		Plan:    Plan{Mode: HostMount, Dir: "/dir", MountName: "name", Umask: 0o027, Temporary: []string{"/temporary"}},
+		Plan:    Plan{Mode: HostMount, Dir: "/dir", MountName: "name", Umask: 0o027, Temporary: "/temporary"},
 		StoreFD: 7, ProcessGroup: 8, BoundingSet: 1<<63 + 1,
 	}
 	sent, interrupt := want, order{Signal: unix.SIGINT, FromTerminal: true}
@@ -74,7 +76,7 @@ func TestMessagesCrossTheSocket(t *testing.T) {
 	Equal(t, "setup", Must(receive[setup](child)), want)
 	Equal(t, "order", Must(receive[order](child)), interrupt)
 
-	send(child, reply{Exit{Code: exitNotFound}, atom.Errorf(atom.Usage, "no such command")})
+	send(child, reply{Exit: Exit{Code: exitNotFound}, Failure: atom.Errorf(atom.Usage, "no such command")})
 	send(child, killedBy(unix.SIGTERM))
 	Check(t, child.conn.Close())
 	exit, err := parent.awaitReply()

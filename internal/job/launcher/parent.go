@@ -25,7 +25,7 @@ type Launcher struct {
 
 // Start returns when the launcher has mounted. No other goroutine may start a process meanwhile.
 func Start(plan Plan) (*Launcher, error) {
-	// The command inherits what this process did, such as make's job server. So our two descriptors
+	// The command inherits what this process did, such as make's job server. So our descriptors
 	// keep the numbers that they have, where ExtraFiles would put them in the place of 3 and 4.
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
 	if err != nil {
@@ -37,11 +37,14 @@ func Start(plan Plan) (*Launcher, error) {
 		_ = unix.Close(pair[1])
 		return nil, err
 	}
-	first := setup{Plan: plan, ProcessGroup: unix.Getpgrp(), BoundingSet: boundingSet()}
-	if first.StoreFD, err = unix.Dup(int(plan.Store.Fd())); err == nil {
-		err = l.startProcess(first, pair[1])
-		_ = unix.Close(first.StoreFD)
+	first := setup{Plan: plan, LockFD: -1, HasTerminal: foreground() != -1, ProcessGroup: unix.Getpgrp(), BoundingSet: boundingSet()}
+	if first.StoreFD, err = unix.Dup(int(plan.Store.Fd())); err == nil && plan.Lock != nil {
+		first.LockFD, err = unix.Dup(int(plan.Lock.Fd()))
 	}
+	if err == nil {
+		err = l.startProcess(first, pair[1])
+	}
+	_, _ = unix.Close(first.StoreFD), unix.Close(first.LockFD)
 	if _ = unix.Close(pair[1]); err != nil {
 		_ = l.socket.conn.Close()
 		return nil, err
@@ -78,6 +81,9 @@ func (l *Launcher) startProcess(first setup, socketFD int) error {
 
 func (l *Launcher) awaitReply() (Exit, error) {
 	answer, err := receive[reply](l.socket)
+	for ; err == nil && answer.StoppedGroup != 0; answer, err = receive[reply](l.socket) {
+		stopWith(answer.StoppedGroup)
+	}
 	if err != nil {
 		return Exit{}, atom.Errorf(atom.Storage, "the process that watches over the command has died")
 	} else if answer.Failure != nil {
@@ -87,7 +93,7 @@ func (l *Launcher) awaitReply() (Exit, error) {
 }
 
 // Run runs the command, passes on what arrives on signals, and returns once all its processes have ended.
-// With an error, the exit code is 126 or 127 if the command could not be started, and else 0.
+// With an error, the exit code is 126 or 127 if the command could not be started, and else the command's or 0.
 func (l *Launcher) Run(signals <-chan os.Signal) (exit Exit, err error) {
 	send(l.socket, order{Start: true})
 	ended := make(chan struct{})
@@ -106,12 +112,12 @@ func (l *Launcher) Run(signals <-chan os.Signal) (exit Exit, err error) {
 	}
 }
 
-// Close has the launcher unmount and remove the temporary folders, and waits for that.
+// Close has the launcher unmount and remove the temporary folder, and waits for that.
 // If the launcher has been killed, Close does its work, and ends every child of this process.
 func (l *Launcher) Close() {
 	send(l.socket, order{Finish: true})
 	if l.process.Wait() != nil {
-		watchChildren(0).end(false)
+		watchChildren(0, nil).end(false)
 		_ = l.plan.removeAll() // Our caller has an error to report already.
 	}
 	_ = l.socket.conn.Close()

@@ -33,15 +33,17 @@ const (
 
 // Plan is what a launcher is to do.
 type Plan struct {
-	Mode      Mode
-	Dir       string
-	MountName string
-	Umask     int      // for the command
-	Temporary []string // folders to remove at the end
+	Mode       Mode
+	Dir        string
+	MountName  string
+	AllowOther bool
+	Umask      int    // for the command
+	Temporary  string // a folder to remove at the end, or empty
 
 	Args  []string `json:"-"` // the command; it travels as the launcher's own arguments
 	Env   []string `json:"-"`
 	Store *os.File `json:"-"` // the cache root, which is swept if the parent dies
+	Lock  *os.File `json:"-"` // It keeps Temporary from other jobs until that is removed.
 }
 
 // Exit is how the command ended.
@@ -55,6 +57,8 @@ type Exit struct {
 type setup struct {
 	Plan
 	StoreFD      int
+	LockFD       int // -1 without Temporary
+	HasTerminal  bool
 	ProcessGroup int    // the parent's, which the command joins
 	BoundingSet  uint64 // the capabilities that the parent could ever gain
 }
@@ -71,6 +75,8 @@ type order struct {
 type reply struct {
 	Exit
 	Failure *atom.Error
+	// StoppedGroup, if set, is the process group in which the command has stopped. Another reply follows.
+	StoppedGroup int
 }
 
 // socket carries the messages, as lines of JSON.

@@ -28,6 +28,7 @@ func keepIgnoredSignals() {
 func CatchSignals() <-chan os.Signal {
 	caught := make(chan os.Signal, len(passedOn))
 	signal.Notify(caught, passedOn...)
+	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE) // A warning that nobody reads must not end the job.
 	keepIgnoredSignals()
 	return caught
 }
@@ -44,14 +45,38 @@ func (e Exit) ShareInterrupt() {
 
 // sentByTerminal reports whether a signal is one that a terminal sends, and this process is in its foreground.
 func sentByTerminal(number unix.Signal) bool {
-	if number != unix.SIGINT && number != unix.SIGQUIT && number != unix.SIGWINCH {
-		return false
-	}
+	return (number == unix.SIGINT || number == unix.SIGQUIT || number == unix.SIGWINCH) && foreground() == unix.Getpgrp()
+}
+
+// foreground returns the process group that has this process's terminal, or -1.
+func foreground() int {
 	terminal, err := os.Open("/dev/tty")
 	if err != nil {
-		return false
+		return -1
 	}
 	defer terminal.Close()
-	foreground, err := unix.IoctlGetInt(int(terminal.Fd()), unix.TIOCGPGRP)
-	return err == nil && foreground == unix.Getpgrp()
+	group, err := unix.IoctlGetInt(int(terminal.Fd()), unix.TIOCGPGRP)
+	if err != nil {
+		return -1
+	}
+	return group
+}
+
+// stopWith follows a command that has stopped in a process group of its own, as a shell does at `suspend`.
+// The user's shell knows only our group, so `fg` gives the terminal and SIGCONT to us, and we hand them on.
+func stopWith(group int) {
+	if foreground() != group {
+		return
+	}
+	for holder := 0; holder != -1 && holder != group && holder != unix.Getpgrp(); holder = foreground() {
+		_ = unix.Kill(os.Getpid(), unix.SIGTSTP)
+		time.Sleep(100 * time.Millisecond) // Another thread may get the signal.
+	}
+	if terminal, err := os.Open("/dev/tty"); err == nil {
+		defer terminal.Close()
+		if foreground() != group {
+			_ = unix.IoctlSetPointerInt(int(terminal.Fd()), unix.TIOCSPGRP, group)
+		}
+	}
+	_ = unix.Kill(-group, unix.SIGCONT)
 }

@@ -23,6 +23,6 @@ func dropCapabilities(uint64) error { return nil }
 
 func dieWithParent(*syscall.SysProcAttr) {}
 
-func listChildren() []int { return nil }
+func listChildren(bool) []int { return nil }
 
 func adoptOrphans() {}

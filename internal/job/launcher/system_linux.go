@@ -95,15 +95,24 @@ func dropCapabilities(bounding uint64) error {
 
 func dieWithParent(attributes *syscall.SysProcAttr) { attributes.Pdeathsig = unix.SIGKILL }
 
-// listChildren returns the numbers that they have in this process's PID namespace.
+// listChildren returns the numbers that they have in this process's PID namespace, each before its own descendants.
 // Those in /proc may be of an outer one, as under `unshare --pid`.
-func listChildren() (pids []int) {
+func listChildren(withDescendants bool) (pids []int) {
 	own, _ := readPIDs("/proc/self/status")
 	statuses, _ := filepath.Glob("/proc/[0-9]*/status")
+	byParent := map[int][][]int{}
 	for _, name := range statuses {
-		if ids, parent := readPIDs(name); len(own) > 0 && len(ids) >= len(own) && parent == own[0] {
-			pids = append(pids, ids[len(own)-1])
+		if ids, parent := readPIDs(name); len(own) > 0 && len(ids) >= len(own) {
+			byParent[parent] = append(byParent[parent], ids)
 		}
+	}
+	for found := [][]int{own}; len(found) > 0 && len(own) > 0; found = found[1:] {
+		for _, ids := range byParent[found[0][0]] {
+			if pids = append(pids, ids[len(own)-1]); withDescendants {
+				found = append(found, ids)
+			}
+		}
+		delete(byParent, found[0][0]) // A number that was used again meanwhile could make a cycle.
 	}
 	return pids
 }

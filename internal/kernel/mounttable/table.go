@@ -2,8 +2,11 @@
 package mounttable
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strconv"
@@ -23,11 +26,27 @@ type Entry struct {
 	Type   string
 	Name   string // the mount's source
 	Owner  uint32
-	Device string // major:minor
+	Device string // major:minor; empty for plain files
 }
 
-// Find returns the topmost mount at root.
-func Find(root string) (entry Entry) {
+// LinkSuffix names a symbolic link beside a root. It marks a job's plain files, which stand in for a mount
+// where there can be none, and its target is that mount's name.
+const LinkSuffix = ".atoms-job"
+
+// Find returns the topmost mount at root, or the plain files that stand in for one.
+func Find(root string) Entry { return cmp.Or(findMount(root), findLink(root)) }
+
+func findLink(root string) Entry {
+	var link, folder unix.Stat_t
+	name, err := os.Readlink(root + LinkSuffix)
+	// In a folder such as /tmp, anyone could have put it there.
+	if err != nil || unix.Lstat(root+LinkSuffix, &link) != nil || unix.Stat(filepath.Dir(root), &folder) != nil || link.Uid != folder.Uid {
+		return Entry{}
+	}
+	return Entry{Type: Type, Name: name, Owner: link.Uid}
+}
+
+func findMount(root string) (entry Entry) {
 	if runtime.GOOS != "linux" {
 		return entry
 	}
