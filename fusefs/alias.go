@@ -44,11 +44,11 @@ func (fs *filesystem) lookupAlias(r request, class *node, alias atom.Alias, out 
 	}
 	n := fs.nodes.Find(keyOf(alias.String()))
 	switch {
-	case err != nil && fs.empty.atLimit(r.Uid):
+	case err != nil && fs.empty.atLimit(r.uid()):
 		return fuse.EAGAIN
 	case err != nil:
 		n = fs.addAlias(class, alias, "")
-		fs.addEmpty(n, r.Uid)
+		fs.addEmpty(n, r.uid())
 	case n == nil || fs.targetOf(n) != target:
 		n = fs.addAlias(class, alias, target)
 	}

@@ -60,7 +60,7 @@ type request struct {
 	*fuse.InHeader
 }
 
-func (r request) caller() Caller { return Caller{UID: r.Uid, PID: r.Pid} }
+func (r request) caller() Caller { return Caller{UID: r.uid(), PID: r.Pid} }
 
 // childPath takes fs.mu itself.
 func (fs *filesystem) childPath(parent *node, name string) string {
@@ -78,12 +78,12 @@ func (fs *filesystem) lookupCatalogOrClass(r request, parent *node, name string,
 	defer fs.mu.Unlock()
 	n := fs.nodes.Find(keyOf(where))
 	if n == nil {
-		if parent.Kind == catalogKind && fs.empty.atLimit(r.Uid) {
+		if parent.Kind == catalogKind && fs.empty.atLimit(r.uid()) {
 			return fuse.EAGAIN
 		}
 		fields := node{Key: keyOf(where), Kind: parent.Kind + 1, Modified: time.Now().UnixNano()}
 		if n = fs.nodes.Add(fields, parent, 0, []byte(where)); n.Kind == classKind {
-			fs.addEmpty(n, r.Uid)
+			fs.addEmpty(n, r.uid())
 		}
 	}
 	return fs.grant(n, nameTimeout, out)
@@ -271,12 +271,12 @@ func (fs *filesystem) grantPlaceholder(r request, class *node, id atom.ID, out *
 	n := fs.nodes.Find(keyOf(id.String()))
 	// A folder that has lost its name is no answer, since the atom that is on its way may differ from it.
 	if n == nil || (!n.Has(linkedFlag) && !fs.version(n).isPlaceholder()) {
-		if fs.empty.atLimit(r.Uid) {
+		if fs.empty.atLimit(r.uid()) {
 			return fuse.EAGAIN // to wait here would keep the class locked for every other user
 		}
 		n = fs.addAtom(class, Version{ID: id})
 		n.Modified = class.Modified
-		fs.addEmpty(n, r.Uid)
+		fs.addEmpty(n, r.uid())
 	}
 	n.Set(linkedFlag, true)
 	return fs.grant(n, 0, out)

@@ -157,3 +157,5 @@ func (fs *filesystem) freeing(n *node) {
 		fs.versions.remove(id)
 	}
 }
+
+func (r request) uid() uint32 { return fuseconn.CallerUID(r.InHeader) }

@@ -3,11 +3,17 @@
 package integration
 
 import (
+	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
@@ -99,4 +105,39 @@ func TestTheRootHoldsNoAbsolutePath(t *testing.T) {
 	}
 	w.sh("cp -r .atoms/cache copy")
 	Equal(t, "source, in a copy", w.report(0, "cache", "inspect", "--cache-dir", "copy", id).Atoms[0].Source, w.home+"/source")
+}
+
+func TestASharedMountTakesAnIDMappedBindAndStillKnowsItsUsers(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := newWorld(t)
+	w.publish(id, atom.Published, "text")
+	mountTmpfs(t, w.root, "")
+	w.root += "/cache"
+	w.env = append(w.env, "ATOMS_ROOT="+w.root)
+	w.mount("--allow-other")
+	defer w.unmount()
+	w.as(guestUID).shell("ls " + w.path(numbered(1))).wait()
+	Contains(t, w.report(0, "status").Refusals[0].Caller, fmt.Sprint(guestUID))
+
+	var system unix.Utsname
+	var major, minor int
+	Check(t, unix.Uname(&system))
+	Must(fmt.Sscanf(string(system.Release[:]), "%d.%d", &major, &minor))
+	if major*100+minor < 612 || Must(os.Readlink("/proc/self/ns/pid")) != "pid:[4026531836]" {
+		t.Skip("an ID-mapped bind needs Linux 6.12, and a mount in the host's PID namespace")
+	}
+	holder, shifted := exec.CommandContext(t.Context(), "sleep", "600"), []syscall.SysProcIDMap{{HostID: 100000, Size: 65536}}
+	holder.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWUSER, UidMappings: shifted, GidMappings: shifted}
+	Check(t, holder.Start())
+	namespace := Must(os.Open(fmt.Sprintf("/proc/%d/ns/user", holder.Process.Pid)))
+	defer namespace.Close()
+	tree, bound := Must(unix.OpenTree(unix.AT_FDCWD, filepath.Dir(w.root), unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)), w.home+"/bound"
+	defer func() { _, _ = unix.Unmount(bound, unix.MNT_DETACH), unix.Close(tree) }()
+	Check(t, unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE,
+		&unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())}))
+	Check(t, os.Mkdir(bound, 0o755))
+	Check(t, unix.MoveMount(tree, "", unix.AT_FDCWD, bound, unix.MOVE_MOUNT_F_EMPTY_PATH))
+	Equal(t, "through the bind", w.as(101000).sh("cd bound/cache/"+id+"; stat -c %u a.txt; cat a.txt"), "100000\ntext")
 }

@@ -59,7 +59,7 @@ func Mount(dir string, options Options) (*Conn, error) {
 		c.device, err = mount(dir, options)
 	}
 	if err == nil {
-		if err = c.handshake(); err != nil {
+		if err = c.handshake(options); err != nil {
 			_ = mounttable.DetachNamed(dir, options.Name) // the first error is the one to report
 		}
 	}
@@ -100,7 +100,7 @@ func explain(dir string, err error) error {
 }
 
 // handshake answers the kernel's first request, INIT, which then stays in the journal for every server to see.
-func (c *Conn) handshake() error {
+func (c *Conn) handshake(options Options) error {
 	first, err := c.journal.take()
 	if err == nil {
 		err = readRequest(c.device, first)
@@ -112,7 +112,11 @@ func (c *Conn) handshake() error {
 	if err != nil {
 		return err
 	}
-	(*fuse.InitOut)(unsafe.Pointer(&reply[outHeaderSize])).MaxWrite = maxWrite
+	settings := (*fuse.InitOut)(unsafe.Pointer(&reply[outHeaderSize]))
+	// With this, Linux 6.12 allows ID-mapped binds, but no longer says which user is calling. See CallerUID.
+	if settings.MaxWrite = maxWrite; options.AllowOther && seesAllProcesses() {
+		settings.Flags2 |= fuse.CAP_ALLOW_IDMAP >> 32
+	}
 	return write(c.device, reply)
 }
 

@@ -2,10 +2,15 @@ package fuseconn
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"regexp"
 	"runtime"
+	"strconv"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
@@ -47,3 +52,26 @@ func checkMachine(options Options) error {
 func setupError(problem string) error {
 	return atom.Errorf(atom.Config, "%s. `atoms cache fetch` needs no FUSE", problem)
 }
+
+// seesAllProcesses reports whether this process is root's, and in the PID namespace that the machine started with.
+func seesAllProcesses() bool {
+	namespace, _ := os.Readlink("/proc/self/ns/pid")
+	return os.Geteuid() == 0 && namespace == "pid:[4026531836]"
+}
+
+var filesystemUID = regexp.MustCompile(`\nUid:(?:\t\d+){3}\t(\d+)`)
+
+// CallerUID returns the user behind a request. It looks the thread up if the kernel has left that out.
+func CallerUID(header *fuse.InHeader) uint32 {
+	if header.Uid != math.MaxUint32 {
+		return header.Uid
+	}
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", header.Pid))
+	if found := filesystemUID.FindSubmatch(status); found != nil {
+		uid, _ := strconv.ParseUint(string(found[1]), 10, 32)
+		return uint32(uid)
+	}
+	return nobody // It has been killed.
+}
+
+const nobody = 65534

@@ -187,7 +187,7 @@ func (s *Session) handle(request *slot, buffer []byte) (reply []byte) {
 	}
 	if request.strikes >= maxStrikes {
 		s.logger.Error("a request is refused, because servers kept dying before they answered it",
-			"operation", header.Opcode, "uid", header.Uid, "pid", header.Pid)
+			"operation", header.Opcode, "uid", CallerUID(header), "pid", header.Pid)
 		return encode(-int32(syscall.EIO), header.Unique, nil)
 	}
 	if isPollHack(request) {
