@@ -69,6 +69,9 @@ func TestTheReleaseInstallsAndMountsFromFstab(t *testing.T) {
 	w.sh("dpkg --path-include='*' -i dist/*_" + runtime.GOARCH + ".deb")
 	Contains(t, w.sh(mainJob+"; command -v atoms; atoms --config /etc/atoms/config.toml cache list"), "Hello from atoms", "/usr/bin/atoms", "permanent")
 	Contains(t, w.sh("zcat /usr/share/man/man1/atoms-cache-fetch.1.gz; cat /usr/share/bash-completion/completions/atoms"), "--refresh", "__start_atoms")
+	Equal(t, "what needrestart is told", w.sh(`perl -e 'do "/etc/needrestart/conf.d/atoms.conf";
+		for $unit ("atoms.service", "atoms-other.service") { $unit =~ $_ and print "$unit $nrconf{override_rc}{$_}" for keys %{$nrconf{override_rc}} }'`),
+		"atoms.service 0")
 	// It exits 0 for an unknown key, but says so.
 	Equal(t, "systemd-analyze", w.sh(`{ systemd-analyze verify /usr/lib/systemd/system/atoms.service
 		XDG_RUNTIME_DIR=~ systemd-analyze --user verify /usr/lib/systemd/user/atoms.service; } 2>&1`), "")

@@ -15,6 +15,7 @@ contents:
   - {src: atoms, dst: /usr/bin/atoms}
   - {src: /usr/bin/atoms, dst: /sbin/mount.fuse.atoms, type: symlink}
   - {src: config.toml, dst: /etc/atoms/config.toml, type: config|noreplace}
+  - {src: needrestart.conf, dst: /etc/needrestart/conf.d/atoms.conf, type: config|noreplace}
   - {src: systemd/atoms.service, dst: /usr/lib/systemd/system/atoms.service}
   - {src: systemd/user/atoms.service, dst: /usr/lib/systemd/user/atoms.service}
   - {src: completions/atoms.bash, dst: /usr/share/bash-completion/completions/atoms}

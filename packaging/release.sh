@@ -21,8 +21,8 @@ nfpm=$(command -v nfpm) || {
 
 files=$work/atoms-$VERSION
 mkdir -p "$files"/{completions,man,examples}
-cp -r LICENSE README.md docs packaging/systemd packaging/config.toml "$files"
-cp packaging/nginx.conf packaging/daemonset.yaml "$files/examples"
+cp -r LICENSE README.md docs packaging/systemd packaging/config.toml packaging/needrestart.conf "$files"
+cp packaging/nginx.conf packaging/daemonset.yaml packaging/app.Dockerfile "$files/examples"
 cp -r packaging/debian "$work"
 go build -trimpath -tags manpages -o "$work/generate" ./cmd/atoms
 "$work/generate" manpages "$files/man"
