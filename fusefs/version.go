@@ -50,8 +50,8 @@ type version struct {
 	Version
 	opened    *shared[Atom]   // from Source.Open
 	reopened  *shared[Reader] // from Keeper.Reopen
-	grantedAt time.Time      // when the folder was last the answer to a lookup
-	recent    *list.Element  // nil if it cannot be evicted
+	grantedAt time.Time       // when the folder was last the answer to a lookup
+	recent    *list.Element   // nil if it cannot be evicted
 }
 
 // isPlaceholder reports whether the folder was given to the kernel before its atom had arrived.
@@ -77,7 +77,9 @@ type shared[T interface{ Release() }] struct {
 	users int
 }
 
-func newShared[T interface{ Release() }](value T) *shared[T] { return &shared[T]{value: value, users: 1} }
+func newShared[T interface{ Release() }](value T) *shared[T] {
+	return &shared[T]{value: value, users: 1}
+}
 
 // use and end do nothing on nil.
 func (l *shared[T]) use() *shared[T] {

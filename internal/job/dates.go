@@ -85,7 +85,7 @@ func openDates(name, root string, create bool) *dates {
 		}
 		d.file = file
 	}
-	if err := json.NewDecoder(d.file).Decode(d); err != nil && err != io.EOF { //nolint:errorlint // It is never wrapped.
+	if err := json.NewDecoder(d.file).Decode(d); err != nil && err != io.EOF {
 		*d = dates{file: d.file, Pinned: true}
 	}
 	return d
