@@ -204,7 +204,7 @@ func (fs *filesystem) lookupAtom(r request, class *node, id atom.ID, out *fuse.E
 	timeout := lookupTimeout
 	if n != nil && n.Lookups > 0 && n.Has(linkedFlag) && !fs.version(n).isPlaceholder() {
 		timeout = 0 // the kernel takes no lock to ask about a name that it holds
-	} else if offered && !fs.empty.atLimit(r.Uid) {
+	} else if offered && !fs.empty.atLimit(r.uid()) {
 		defer fs.mu.Unlock()
 		return fs.grantPlaceholder(r, class, id, out)
 	}
