@@ -5,12 +5,16 @@ import (
 	"crypto/sha256"
 	"io"
 	"maps"
+	"math"
 	"path"
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/text/spelling"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -164,6 +168,30 @@ func (d *download) blameMissedGuess(mismatch error) error {
 		return atom.Errorf(atom.Unreachable, "%w; without that file: %s", d.missed, mismatch)
 	}
 	return atom.Errorf(atom.KindOf(mismatch), "%w; or it needs a file that was refused (%s)", mismatch, d.missed)
+}
+
+// findTwin explains a declared file that is missing, if the source has it in another spelling.
+func (d *download) findTwin(ctx context.Context) error {
+	i := slices.IndexFunc(d.manifest.Declared, func(name string) bool { return d.absent[name] })
+	if i < 0 {
+		return nil
+	}
+	name := d.manifest.Declared[i]
+	listed, _ := d.origin.List(ctx, d.folder)
+	twin := spelling.Twin(name, listed)
+	for _, other := range []string{norm.NFC.String(name), norm.NFD.String(name)} { // Most servers give no listing.
+		if twin != "" || other == name {
+			continue
+		}
+		q := source.Query{Path: d.folder + "/" + other, MaxSize: math.MaxInt64}
+		if r, err := d.origin.Get(ctx, q, func(io.Reader) error { return nil }); err == nil && !r.WebPage {
+			twin = other
+		}
+	}
+	if twin == "" {
+		return nil
+	}
+	return source.About(name, source.TwinError(twin, name))
 }
 
 const maxSingleChoices = 8

@@ -2,6 +2,7 @@ package fetch
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -68,6 +69,9 @@ func (d *download) run(ctx context.Context, found located) (Result, error) {
 		return result, nil
 	}
 	result, err := d.checkEveryWay(ctx)
+	if atom.KindOf(err) == atom.Invalid {
+		err = cmp.Or(d.findTwin(ctx), err)
+	}
 	if err == nil && d.req.Exact && !found.generated {
 		d.compareWithUsual(ctx, &result)
 	}

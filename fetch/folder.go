@@ -75,10 +75,13 @@ func (s *folderSource) find(ctx context.Context, req Request) (located, error) {
 	return manifestAt(ctx, s.folder, req, entry)
 }
 
-func (s *folderSource) list(ctx context.Context) (listed []Listed, err error) {
+func (s *folderSource) list(ctx context.Context, describe bool) (listed []catalog.Entry, err error) {
 	err = s.folder.With(ctx, func(files fs.FS) error {
-		listed = listedIn(catalog.Finder{Catalog: s.catalog, Layout: s.layout.get(), Checkout: &s.checkout}.Find(ctx, files))
-		if ctx.Err() != nil {
+		found := catalog.Finder{Catalog: s.catalog, Layout: s.layout.get(), Checkout: &s.checkout}.Find(ctx, files)
+		if !describe {
+			files = nil
+		}
+		if listed = found.Entries(files); ctx.Err() != nil {
 			return atom.Errorf(atom.Unreachable, "%w", ctx.Err())
 		}
 		return nil
@@ -88,6 +91,8 @@ func (s *folderSource) list(ctx context.Context) (listed []Listed, err error) {
 	}
 	return listed, err
 }
+
+func (s *folderSource) omissions() []catalog.Finding { return s.checkout.Omissions() }
 
 func (s *folderSource) readFile(ctx context.Context, q source.Query) ([]byte, error) {
 	data, _, err := source.ReadSmall(ctx, s.folder, q)

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -19,7 +20,7 @@ func TestCatalogIndex(t *testing.T) {
 		origin.Put(indexPath, text)
 		Equal(t, form, Must(sourceAt(origin.URL).Index(t.Context())), []atom.ID{ID("cat/rfc/a@2.0.0"), ID("cat/rfc/b@1.0.0")})
 	}
-	origin.Put(indexPath, "["+strings.Repeat("{},", maxIndexEntries)+"{}]")
+	origin.Put(indexPath, "["+strings.Repeat("{},", catalog.MaxExportEntries)+"{}]")
 	_, err = sourceAt(origin.URL).Index(t.Context())
 	Refused(t, err, atom.OverLimit, "entries")
 	origin.Put(indexPath, sampleIndex[:len(sampleIndex)-1])
@@ -33,7 +34,7 @@ func TestCatalogIndex(t *testing.T) {
 func FuzzCatalogIndex(f *testing.F) {
 	f.Add([]byte(sampleIndex))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		listed, _ := parseIndex("cat", data)
+		listed, _ := catalog.ParseExport("cat", data)
 		for _, entry := range listed {
 			Equal(t, "catalog", ID(entry.ID.String()).Catalog, "cat")
 		}

@@ -122,7 +122,12 @@ func moreTelling(first, second error) error {
 // manifestAt reads or generates the manifest of an atom that a scan has found.
 func manifestAt(ctx context.Context, from source.Files, req Request, entry catalog.Location) (located, error) {
 	if generated := entry.Manifest(); generated != nil {
-		return located{data: generated, folder: entry.Folder, generated: true, inCatalog: true}.parsed(req.ID)
+		found, err := located{data: generated, folder: entry.Folder, generated: true, inCatalog: true}.parsed(req.ID)
+		if found.manifest != nil {
+			found.manifest.SupersededBy = entry.SupersededBy
+			err = found.manifest.Admit(req.ID)
+		}
+		return found, err
 	}
 	found, err := readManifest(ctx, from, req, entry.Folder)
 	found.inCatalog = entry.InCatalog
@@ -162,6 +167,6 @@ func laterVersion(id atom.ID, notFound error) (_ *atom.Manifest, retired error) 
 	if !ok || (raised.Lifecycle != atom.Retired && !raised.Lifecycle.Superseded()) {
 		return nil, nil
 	}
-	manifest := &atom.Manifest{ID: id, Lifecycle: raised.Lifecycle}
+	manifest := &atom.Manifest{ID: id, Lifecycle: raised.Lifecycle, SupersededBy: raised.SupersededBy}
 	return manifest, manifest.Admit(id)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/source/folder"
 	"github.com/atomcache/atomcache/internal/source/git"
 	"github.com/atomcache/atomcache/internal/source/snapshot"
@@ -252,7 +253,7 @@ func (s snapshotSource) locate(ctx context.Context, id atom.ID) (located, error)
 	return findIn(ctx, head, Request{ID: id})
 }
 
-func (s snapshotSource) list(ctx context.Context) ([]Listed, error) {
+func (s snapshotSource) list(ctx context.Context, describe bool) ([]catalog.Entry, error) {
 	need := snapshot.Need{MaxAge: s.TTL}
 	if recently := max(s.NotFoundTTL, 0); s.recent && (s.TTL < 0 || recently < s.TTL) {
 		need.MaxAge = recently
@@ -262,8 +263,13 @@ func (s snapshotSource) list(ctx context.Context) ([]Listed, error) {
 		return nil, err
 	}
 	defer head.Release()
-	return listedIn(head.Atoms), nil
+	if describe {
+		return head.Describe(), nil
+	}
+	return head.Atoms.Entries(nil), nil
 }
+
+func (s snapshotSource) omissions() []catalog.Finding { return s.Head.Omissions() }
 
 // readFile asks the origin only if no snapshot is kept: such a file is not worth a download of its own.
 func (s snapshotSource) readFile(ctx context.Context, q source.Query) ([]byte, error) {

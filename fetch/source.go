@@ -24,6 +24,7 @@ import (
 	"github.com/atomcache/atomcache/internal/source/folder"
 	"github.com/atomcache/atomcache/internal/source/snapshot"
 	"github.com/atomcache/atomcache/internal/source/web"
+	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
 // Options describe a source.
@@ -70,7 +71,9 @@ type kind interface {
 	fetch(ctx context.Context, req Request) (Result, error)
 	// locate returns an atom's manifest as it is now.
 	locate(ctx context.Context, id atom.ID) (located, error)
-	list(ctx context.Context) ([]Listed, error)
+	// list tells what each atom is about only if it is to describe them, or that costs nothing.
+	list(ctx context.Context, describe bool) ([]catalog.Entry, error)
+	omissions() []catalog.Finding
 	readFile(ctx context.Context, q source.Query) ([]byte, error)
 }
 
@@ -218,14 +221,54 @@ func (s *Source) List(ctx context.Context) ([]Listed, error) {
 	if s.isZero() {
 		return nil, errZeroSource
 	}
-	return s.kind.list(ctx)
-}
-
-func listedIn(index catalog.Index) (listed []Listed) {
-	for _, entry := range index.Atoms() {
+	entries, err := s.kind.list(ctx, false)
+	var listed []Listed
+	for _, entry := range entries {
 		listed = append(listed, Listed{entry.ID, entry.Lifecycle})
 	}
-	return listed
+	return listed, err
+}
+
+// Described is an atom that a source publishes, with what it says of itself. Each text is one line, and may be empty.
+// A stranger wrote them, so they are not safe to print.
+type Described struct {
+	Listed
+	Name, Description string
+	Tags              []string
+}
+
+// Describe is List with each atom's name, description and tags. It leaves out atoms that are known to be broken.
+func (s *Source) Describe(ctx context.Context) ([]Described, error) {
+	if s.isZero() {
+		return nil, errZeroSource
+	}
+	entries, err := s.kind.list(ctx, true)
+	_, isServer := s.kind.(*serverSource)
+	described := make([]Described, 0, len(entries))
+	for _, e := range entries {
+		if e.Lifecycle != "" || isServer { // Only an index may leave the lifecycle out.
+			described = append(described, Described{Listed{e.ID, e.Lifecycle}, e.Name, e.Description, e.Tags})
+		}
+	}
+	return described, err
+}
+
+// Omission is a file or folder that looks like part of a catalog, and that readers do not get. Its texts are safe to print.
+type Omission struct {
+	Path, Cause string
+	Class, Slug string // Those of the atom that it is about. Each is "" if it could be any.
+}
+
+// Omissions returns what the source left out when it last listed its files, for List or to find an atom. It asks nothing.
+// A web server cannot be listed, and so has none.
+func (s *Source) Omissions() (omissions []Omission) {
+	if s.isZero() {
+		return nil
+	}
+	for _, found := range s.kind.omissions() {
+		omissions = append(omissions, Omission{printable.Text(found.Path), found.Cause, found.Class, found.Slug})
+	}
+	return omissions
 }
 
 // Index returns the IDs that List gives.

@@ -98,6 +98,17 @@ func (s *Set) Close() {
 	}
 }
 
+// Omissions returns what the sources left out when they last listed their files. It asks nothing.
+func (s *Set) Omissions() (omissions []fetch.Omission) {
+	s.mu.Lock()
+	members := slices.Clone(s.members)
+	s.mu.Unlock()
+	for _, m := range members {
+		omissions = append(omissions, m.Omissions()...)
+	}
+	return omissions
+}
+
 func (s *Set) sortMembers() {
 	slices.SortStableFunc(s.members, func(a, b *member) int {
 		if a.Canonical || b.Canonical {

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
@@ -88,4 +90,40 @@ func (c catalogs) health() (all []mirror.Health) {
 		all = append(all, c.sets[catalog].Health()...)
 	}
 	return all
+}
+
+// maxOmissions is how many of a catalog's omissions one command tells.
+const maxOmissions = 5
+
+// Omissions returns warnings of what the sources left out, for a command that has just used names: catalogs, classes,
+// aliases or IDs. It asks no source.
+func (l *Listing) Omissions(names []string, failed bool) (warnings []string) {
+	byCatalog := map[string][]string{}
+	for _, name := range names {
+		catalog, below, _ := strings.Cut(name, "/")
+		byCatalog[catalog] = append(byCatalog[catalog], below)
+	}
+	for _, catalog := range slices.Sorted(maps.Keys(byCatalog)) {
+		var lines []string
+		for _, o := range l.catalogs.sources(catalog).Omissions() {
+			if slices.ContainsFunc(byCatalog[catalog], func(below string) bool { return concerns(o, below, failed) }) {
+				lines = append(lines, catalog+": "+o.Path+": "+o.Cause)
+			}
+		}
+		if lines = sortedNames(lines); len(lines) > maxOmissions+1 {
+			rest := fmt.Sprintf("%s: %d more files are left out; `atoms validate` in a checkout of it names all", catalog, len(lines)-maxOmissions)
+			lines = append(lines[:maxOmissions], rest)
+		}
+		warnings = append(warnings, lines...)
+	}
+	return warnings
+}
+
+// concerns takes a name without its catalog. An omission that may hide any atom concerns one only if the command failed.
+func concerns(o fetch.Omission, name string, failed bool) bool {
+	class, name, isAtom := strings.Cut(name, "/")
+	if slug, _, _ := strings.Cut(name, "@"); isAtom && o.Slug != "" {
+		return o.Slug == slug && (o.Class == class || failed) // A broken file cannot tell its class.
+	}
+	return (class == "" || o.Class == "" || o.Class == class) && (!isAtom || failed)
 }

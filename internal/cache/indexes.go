@@ -85,11 +85,7 @@ func (x *indexes) forget(catalog string) {
 
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (listed []Listed, err error) {
-	if err := x.catalogs.check(catalog); err != nil {
-		return nil, err
-	}
-	scope.Offline, scope.Lenient = scope.Offline || x.options.Offline, true
-	err = x.catalogs.sources(catalog).Try(ctx, scope, func(source mirror.Source) (err error) {
+	err = x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
 		if x.options.Job.isShared(source) {
 			listed = x.options.Job.Shared.List(catalog)
 			return nil
@@ -100,15 +96,28 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, r
 		listed, err = source.List(ctx)
 		return err
 	})
+	if err != nil {
+		return nil, err
+	}
+	return listed, nil
+}
+
+// try calls list for one source after another, until one has an index.
+func (x *indexes) try(ctx context.Context, catalog string, scope mirror.Scope, list func(mirror.Source) error) error {
+	if err := x.catalogs.check(catalog); err != nil {
+		return err
+	}
+	scope.Offline, scope.Lenient = scope.Offline || x.options.Offline, true
+	err := x.catalogs.sources(catalog).Try(ctx, scope, list)
 	if err == nil {
-		return listed, nil
+		return nil
 	}
 	if answers := atom.AsError(err).Answers; noneHasAnIndex(answers) {
 		failure := atom.Errorf(atom.NotFound, "%w; name its atoms one by one, with their versions", policy.ErrNoIndex)
 		failure.Answers = answers
-		return nil, failure
+		return failure
 	}
-	return nil, err
+	return err
 }
 
 // noneHasAnIndex tells a missing index from an outage: one source said "not found", and all were up.

@@ -18,6 +18,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/text/spelling"
 )
 
 const (
@@ -214,6 +215,11 @@ func WebPageError(name string) error {
 func LFSPointerError(name string) error {
 	return atom.Errorf(atom.Invalid, "%s: got a Git LFS pointer in place of the file; run `git lfs pull` in the "+
 		"source's checkout, or use a host that serves LFS content", name)
+}
+
+// TwinError is for a file that the source has only in another spelling.
+func TwinError(twin, name string) error {
+	return atom.Errorf(atom.Invalid, "the source has it as %s; its publisher must rename it", spelling.Contrast(twin, name))
 }
 
 // WithoutPath is for errors that may be kept in a cache root, which holds no path of this machine.

@@ -117,6 +117,9 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 	}
 	slices.Sort(r.report.Warnings)
 	r.report.Warnings = slices.Compact(r.report.Warnings)
+	if req.Op == Fetch || req.Op == Lock || req.Op == ListRemote {
+		r.report.WarnOfOmissions(c, req.Names)
+	}
 	return r.report
 }
 

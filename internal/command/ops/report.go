@@ -2,6 +2,7 @@ package ops
 
 import (
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -77,6 +78,16 @@ type Activity struct {
 func (r *Report) Fail(err error, id, path string) {
 	typed := atom.AsError(err)
 	r.Errors = append(r.Errors, Problem{Code: typed.Kind, Message: typed.Error(), Path: path, ID: id, Answers: typed.Answers})
+}
+
+// WarnOfOmissions ends the report of a command that asked the sources for names. It repeats none of its errors.
+func (r *Report) WarnOfOmissions(c *cache.Cache, names []string) {
+	for _, warning := range c.Listing.Omissions(names, len(r.Errors) > 0) {
+		_, omission, _ := strings.Cut(warning, ": ")
+		if !slices.ContainsFunc(r.Errors, func(p Problem) bool { return strings.Contains(p.Message, omission) }) {
+			r.Warnings = append(r.Warnings, warning)
+		}
+	}
 }
 
 // Below puts a root before the report's paths, for a request whose root was ".".

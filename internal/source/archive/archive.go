@@ -44,7 +44,7 @@ func overLimit(format string, limit int) error {
 		"the archive is over the limit of "+format+"; serve the catalog from a folder or a server", limit)
 }
 
-// Archive is the regular files of an archive. Links, devices and paths that leave it are passed over.
+// Archive is the regular files of an archive. A link is listed, but never followed. Devices and paths that leave it are passed over.
 type Archive struct {
 	fs.FS
 	// Comment is where `git archive` puts the commit.
@@ -153,7 +153,7 @@ func plainFiles(entries []*zip.File, packedSize uint64) ([]*zip.File, error) {
 		}
 		packedSize -= entry.CompressedSize64
 		name := plainName(zipName(entry))
-		if name == "" || !entry.Mode().IsRegular() {
+		if name == "" || (!entry.Mode().IsRegular() && (!isLink(entry) || files[name] != nil)) {
 			continue
 		}
 		entry.Name, files[name] = name, entry
@@ -169,11 +169,13 @@ func plainFiles(entries []*zip.File, packedSize uint64) ([]*zip.File, error) {
 	}), nil
 }
 
+func isLink(entry *zip.File) bool { return entry.Mode()&fs.ModeSymlink != 0 }
+
 func topFolder(files []*zip.File) (top string) {
 	for _, file := range files {
 		first, _, nested := strings.Cut(file.Name, "/")
 		switch {
-		case nested && first == top, atom.IsLitter(first):
+		case nested && first == top, atom.IsLitter(first), isLink(file):
 		case nested && top == "":
 			top = first
 		default:

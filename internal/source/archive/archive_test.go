@@ -44,12 +44,20 @@ func TestOnlyPlainFilesAreSeen(t *testing.T) {
 		tar.Header{Name: "top/fifo", Typeflag: tar.TypeFifo}, tar.Header{Name: "top/", Typeflag: tar.TypeDir})
 	for _, packed := range []string{tarball, all.Zip("abc")} {
 		a := Must(openText(t, packed))
-		Equal(t, "files", Must(Read(a)), plain)
+		Equal(t, "files", Must(Read(a)).Without("top/link").Without("top/hard"), plain)
 		Equal(t, "top and comment", a.Top+" "+a.Comment, "top abc")
+	}
+	for _, name := range []string{"top/link", "top/hard"} {
+		info := Must(fs.Stat(Must(openText(t, tarball)), name))
+		Equal(t, name+" is listed, and not followed", []any{info.Mode().Type(), info.Size()}, []any{fs.ModeSymlink, int64(0)})
 	}
 	link := zip.FileHeader{Name: "link"}
 	link.SetMode(fs.ModeSymlink)
-	Equal(t, "a zip's link, and backslashes", Must(Read(Must(openText(t, zipOf(link, zip.FileHeader{Name: `a\b`}))))), Files{"a/b": ""})
+	zipped := Must(openText(t, zipOf(link, zip.FileHeader{Name: `a\b`})))
+	Equal(t, "a zip's link", Must(fs.Stat(zipped, "link")).Mode().Type(), fs.ModeSymlink)
+	Equal(t, "backslashes, and a top folder beside a link", []any{Must(Read(zipped)).Without("link"), zipped.Top}, []any{Files{"a/b": ""}, "a"})
+	overLink := Files{"a": "file"}.TarGz("", tar.Header{Name: "a", Typeflag: tar.TypeLink, Linkname: "a"})
+	Equal(t, "a link takes no file's place", Must(Read(Must(openText(t, overLink)))), Files{"a": "file"})
 	twice := Files{"./a": "first"}.TarGz("", tar.Header{Name: "a"})
 	Equal(t, "the last of one name", Must(Read(Must(openText(t, twice)))), Files{"a": ""})
 }

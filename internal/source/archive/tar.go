@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"io/fs"
 )
 
 const (
@@ -16,7 +17,7 @@ const (
 	maxCommentSize = 1 << 10
 )
 
-// tarToZip copies the regular files of a .tar.gz into a zip without compression.
+// tarToZip copies the regular files, and the names of the links, of a .tar.gz into a zip without compression.
 func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
 	unpacked, err := newGzipReader(packed)
 	if err != nil {
@@ -54,11 +55,14 @@ func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
 		if comment := header.PAXRecords["comment"]; header.Typeflag == tar.TypeXGlobalHeader && len(comment) < maxCommentSize {
 			_ = out.SetComment(comment) // It fails only for a long one.
 		}
-		name := plainName(header.Name)
-		if name == "" || !isRegular(header) {
+		entry := &zip.FileHeader{Name: plainName(header.Name), Modified: header.ModTime.UTC()}
+		link := header.Typeflag == tar.TypeSymlink || header.Typeflag == tar.TypeLink
+		if entry.Name == "" || (!isRegular(header) && !link) {
 			continue
+		} else if link {
+			entry.SetMode(fs.ModeSymlink)
 		}
-		file, err := out.CreateHeader(&zip.FileHeader{Name: name, Modified: header.ModTime.UTC()})
+		file, err := out.CreateHeader(entry)
 		if err != nil {
 			return err
 		}

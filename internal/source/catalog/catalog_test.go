@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
@@ -28,7 +29,7 @@ func inMemory(files Files) fs.FS {
 }
 
 func scanOf(t *testing.T, files Files) Index {
-	return Scan(t.Context(), inMemory(Files{"ATOMS.yml": description}.And(files)), "cat")
+	return Scan(t.Context(), inMemory(Files{"ATOMS.yml": description}.And(files)), "cat").Index
 }
 
 // summary gives each atom as its ID, its lifecycle, its folder and its files.
@@ -69,7 +70,7 @@ func TestShapes(t *testing.T) {
 				"atoms/x/a.json": `{"id": "cat/dsl/a", "version": "1.0.0"}`, "atoms/x/b.json": `{"id": "other/dsl/b", "version": "1.0.0"}`,
 				"atoms/x/c.json": `{"id": "cat/dsl/other", "version": "1.0.0"}`, "atoms/x/d.json": `{"id": 4, "version": "1.0.0"}`,
 			},
-			"cat/dsl/a@1.0.0 draft atoms/x a.json\ncat/x/b@1.0.0 draft atoms/x b.json\n" +
+			"cat/dsl/a@1.0.0 draft atoms/x a.json\ncat/dsl/other@1.0.0 draft atoms/x c.json\ncat/x/b@1.0.0 draft atoms/x b.json\n" +
 				"cat/x/c@1.0.0 draft atoms/x c.json\ncat/x/d@1.0.0 draft atoms/x d.json",
 		},
 		"the first of an ID wins": {
@@ -80,12 +81,124 @@ func TestShapes(t *testing.T) {
 			Files{"atoms/theme/atom.json": `{"id": "theme/atom", "version": "1.0.0"}`, "atoms/theme/b.json": versioned},
 			"cat/theme/atom@1.0.0 draft atoms/theme atom.json\ncat/theme/b@1.0.0 draft atoms/theme b.json",
 		},
+		"a folder with slug and version": {
+			Files{
+				"policies/gov@0.3.0/composition.json": `{"id": "cat/policy/gov", "version": "0.3.0"}`, "policies/gov@0.3.0/a.md": "",
+				"atoms/x/Own@1.0.0/own.yaml": "k: v",
+			}.And(Simple("cat/policy/m@2.0.0", atom.Published, "x").In("policies/m@2.0.0")),
+			"cat/policy/gov@0.3.0 draft policies/gov@0.3.0 composition.json a.md\ncat/policy/m@2.0.0 published policies/m@2.0.0\n" +
+				"cat/x/own@1.0.0 draft atoms/x/Own@1.0.0 own.yaml",
+		},
+		"keys in camel case, and a plural in ies": {
+			Files{
+				"ATOMS.yml": "compositionDir: channels/\natomTypes: [entity]", "channels/api/atom.json": versioned, "entities/e.json": versioned,
+			},
+			"cat/channel/api@1.0.0 draft channels/api atom.json\ncat/entity/e@1.0.0 draft entities e.json",
+		},
+		"an id in a file whose name is no slug": {
+			Files{"atoms/my_hook.toml": "id = 'cat/k/hook@1.0.0'\nversion = '1.0.0'"}, "cat/k/hook@1.0.0 draft atoms my_hook.toml",
+		},
+		"added shapes take no ID from the others": {
+			Files{
+				"ATOMS.yml": "compositionDir: fonts\natom_types: [font]", "fonts/a.json": versioned, "font/a.json": versioned,
+				"atoms/font/b@1.0.0/atom.json": versioned, "font/b.json": versioned,
+				"atoms/font/c.yaml": "version: 1.0.0\nk: [a?b]", "font/c.json": versioned,
+				"atoms/font/my_d.json": `{"id": "cat/font/d", "version": "1.0.0"}`, "font/d.json": versioned,
+			},
+			"cat/font/a@1.0.0 draft font a.json\ncat/font/b@1.0.0 draft font b.json\n" +
+				"cat/font/c@1.0.0 draft font c.json\ncat/font/d@1.0.0 draft font d.json",
+		},
 		"no atoms": {
 			Files{"atoms/x/a.json": "{}", "atoms/x/b.json": "[1]", "atoms/x/._c.json": versioned, "web/x/d.json": versioned, "atoms/x/e_f.json": versioned}, "",
 		},
 	} {
 		Equal(t, name, summary(scanOf(t, c.files)), c.want)
 	}
+}
+
+func TestNothingIsLeftOutInSilence(t *testing.T) {
+	const link = "->"
+	for _, c := range []struct {
+		name, content string
+		severity      Severity
+		at, cause     string // at is name, unless it is given
+	}{
+		{"atoms/x/a.json", "{,}", Omission, "", "not valid JSON"},
+		{"atoms/x/a.yaml", "version: 1.10", Omission, "", `"1.10" as SemVer`},
+		{"atoms/x/a.toml", "version = 1.0", Omission, "", "has no version"},
+		{"atoms/x/a.json", `{"name": "A"}`, Omission, "", "has no version"},
+		{"policies/a/atom.yaml", "k: v", Omission, "", "has no version"},
+		{"atoms/x/index.json", `{"all": []}`, Doubt, "", "has no version"},
+		{"atoms/x/_template.json", versioned, Doubt, "", "cannot be a slug"},
+		{"atoms/x/a_b.json", versioned, Omission, "", "cannot be a slug"},
+		{"atoms/My Tools/a.json", versioned, Omission, "", "cannot be a class"},
+		{"rules/x/good.json", versioned, Omission, "", "duplicate ID: readers get x/good@1.0.0 from atoms/x/good.json"},
+		{"atoms/x/copy.json", `{"id": "cat/x/good", "version": "1.0.0"}`, Omission, "", "duplicate ID"},
+		{"atoms/x/deeper/a.json", versioned, Omission, "", "this deep"},
+		{"palettes/a/v1.0/atom.yaml", "k: v", Omission, "", `"v1.0" as SemVer`},
+		{"policies/a@1/composition.json", versioned, Omission, "", `"1" as SemVer`},
+		{"palettes/a/1.0.0/other.yaml", "k: v", Omission, "palettes/a/1.0.0", "no file describes"},
+		{"policies/a@1.0.0/other.md", "", Omission, "policies/a@1.0.0", "no file describes"},
+		{"palettes/a/1.0.0/atom.yaml", "version: 1.0.1", Mistake, "", "go by the folder's"},
+		{"atoms/x/a.yaml", "version: 1.0.0\nlifecycle: retierd", Mistake, "", "retierd"},
+		{"Fonts/a.json", versioned, Omission, "Fonts", `"fonts", which differs only in letter case`},
+		{"ATOMS.yml", "a: [", Omission, "", "not valid YAML"},
+		{"ATOMS.yml", "just text", Omission, "", "has no keys"},
+		{"ATOMS.yml", "atom_types: palette, font", Omission, "", "list of names"},
+		{"ATOMS.yml", "compositionDir: [a]", Omission, "", "one folder"},
+		{"ATOMS.yml", "composition_dir: kits", Mistake, "", "no such folder"},
+		{"atoms/x/a.json", link, Omission, "", "is a link"},
+		{"atoms/y", link, Omission, "", "is a link"},
+		{"fonts", link, Omission, "", "is a link"},
+		{"policies/whole/sub/base.json", link, Omission, "", "is a link"},
+		{"doc/own@1.0.0/extra.md", link, Omission, "", "is a link"},
+		{"doc/a@1.0.0", link, Omission, "", "is a link"},
+		{"doc/a@1.0.0/Atom.toml", "", Omission, "doc/a@1.0.0", "has no atom.toml"},
+		{"doc/a@1.0/atom.toml", "", Omission, "", "SemVer"},
+		{"doc/a@1.0.0/atom.toml", "id = ", Omission, "", "not valid TOML"},
+		{"doc/a@1.0.0/atom.toml", Simple("cat/doc/b@1.0.0", atom.Draft, "x")[atom.ManifestName], Omission, "", "is for cat/doc/b"},
+		{"atoms/doc/own.json", versioned, Omission, "", "from doc/own@1.0.0/atom.toml"},
+	} {
+		files := Files{
+			"ATOMS.yml": description, "atoms/x/good.json": versioned, "atoms/x/README.md": "", "atoms/gov@1.0.0/composition.json": versioned,
+			"policies/whole/atom.json": versioned, "policies/whole/sub/a_b.json": versioned, "web/a/1.0.0/x.json": versioned, c.name: c.content,
+		}.And(Simple("cat/doc/own@1.0.0", atom.Draft, "x").In("doc/own@1.0.0")).And(Simple("cat/font/f@1.0.0", atom.Draft, "x").In("font/f/1.0.0"))
+		tree, _ := inMemory(files).(fstest.MapFS)
+		if c.content == link {
+			tree[c.name].Mode = fs.ModeSymlink
+		}
+		found := Finder{Catalog: "cat", Layout: Auto}.Find(t.Context(), tree).Findings
+		if len(found) != 1 {
+			t.Errorf("%s: want one finding, got %v", c.name, found)
+			continue
+		}
+		Equal(t, c.name, []any{found[0].Path, found[0].Severity}, []any{cmp.Or(c.at, c.name), c.severity})
+		Contains(t, found[0].Cause, c.cause)
+	}
+}
+
+func TestACacheRootWithAliasesHasNoFindings(t *testing.T) {
+	dir := t.TempDir()
+	Simple("cat/k/3d@1.0.0", atom.Draft, "x").Write(t, dir+"/cat/k/3d@1.0.0")
+	Check(t, os.Symlink("3d@1.0.0", dir+"/cat/k/3d@1"))
+	found := Finder{Catalog: "cat", Layout: Auto}.Find(t.Context(), os.DirFS(dir))
+	Equal(t, "atoms and findings", []int{len(found.Atoms()), len(found.Findings)}, []int{1, 0})
+}
+
+func TestWhatAnAtomIsAbout(t *testing.T) {
+	files := inMemory(Files{
+		"ATOMS.yml":             description,
+		"atoms/x/a.json":        `{"version": "1.0.0", "name": "N", "description": " one\ntwo ", "tags": ["t", 4, {}, "u"]}`,
+		"atoms/x/b.yaml":        "version: 1.0.0\ntitle: N\nsummary: >\n  one\n  two\ntags: t, u",
+		"atoms/x/c.toml":        "[font]\nname = 'other'\n[meta]\nversion = '1.0.0'\ndisplay_name = 'N'\ndescription = 'one two'\ntags = ['t', 'u']",
+		"doc/d@1.0.0/atom.toml": "id = 'cat/doc/d'\nversion = '1.0.0'\nlifecycle = 'draft'\ntags = ['t', 'u']\n[spec]\ntitle = 'N'\nsummary = 'one two'",
+	})
+	entries := Finder{Catalog: "cat", Layout: Auto}.Find(t.Context(), files).Entries(files)
+	Equal(t, "atoms", len(entries), 4)
+	for _, entry := range entries {
+		Equal(t, entry.ID.String(), entry.About, About{"N", "one two", []string{"t", "u"}})
+	}
+	Equal(t, "through an index", Must(ParseExport("cat", Export(entries))), entries)
 }
 
 func TestOnlyTheEndOfALifeCarriesOver(t *testing.T) {
@@ -106,6 +219,9 @@ func TestYAMLMeansWhatItDoesToOtherReaders(t *testing.T) {
 		"version: 1.0.0\n'<<': {lifecycle: retired}":                                       "cat/x/a@1.0.0 draft",
 		"version: 1.0.0\nmeta: &m {<<: [*m, *m]}":                                          "cat/x/a@1.0.0 draft",
 		"version: 1.0.0\nlifecycle: draft\nlifecycle: retired":                             "cat/x/a@1.0.0 retired",
+		"u: [http://h/css?a=b]\nd: &d {lifecycle: retired, version: 1.0.0}\n<<: [*d]":      "cat/x/a@1.0.0 retired",
+		"u: [a?b]\nversion: 1.0.0\nlifecycle: ~\nmeta: &m {lifecycle: retired, <<: *m}":    "cat/x/a@1.0.0 retired",
+		"version: '1.0.0'#comment\nsigns: [-, +]\nq: \"\\'\"":                              "cat/x/a@1.0.0 draft",
 		"%YAML 1.2\n---\nversion: 1.0.0":                                                   "cat/x/a@1.0.0 draft",
 		`{id: "cat\/y\/a", path: "c:\\/d", version: 1.0.0}`:                                "cat/y/a@1.0.0 draft",
 	} {
@@ -115,7 +231,8 @@ func TestYAMLMeansWhatItDoesToOtherReaders(t *testing.T) {
 
 func TestAYAMLFileThatMergesItselfEndlesslyCostsLittle(t *testing.T) {
 	const merges = 2000
-	document := Must(parseYAML("<<: &all [" + strings.Repeat("{<<: *all}, ", merges) + "{version: 1.0.0}]"))
+	document, _, err := parseYAML("<<: &all [" + strings.Repeat("{<<: *all}, ", merges) + "{version: 1.0.0}]")
+	Check(t, err)
 	allocations := testing.AllocsPerRun(1, func() { Equal(t, "version", document.get("version").text(), "1.0.0") })
 	Equal(t, "about one allocation for each merge", allocations < 2*merges, true)
 }
@@ -220,6 +337,21 @@ func TestACheckoutSeesEditsAndParsesLittle(t *testing.T) {
 	_, err := find("n2@1.0.0")
 	Refused(t, err, atom.NotFound)
 	Equal(t, "files parsed: all, one, and twice the two that changed", files.opened, 50+1+2+2)
+}
+
+func TestACheckoutFindsTheAddedShapesAgainWithoutAScan(t *testing.T) {
+	dir := t.TempDir()
+	Files{
+		"atoms/hook.json": `{"id": "cat/k/other", "version": "1.0.0"}`, "atoms/x/a@1.0.0/atom.json": versioned, "atoms/b@1.0.0/atom.json": versioned,
+	}.Write(t, dir)
+	var checkout Checkout
+	files := &countingFS{FS: os.DirFS(dir)}
+	checkout.Scan(t.Context(), files, "cat")
+	for _, id := range []string{"cat/k/other@1.0.0", "cat/x/a@1.0.0", "cat/atom/b@1.0.0"} {
+		files.opened = 0
+		Must(checkout.Find(t.Context(), files, ID(id)))
+		Equal(t, id+": at most its own file, twice", files.opened <= 2, true)
+	}
 }
 
 type listingFS struct {

@@ -21,10 +21,11 @@ const (
 // Checkout finds atoms in a folder that may change at any moment, without parsing all of it
 // for each one. Its zero value is ready, and it is safe for concurrent use.
 type Checkout struct {
-	mu        sync.Mutex // guards the next three
-	index     Index
-	indexedAt time.Time                     // when the scan began
-	listings  map[fileVersion][]fs.DirEntry // of folders, since that scan
+	mu             sync.Mutex // guards the next four
+	contents       Contents
+	amongManifests []Finding                     // what the latest Finder found in the fixed layouts
+	indexedAt      time.Time                     // when the scan began
+	listings       map[fileVersion][]fs.DirEntry // of folders, since that scan
 
 	scanning sync.Mutex // guards headers
 	headers  map[fileVersion]header
@@ -37,23 +38,30 @@ type fileVersion struct {
 
 // Find looks again where the atom last was. Only if it is not there does it scan the whole folder.
 func (c *Checkout) Find(ctx context.Context, files fs.FS, id atom.ID) (Location, error) {
-	index, indexedAt := c.last()
-	if known, err := index.Find(id); err == nil && time.Since(indexedAt) < indexLifetime {
+	contents, indexedAt := c.last()
+	if known, err := contents.Find(id); err == nil && time.Since(indexedAt) < indexLifetime {
 		if current, err := c.rescan(ctx, files, known).Find(id); err == nil {
 			return current, nil
 		}
 	}
-	index = c.Scan(ctx, files, id.Catalog)
+	contents = c.Scan(ctx, files, id.Catalog)
 	if ctx.Err() != nil {
 		return Location{}, atom.Errorf(atom.Unreachable, "%w", ctx.Err())
 	}
-	return index.Find(id)
+	return contents.Find(id)
 }
 
-func (c *Checkout) last() (Index, time.Time) {
+func (c *Checkout) last() (Contents, time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.index, c.indexedAt
+	return c.contents, c.indexedAt
+}
+
+// Omissions are those that the latest scans found. It reads nothing.
+func (c *Checkout) Omissions() []Finding {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return sortedFindings(Omissions(slices.Concat(c.amongManifests, c.contents.Findings)))
 }
 
 // readDir lists a folder again only if it has changed. Otherwise reading a whole class would take the square of its size.
@@ -77,26 +85,26 @@ func (c *Checkout) readDir(files fs.FS, name string) ([]fs.DirEntry, error) {
 	return slices.Clone(entries), nil
 }
 
-func (c *Checkout) rescan(ctx context.Context, files fs.FS, known Location) Index {
-	s := newScan(ctx, files, known.ID.Catalog)
-	s.onlySlug = known.ID.Slug
+func (c *Checkout) rescan(ctx context.Context, files fs.FS, known Location) Contents {
+	s, top := newScan(ctx, files, known.ID.Catalog), known.origin.top
+	s.onlySlug = known.origin.slug
 	s.readDir = func(name string) ([]fs.DirEntry, error) { return c.readDir(files, name) }
-	if below, inSubfolder := strings.CutPrefix(known.Folder, known.top+"/"); inSubfolder {
+	if below, inSubfolder := strings.CutPrefix(known.Folder, top+"/"); inSubfolder {
 		name, _, _ := strings.Cut(below, "/")
-		s.subfolder(known.top, name)
+		s.subfolder(top, name)
 	} else {
-		s.looseFiles(known.top, known.top, singular(known.top), s.list(known.top))
+		s.looseFiles(top, top, singular(top), s.list(top))
 	}
-	return s.found
+	return s.finish()
 }
 
 // Scan is like the function Scan, but parses only the files that have changed. Callers must not change the result.
-func (c *Checkout) Scan(ctx context.Context, files fs.FS, catalog string) Index {
+func (c *Checkout) Scan(ctx context.Context, files fs.FS, catalog string) Contents {
 	asked := time.Now()
 	c.scanning.Lock()
 	defer c.scanning.Unlock()
-	if index, indexedAt := c.last(); indexedAt.After(asked) {
-		return index
+	if contents, indexedAt := c.last(); indexedAt.After(asked) {
+		return contents
 	}
 	began, seen := time.Now(), map[fileVersion]header{}
 	s := newScan(ctx, files, catalog)
@@ -115,12 +123,12 @@ func (c *Checkout) Scan(ctx context.Context, files fs.FS, catalog string) Index 
 		}
 		return h, err
 	}
-	index := s.all()
+	contents := s.all()
 	// A scan that was cut short by this caller's context, or by a disk that hangs, is of no use to others.
 	if _, err := fs.Stat(files, "."); err == nil && ctx.Err() == nil {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.index, c.indexedAt, c.headers, c.listings = index, began, seen, map[fileVersion][]fs.DirEntry{}
+		c.contents, c.indexedAt, c.headers, c.listings = contents, began, seen, map[fileVersion][]fs.DirEntry{}
 	}
-	return index
+	return contents
 }

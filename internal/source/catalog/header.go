@@ -2,13 +2,13 @@ package catalog
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
@@ -20,22 +20,73 @@ import (
 const (
 	maxParsedSize = 1 << 20
 	maxJSONSize   = 16 << 20
-	maxValueSize  = 600 // above that of any ID
+	maxValueSize  = 600     // above that of any ID
+	maxAboutSize  = 4 << 10 // of a description, and of the tags together
 )
 
-// header is what a file says of itself.
-type header struct{ id, version, lifecycle string }
+// About is what an atom says of itself for people who search. Each text is one line, which may hold any character.
+type About struct {
+	Name        string   `json:"name,omitempty"`
+	Description string   `json:"description,omitempty"`
+	Tags        []string `json:"tags,omitempty"`
+}
 
-// newHeader takes functions that give a top-level key and a key below "meta".
-func newHeader(top, meta func(key string) string) header {
-	// The copy lets go of the file's text.
+// header is what a file says of itself.
+type header struct {
+	id, version, lifecycle, supersededBy string
+	about                                About
+	likeAnAtom                           bool // It has one of an atom's keys, whatever the value.
+	needsYAML4                           bool
+}
+
+// table is the keys at one level of a file.
+type table interface {
+	has(key string) bool
+	text(key string) string
+	texts(key string) []string
+}
+
+// firstText looks for each of keys in one table after another.
+func firstText(tables []table, keys ...string) string {
+	for _, t := range tables {
+		for _, key := range keys {
+			if text := t.text(key); text != "" {
+				return text
+			}
+		}
+	}
+	return ""
+}
+
+func aboutIn(tables ...table) (about About) {
+	oneLine := func(text string, size int) string {
+		words := strings.Fields(strings.ToValidUTF8(text[:min(len(text), size)], ""))
+		return strings.Clone(strings.Join(words, " ")) // The copy lets go of the file's text.
+	}
+	about.Name = oneLine(firstText(tables, "name", "display_name", "title"), maxValueSize)
+	about.Description = oneLine(firstText(tables, "description", "summary"), maxAboutSize)
+	room := maxAboutSize
+	for _, t := range tables {
+		for _, tag := range append(t.texts("tags"), strings.Split(t.text("tags"), ",")...) {
+			if tag = oneLine(tag, room); tag != "" {
+				about.Tags, room = append(about.Tags, tag), room-len(tag)
+			}
+		}
+	}
+	return about
+}
+
+// newHeader takes a file's top level, and its table "meta".
+func newHeader(top, meta table) header {
+	both := []table{top, meta}
 	tidy := func(value string) string {
 		return strings.Clone(printable.Clip(strings.TrimSpace(value), maxValueSize))
 	}
+	inEither := func(key string) bool { return top.has(key) || meta.has(key) }
 	return header{
-		id:        tidy(top("id")),
-		version:   tidy(cmp.Or(top("version"), meta("version"))),
-		lifecycle: tidy(cmp.Or(top("lifecycle"), meta("lifecycle"))),
+		id: tidy(top.text("id")), version: tidy(firstText(both, "version")), lifecycle: tidy(firstText(both, "lifecycle")),
+		supersededBy: tidy(firstText(both, "superseded_by", "supersededBy")), about: aboutIn(both...),
+		likeAnAtom: slices.ContainsFunc([]string{"id", "version", "lifecycle", "name", "description"}, inEither),
 	}
 }
 
@@ -45,7 +96,7 @@ func readHeader(files fs.FS, name string) (header, error) {
 	case ".json":
 		parse, limit = jsonHeader, maxJSONSize
 	case ".toml":
-		parse = tomlHeader
+		parse = func(text string) (header, error) { return tomlHeader(text, path.Base(name) == atom.ManifestName) }
 	}
 	text, err := readText(files, name, limit)
 	if err != nil {
@@ -86,23 +137,54 @@ func withoutPath(err error) error {
 	return err
 }
 
+type yamlTable struct{ value yamlValue }
+
+func (t yamlTable) has(key string) bool       { return t.value.get(key).node != nil }
+func (t yamlTable) text(key string) string    { return t.value.get(key).text() }
+func (t yamlTable) texts(key string) []string { return t.value.get(key).texts() }
+
 func yamlHeader(text string) (header, error) {
-	document, err := parseYAML(text)
-	top := func(key string) string { return document.get(key).text() }
-	meta := func(key string) string { return document.get("meta").get(key).text() }
-	return newHeader(top, meta), err
+	document, needsV4, err := parseYAML(text)
+	h := newHeader(yamlTable{document}, yamlTable{document.get("meta")})
+	h.needsYAML4 = needsV4
+	return h, err
 }
 
-func tomlHeader(text string) (header, error) {
+type tomlTable struct{ tomlfile.Table }
+
+func (t tomlTable) has(key string) bool       { return t.Has(key) }
+func (t tomlTable) text(key string) string    { return t.String(key) }
+func (t tomlTable) texts(key string) []string { return t.Strings(key) }
+
+func tomlHeader(text string, isManifest bool) (header, error) {
 	top, err := tomlfile.Parse("the file", []byte(text), 2*maxParsedSize) // UTF-16 may have grown.
 	if err != nil {
 		return header{}, err
 	}
-	return newHeader(top.Lenient().String, top.Lenient().Table("meta").String), nil
+	top = top.Lenient()
+	h := newHeader(tomlTable{top}, tomlTable{top.Table("meta")})
+	if tables := []table{tomlTable{top}}; isManifest { // Its table for these has any name.
+		for _, key := range top.Keys() {
+			tables = append(tables, tomlTable{top.Table(key)})
+		}
+		h.about = aboutIn(tables...)
+	}
+	return h, nil
 }
 
-// jsonFields are raw, since a file may give them any type.
-type jsonFields struct{ ID, Version, Lifecycle, Meta json.RawMessage }
+// AboutManifest reads an atom.toml.
+func AboutManifest(data []byte) About {
+	h, _ := tomlHeader(string(data), true)
+	return h.about
+}
+
+// jsonFields are raw, since a file may give them any type. A map would take memory for every other key too.
+type jsonFields struct {
+	ID, Version, Lifecycle, Meta, Name, Title, Description, Summary, Tags, SupersededBy json.RawMessage
+
+	DisplayName json.RawMessage `json:"display_name"`
+	Successor   json.RawMessage `json:"superseded_by"`
+}
 
 func jsonHeader(text string) (header, error) {
 	var top, meta jsonFields
@@ -112,28 +194,40 @@ func jsonHeader(text string) (header, error) {
 		return header{}, fmt.Errorf("line %d: not valid JSON: %w", line, syntax)
 	}
 	_ = json.Unmarshal(top.Meta, &meta)
-	return newHeader(top.text, meta.text), nil
+	return newHeader(&top, &meta), nil
 }
 
+func (f *jsonFields) raw(key string) json.RawMessage {
+	keys := [...]string{"id", "version", "lifecycle", "superseded_by", "supersededBy", "name", "display_name", "title", "description", "summary", "tags"}
+	values := [...]json.RawMessage{f.ID, f.Version, f.Lifecycle, f.Successor, f.SupersededBy, f.Name, f.DisplayName, f.Title, f.Description, f.Summary, f.Tags}
+	return values[slices.Index(keys[:], key)]
+}
+
+func (f *jsonFields) has(key string) bool { return f.raw(key) != nil }
+
 // text gives a string's value or a number's digits, and "" for all else.
-func (f jsonFields) text(key string) string {
-	raw := map[string]json.RawMessage{"id": f.ID, "version": f.Version, "lifecycle": f.Lifecycle}[key]
-	var text string
+func (f *jsonFields) text(key string) (text string) {
 	var number json.Number
-	if json.Unmarshal(raw, &text) != nil && json.Unmarshal(raw, &number) == nil {
+	if raw := f.raw(key); raw != nil && json.Unmarshal(raw, &text) != nil && json.Unmarshal(raw, &number) == nil {
 		return number.String()
 	}
 	return text
 }
 
-// class returns the class that the file's id gives, if that has the form <catalog>/<class>/<slug>.
-func (h header) class(catalog, slug string) string {
-	name, _, _ := strings.Cut(h.id, "@")
-	parts := strings.Split(name, "/")
-	if len(parts) == 3 && parts[0] == catalog && atom.ValidName(parts[1]) && strings.EqualFold(parts[2], slug) {
-		return parts[1]
+func (f *jsonFields) texts(key string) (texts []string) {
+	if raw := f.raw(key); raw != nil && len(raw) <= maxParsedSize {
+		_ = json.Unmarshal(raw, &texts) // Elements of another type stay empty.
 	}
-	return ""
+	return texts
+}
+
+// name returns what the file's id gives, if that has the form <catalog>/<class>/<slug>.
+func (h header) name(catalog string) (class, slug string) {
+	name, _, _ := strings.Cut(h.id, "@")
+	if parts := strings.Split(name, "/"); len(parts) == 3 && parts[0] == catalog && atom.ValidName(parts[1]) {
+		return parts[1], strings.ToLower(parts[2])
+	}
+	return "", ""
 }
 
 // stage returns the lifecycle of a generated manifest. Files in this layout are edited

@@ -3,6 +3,7 @@
 package catalog
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -22,7 +23,17 @@ type Location struct {
 	// InCatalog says that the source as a whole has the catalog layout. It is the caller's to set.
 	InCatalog bool `json:"in_catalog,omitempty"`
 
-	top string // the top folder in which Scan found it
+	// SupersededBy is that of a plain file. The generated atom.toml does not have it.
+	SupersededBy string `json:"superseded_by,omitempty"`
+
+	// A snapshot does not keep these.
+	origin candidate // what Scan found it by
+	about  *About    // if the scan has read that
+}
+
+// Path is that of the file that describes the atom.
+func (a Location) Path() string {
+	return a.Folder + "/" + cmp.Or(a.Asset, a.origin.main, atom.ManifestName)
 }
 
 // Manifest returns the generated atom.toml, or nil if the atom has its own.
@@ -55,14 +66,6 @@ func quote(name string) string { return `"` + strings.ReplaceAll(name, `"`, `\"`
 
 // Index is a catalog's atoms by slug. The empty slug holds problems that may hide any atom.
 type Index map[string][]Location
-
-// Add keeps the first atom of each ID.
-func (x Index) Add(a Location) {
-	same := func(other Location) bool { return other.ID == a.ID }
-	if !slices.ContainsFunc(x[a.ID.Slug], same) {
-		x[a.ID.Slug] = append(x[a.ID.Slug], a)
-	}
-}
 
 // Find says "not found" only if no unreadable file could be the atom's.
 func (x Index) Find(id atom.ID) (Location, error) {

@@ -3,7 +3,7 @@ package catalog
 import (
 	"context"
 	"io/fs"
-	"path"
+	"slices"
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
@@ -48,19 +48,40 @@ func Folder(l Layout, id atom.ID) string {
 }
 
 // Folders returns those in a fixed layout that hold a manifest, each with the ID that its path stands for.
-func Folders(l Layout, files fs.FS, catalog string) (found []Location) {
-	pattern := Folder(l, atom.ID{Catalog: catalog, Class: "*", Slug: "*", Version: "*"})
-	manifests, _ := fs.Glob(files, pattern+"/"+atom.ManifestName) // It fails only for a bad pattern.
-	for _, name := range manifests {
-		parts := strings.Split(path.Dir(name), "/")
-		if l == Site {
+func Folders(l Layout, files fs.FS, catalog string) []Location {
+	found, _ := folders(l, files, catalog)
+	return found
+}
+
+// folders also tells of those that were meant to be an atom's, and are not.
+func folders(l Layout, files fs.FS, catalog string) (found []Location, strays []Finding) {
+	names, _ := fs.Glob(files, Folder(l, atom.ID{Catalog: catalog, Class: "*", Slug: "*", Version: "*"})) // It fails only for a bad pattern.
+	for _, name := range names {
+		parts := strings.Split(name, "/")
+		if l == Site && (!isNumbered(parts[2]) || strings.Contains(parts[2], "@")) {
+			continue
+		} else if l == Site {
 			parts = []string{parts[0], parts[1] + "@" + parts[2]}
 		}
-		if id, err := atom.ParseID(catalog + "/" + strings.Join(parts[len(parts)-2:], "/")); err == nil {
-			found = append(found, Location{ID: id, Folder: path.Dir(name)})
+		id, invalid := atom.ParseID(catalog + "/" + strings.Join(parts[len(parts)-2:], "/"))
+		_, missing := fs.Lstat(files, name+"/"+atom.ManifestName)
+		if invalid == nil && missing == nil {
+			found = append(found, Location{ID: id, Folder: name})
+			continue
+		}
+		info, err := fs.Lstat(files, name)
+		switch {
+		case err != nil || strings.Contains("/"+name, "/.") || atom.IsLitter(name):
+		case invalid == nil && info.Mode()&fs.ModeSymlink != 0: // Any other link may be an alias.
+			strays = append(strays, findingOn(id, Omission, name, linkCause))
+		case !info.IsDir():
+		case missing == nil:
+			strays = append(strays, findingOn(id, Omission, name+"/"+atom.ManifestName, "by its folder, %w", invalid))
+		case invalid == nil && l != Site: // Other folders are named as in Site too.
+			strays = append(strays, findingOn(id, Omission, name, "it has no %s; add one under exactly this name", atom.ManifestName))
 		}
 	}
-	return found
+	return found, strays
 }
 
 // HasPlainFiles reports whether a source that can be listed, and has this layout, is to be searched for plain files.
@@ -74,49 +95,73 @@ type Finder struct {
 }
 
 // Find gives first place to the atoms that have a manifest in a fixed layout. If ctx ends, the result is incomplete.
-func (f Finder) Find(ctx context.Context, files fs.FS) Index {
-	index, isCatalog := Index{}, HasPlainFiles(f.Layout, files)
-	add := func(entry Location) {
-		entry.InCatalog = isCatalog
-		index.Add(entry)
+func (f Finder) Find(ctx context.Context, files fs.FS) Contents {
+	found, plain, isCatalog := Contents{Index: Index{}}, Contents{}, HasPlainFiles(f.Layout, files)
+	if isCatalog && f.Checkout != nil {
+		plain = f.Checkout.Scan(ctx, files, f.Catalog)
+	} else if isCatalog {
+		plain = Scan(ctx, files, f.Catalog)
+	} else if f.Layout == Auto {
+		found.noteLinkedDescription(files)
 	}
+	// palettes/nord/1.0.0 looks like a broken atom of the class "palettes", unless the scan has claimed it or told of it.
+	claimed := plain.paths()
 	var broken []Location // Their manifest is invalid, or has another ID.
 	for _, layout := range Candidates(f.Layout) {
-		for _, entry := range Folders(layout, files, f.Catalog) {
-			if ctx.Err() != nil {
-				return index
-			} else if manifest, err := ReadManifest(files, entry.Folder); err == nil && manifest.ID == entry.ID {
-				entry.Lifecycle = manifest.Lifecycle
-				add(entry)
-			} else {
-				broken = append(broken, entry)
-			}
-		}
-		if len(index) > 0 && !isCatalog {
+		if len(found.Index) > 0 && !isCatalog {
 			break
 		}
-	}
-	claimed := map[string]bool{}
-	if isCatalog {
-		for _, sameSlug := range f.plainFiles(ctx, files) {
-			for _, entry := range sameSlug {
-				add(entry)
-				claimed[entry.Folder] = true
+		entries, strays := folders(layout, files, f.Catalog)
+		found.Findings = append(found.Findings, slices.DeleteFunc(strays, func(stray Finding) bool { return claimed[stray.Path] })...)
+		for i := 0; i < len(entries) && ctx.Err() == nil; i++ {
+			entry := entries[i]
+			lifecycle, err := lifecycleIn(files, entry)
+			if entry.Lifecycle, entry.InCatalog = lifecycle, isCatalog; err == nil {
+				found.add(entry)
+				_, _ = found.filesBelow(files, entry) // Whoever fetches the atom hears of any trouble.
+			} else if !claimed[entry.Folder] {
+				broken = append(broken, entry)
+				found.note(entry.ID, Omission, entry.Path(), "%w", err)
 			}
 		}
 	}
-	// palettes/nord/1.0.0 looks like a broken atom of the class "palettes", until the catalog layout claims it.
-	for _, entry := range broken {
-		if !claimed[entry.Folder] {
-			add(entry)
+	for _, sameSlug := range plain.Index {
+		for _, entry := range sameSlug {
+			entry.InCatalog = true
+			found.add(entry)
 		}
 	}
-	return index
+	for _, entry := range broken {
+		found.add(entry)
+	}
+	if c := f.Checkout; c != nil && ctx.Err() == nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.amongManifests = found.Findings
+	}
+	found.Findings = sortedFindings(slices.Concat(found.Findings, plain.Findings))
+	return found
 }
 
-func (f Finder) plainFiles(ctx context.Context, files fs.FS) Index {
-	if f.Checkout != nil {
-		return f.Checkout.Scan(ctx, files, f.Catalog)
+// paths returns the folders of the atoms, and the paths of the findings.
+func (c *Contents) paths() map[string]bool {
+	paths := map[string]bool{}
+	for _, sameSlug := range c.Index {
+		for _, a := range sameSlug {
+			paths[a.Folder] = true
+		}
 	}
-	return Scan(ctx, files, f.Catalog)
+	for _, finding := range c.Findings {
+		paths[finding.Path] = true
+	}
+	return paths
+}
+
+func (c *Contents) noteLinkedDescription(files fs.FS) {
+	entries, _ := fs.ReadDir(files, ".")
+	for _, entry := range entries {
+		if isLink(entry) && IsDescription(entry.Name()) {
+			c.note(atom.ID{}, Omission, entry.Name(), linkCause)
+		}
+	}
 }

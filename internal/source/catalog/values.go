@@ -55,7 +55,7 @@ func VisitValues(files fs.FS, name string, visit func(Value)) error {
 		}
 		w.toml(top.Lenient(), nil)
 	default:
-		document, err := parseYAML(text)
+		document, _, err := parseYAML(text)
 		if w.err = err; document.node != nil {
 			w.yaml(document, Value{}, 0)
 		}

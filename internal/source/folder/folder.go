@@ -17,6 +17,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/text/spelling"
 )
 
 // Folder reads from files if that is set, else from the folder at path.
@@ -151,13 +152,13 @@ func lstatWithoutLinks(files fs.FS, name string) (info fs.FileInfo, err error) {
 	return info, err
 }
 
-// missing tells an absent file from one whose name came from a disk that ignores letter case.
+// missing tells an absent file from one whose name came from a disk that takes several spellings for one.
 func missing(files fs.FS, name string) error {
 	siblings, _ := fs.ReadDir(files, path.Dir(name))
 	base := path.Base(name)
 	for _, sibling := range siblings {
-		if sibling.Name() != base && strings.EqualFold(sibling.Name(), base) && base != source.GuessedName {
-			return atom.Errorf(atom.Invalid, "the source has it as %q; letter case matters, so rename it", sibling.Name())
+		if base != source.GuessedName && spelling.Twin(base, []string{sibling.Name()}) != "" {
+			return source.TwinError(sibling.Name(), base)
 		}
 	}
 	return atom.Errorf(atom.NotFound, "no such file")

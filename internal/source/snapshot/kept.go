@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/internal/source/archive"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
 // openTime is how long a snapshot stays open, and its index in memory, before it must be read from the store again.
@@ -44,8 +45,9 @@ type kept struct {
 	mu          sync.Mutex
 	note        note
 	open        *Snapshot
-	noteUnsaved bool // The store would not take the note, so its own is out of date.
-	zipUnsaved  bool // The store would not take the snapshot, so it must stay open.
+	noteUnsaved bool              // The store would not take the note, so its own is out of date.
+	zipUnsaved  bool              // The store would not take the snapshot, so it must stay open.
+	omissions   []catalog.Finding // of the snapshot that was open last
 }
 
 // get reads the note each time, since another process may have replaced or removed the snapshot.
@@ -105,6 +107,7 @@ func (k *kept) setOpen(s *Snapshot) {
 	if k.open, k.zipUnsaved = s, false; s == nil {
 		return
 	}
+	k.omissions = s.Omissions
 	checksum := s.checksum // The timer must not keep s itself in memory.
 	time.AfterFunc(openTime, func() {
 		k.mu.Lock()

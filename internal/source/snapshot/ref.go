@@ -14,6 +14,7 @@ import (
 	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/source/archive"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
 // rootStore is a Store in a cache root, which can do more than another program's.
@@ -60,6 +61,13 @@ func (r *Ref) Key() string { return r.kept.key }
 
 // Kept returns the snapshot that is kept, whatever its age.
 func (r *Ref) Kept() (Handle, bool) { return r.kept.get() }
+
+// Omissions are those of the snapshot that was last used. It reads nothing.
+func (r *Ref) Omissions() []catalog.Finding {
+	r.kept.mu.Lock()
+	defer r.kept.mu.Unlock()
+	return r.kept.omissions
+}
 
 // Within reports whether a moment is less than maxAge ago. One in the future comes from a wrong clock, and is not.
 func (r *Ref) Within(moment time.Time, maxAge time.Duration) bool {
@@ -184,7 +192,7 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 		defer held.Release()
 	}
 	req := request{ref: r.name, refresh: !need.RefreshSince.IsZero()}
-	if !req.refresh {
+	if have = have && held.Rules >= rules; have && !req.refresh {
 		req.validator = held.validator
 	}
 	received := archive.Spool{CreateFile: createFile}

@@ -23,9 +23,14 @@ import (
 )
 
 const (
-	// format must be raised when the rules for finding atoms change, so that kept snapshots are parsed again.
-	format    = 1
+	// format changes only if an earlier release, which may share the root, would misread the snapshot.
+	format = 1
+	// rules must be raised when those for finding atoms change. A snapshot that was made by
+	// earlier ones is still used, and is downloaded again when its source is next asked.
+	rules = 1
+
 	indexName = ".index.json"
+	aboutName = ".about.json" // It stands apart, since only a search needs it.
 )
 
 var errFormat = errors.New("the snapshot has another format")
@@ -36,6 +41,9 @@ type contents struct {
 	Revision string        `json:"revision"` // the digest of the download
 	Commit   string        `json:"commit,omitempty"`
 	Atoms    catalog.Index `json:"atoms"`
+
+	Rules     int               `json:"rules,omitempty"`
+	Omissions []catalog.Finding `json:"omissions,omitempty"`
 }
 
 // Snapshot is one revision of a catalog.
@@ -87,6 +95,19 @@ func (s *Snapshot) Release() {
 	}
 }
 
+// Describe lists the atoms, with what each is about.
+func (s *Snapshot) Describe() []catalog.Entry {
+	var abouts []catalog.About
+	entries := s.Atoms.Entries(nil)
+	if data, err := fs.ReadFile(s.Files, aboutName); err != nil || json.Unmarshal(data, &abouts) != nil || len(abouts) != len(entries) {
+		return s.Atoms.Entries(s.Files) // An earlier release made the snapshot.
+	}
+	for i := range entries {
+		entries[i].About = abouts[i]
+	}
+	return entries
+}
+
 // pack parses a download, and writes the snapshot of it.
 func (s *Source) pack(ctx context.Context, download *archive.Spool, revision string, to io.Writer) error {
 	unpacked, err := archive.Open(ctx, io.NewSectionReader(download, 0, download.Size()), download.CreateFile)
@@ -97,13 +118,13 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 	if entries, _ := fs.ReadDir(unpacked, "."); len(entries) == 0 {
 		return atom.Errorf(atom.Invalid, "the archive holds no files")
 	}
-	files, atoms := s.findAtoms(ctx, unpacked)
+	files, found := s.findAtoms(ctx, unpacked)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	} else if files == nil {
 		return atom.Errorf(atom.Invalid, "the archive has no folder %q; correct subdir", s.upstream.subdir)
 	}
-	described := contents{Format: format, Revision: revision, Atoms: atoms}
+	described := contents{Format: format, Rules: rules, Revision: revision, Atoms: found.Index, Omissions: catalog.Omissions(found.Findings)}
 	if commit := strings.TrimSpace(unpacked.Comment); git.IsCommit(commit) {
 		described.Commit = strings.ToLower(commit)
 	}
@@ -115,14 +136,14 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 
 // findAtoms strips a single top folder, unless that folder is part of the layout or of subdir.
 // It returns no files if there is no such subdir.
-func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (files fs.FS, atoms catalog.Index) {
+func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (files fs.FS, atoms catalog.Contents) {
 	for _, top := range slices.Compact([]string{unpacked.Top, ""}) {
 		dir := path.Join(".", top, s.upstream.subdir)
 		if info, err := fs.Stat(unpacked.FS, dir); err != nil || !info.IsDir() {
 			continue
 		}
 		inner, _ := fs.Sub(unpacked.FS, dir) // Stat has taken the name.
-		if found := s.finder.Find(ctx, inner); len(found) > 0 {
+		if found := s.finder.Find(ctx, inner); len(found.Index) > 0 {
 			return inner, found
 		} else if files == nil {
 			files, atoms = inner, found
@@ -135,7 +156,7 @@ func (s *Source) findAtoms(ctx context.Context, unpacked *archive.Archive) (file
 func neededFiles(files fs.FS, atoms catalog.Index) []string {
 	needed := map[string]bool{}
 	note := func(name string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() {
+		if err == nil && entry.Type().IsRegular() {
 			needed[name] = true
 		}
 		return nil
@@ -173,14 +194,22 @@ func writeZip(to io.Writer, files fs.FS, described contents) error {
 			return err
 		}
 	}
+	var abouts []catalog.About
+	for _, entry := range described.Atoms.Entries(files) {
+		abouts = append(abouts, entry.About)
+	}
+	about, err := out.Create(aboutName)
+	if err != nil {
+		return err
+	}
+	if err := json.NewEncoder(about).Encode(abouts); err != nil {
+		return err
+	}
 	index, err := out.Create(indexName)
 	if err != nil {
 		return err
 	}
-	if err := json.NewEncoder(index).Encode(described); err != nil {
-		return err
-	}
-	return out.Close()
+	return errors.Join(json.NewEncoder(index).Encode(described), out.Close())
 }
 
 func copyFile(out *zip.Writer, files fs.FS, name string) error {

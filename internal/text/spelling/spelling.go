@@ -1,42 +1,39 @@
-// Package spelling tells what a mistyped name was meant to be.
+// Package spelling compares names as people and the disks of macOS do: in any letter case and Unicode normal form, and
+// despite a typo.
 package spelling
 
 import (
+	"fmt"
 	"strings"
+	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
+	"golang.org/x/text/cases"
+	"golang.org/x/text/unicode/norm"
 )
 
-// otherClass is what it costs to have named the right slug in the wrong class.
-const otherClass = 3
-
-// Nearest returns the name that typed is nearly right for, or "". Both are paths of up to three parts, without
-// versions, and the result has as many parts as typed. Of names that are as near, the first wins.
-func Nearest(typed string, names []string) (nearest string) {
-	parts, least := strings.Split(strings.ToLower(typed), "/"), 2*otherClass
-	for _, name := range names {
-		if others := strings.Split(name, "/"); len(others) >= len(parts) {
-			if cost, near := distance(parts, others); near && cost < least {
-				nearest, least = strings.Join(others[:len(parts)], "/"), cost
-			}
-		}
+// Fold gives the same result for texts that differ only in letter case or normal form.
+func Fold(text string) string {
+	if !strings.ContainsFunc(text, func(r rune) bool { return r >= utf8.RuneSelf }) {
+		return strings.ToLower(text)
 	}
-	return nearest
+	return norm.NFC.String(cases.Fold().String(norm.NFD.String(text)))
 }
 
-func distance(typed, meant []string) (cost int, near bool) {
-	for i, part := range typed {
-		allowed := min(len(part)/2, 2)
-		if len(part) > len(meant[i])+allowed { // What was typed may be of any length.
-			part = ""
-		}
-		if edits := levenshtein.ComputeDistance(part, meant[i]); edits <= allowed {
-			cost += edits
-		} else if i == 1 && len(typed) == 3 && typed[2] == meant[2] {
-			cost += otherClass
-		} else {
-			return 0, false
+// Twin returns the first of names that is another spelling of name, or "".
+func Twin(name string, names []string) string {
+	folded := Fold(name)
+	for _, other := range names {
+		if other != name && Fold(other) == folded {
+			return other
 		}
 	}
-	return cost, true
+	return ""
+}
+
+// Contrast quotes a twin, and says how it differs from name. Two normal forms look the same, so one is shown in escapes.
+func Contrast(twin, name string) string {
+	if norm.NFC.String(twin) == norm.NFC.String(name) {
+		return fmt.Sprintf("%+q, which differs only in its Unicode normal form (NFC or NFD)", twin)
+	}
+	return fmt.Sprintf("%q, which differs only in letter case", twin)
 }
