@@ -57,7 +57,7 @@ linters:
             - github.com/atomcache/atomcache/internal/command
             - github.com/atomcache/atomcache/internal/cache
             - github.com/atomcache/atomcache/mirror
-            - github.com/atomcache/atomcache/internal/source/catalog
+            - github.com/atomcache/atomcache/internal/source/reference
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
             - github.com/atomcache/atomcache/internal/text

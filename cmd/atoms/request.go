@@ -15,7 +15,7 @@ import (
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/mount"
-	"github.com/atomcache/atomcache/internal/project"
+	"github.com/atomcache/atomcache/internal/source/reference"
 )
 
 func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
@@ -81,7 +81,7 @@ func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string
 
 // fromURI asks the catalog, or for a command that needs no network the cache, whether a URI's class is in the plural.
 func (a *app) fromURI(cmd *cobra.Command, settings config.Config, arg string, op ops.Op) string {
-	spellings := project.FromURI(arg)
+	spellings := reference.FromURI(arg)
 	if len(spellings) == 1 {
 		return spellings[0]
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/source/reference"
 	"github.com/atomcache/atomcache/internal/text/spelling"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -50,15 +51,16 @@ func (c *Command) Add(ctx context.Context, file *File, typed []string, refs bool
 		e.follow(ctx, added, versionsOf(withoutUnneeded(e.next)), func(atom.ID) bool { return true })
 	}
 	e.stopped = len(c.report.Errors) > 0
+	c.report.WarnOfOmissions(c.cache, typed)
 	return e.save(ctx, file, UpdateOptions{})
 }
 
 // expand reads what a user has typed. A class or a catalog stands for the latest version of each of its atoms.
 func (c *Command) expand(ctx context.Context, typed []string) (names []name) {
 	for _, text := range typed {
-		if ref, ok := parseTyped(text); ok {
-			n, _ := c.target(ctx, ref)
-			names = append(names, n)
+		if ref, ok := reference.Parse(text); ok {
+			id, _ := ref.Target(c.lookup(ctx))
+			names = append(names, name(id))
 			continue
 		} else if !ops.IsGroup(text) {
 			c.fail("", notAName(text))
@@ -299,7 +301,7 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 func named(pins verify.LockFile, typed ...string) (ids []atom.ID, _ error) {
 	for _, text := range typed {
 		matches := slices.DeleteFunc(pins.IDs(), func(id atom.ID) bool {
-			return !slices.ContainsFunc(FromURI(text), func(form string) bool { return isNamedBy(id, form) })
+			return !slices.ContainsFunc(reference.FromURI(text), func(form string) bool { return isNamedBy(id, form) })
 		})
 		if len(matches) == 0 {
 			return nil, noPin(pins, text)

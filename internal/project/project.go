@@ -12,7 +12,6 @@ import (
 	"io"
 	"io/fs"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -22,7 +21,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/command/ops"
-	"github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/reference"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -186,7 +185,7 @@ type answer struct {
 	id   atom.ID
 	pin  *verify.Pinned
 	info cache.Info
-	refs []reference
+	refs []reference.Reference
 	err  error
 }
 
@@ -222,10 +221,10 @@ func (c *Command) read(ctx context.Context, id atom.ID, req cache.Request) answe
 		return found
 	}
 	for _, file := range entry.Files() {
-		if strings.Contains(file.Name, "/") || !catalog.IsData(file.Name) {
+		if !reference.MayBeIn(file.Name) {
 			continue
 		}
-		refs, err := readReferences(entryFS{ctx, entry}, file.Name, id, c.hasSource)
+		refs, err := reference.Read(entryFS{ctx, entry}, file.Name, id, c.hasSource)
 		if err != nil {
 			c.warn(fmt.Sprintf("%s: the references in %q cannot all be read: %v", id, file.Name, err))
 		}
@@ -238,41 +237,6 @@ func (c *Command) read(ctx context.Context, id atom.ID, req cache.Request) answe
 }
 
 var errTooMany = atom.Errorf(atom.OverLimit, "the references are over the limit of %d atoms; add what you need with --no-refs", maxAtoms)
-
-// target returns the name that a reference means. It reports false for a string that turns out to be no reference.
-func (c *Command) target(ctx context.Context, ref reference) (name, bool) {
-	if len(ref.classes) == 1 && !ref.needsClass && !ref.needsAtom {
-		return ref.name, true
-	}
-	x := c.index(ctx, ref.Catalog)
-	for _, class := range ref.classes {
-		n := ref.name
-		switch n.Class = class; {
-		case x.classes[class]:
-			return n, !ref.needsAtom || len(n.among(x.live[n.slug()])) > 0
-		case couldNotAsk(x.err):
-			return n, true // Whoever follows it meets the same failure.
-		case errors.Is(x.err, policy.ErrNoIndex) && !isGone(c.ask(ctx, n).err):
-			return n, true
-		}
-	}
-	return ref.name, !ref.needsClass && !ref.needsAtom
-}
-
-// targets returns the other atoms that an atom's references mean, sorted.
-func (c *Command) targets(ctx context.Context, from answer) (names []name) {
-	for _, ref := range from.refs {
-		if n, ok := c.target(ctx, ref); ok && len(n.among([]atom.ID{from.id})) == 0 {
-			names = append(names, n)
-		}
-	}
-	return sorted(names)
-}
-
-func sorted(names []name) []name {
-	slices.SortFunc(names, func(a, b name) int { return strings.Compare(a.String(), b.String()) })
-	return slices.Compact(names)
-}
 
 // retain keeps the pinned drafts that the root has under their names, since asking the sources may replace those.
 func (c *Command) retain(ctx context.Context, pins verify.LockFile) {

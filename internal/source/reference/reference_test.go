@@ -1,4 +1,4 @@
-package project
+package reference
 
 import (
 	"strings"
@@ -8,9 +8,9 @@ import (
 	"github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
-func referencesIn(file, text string) ([]reference, error) {
+func referencesIn(file, text string) ([]Reference, error) {
 	files := fstest.MapFS{file: {Data: []byte(text)}}
-	return readReferences(files, file, atomtest.ID("own/kind/self@1.0.0"), func(catalog string) bool { return catalog == "known" })
+	return Read(files, file, atomtest.ID("own/kind/self@1.0.0"), func(catalog string) bool { return catalog == "known" })
 }
 
 var referenceForms = []struct{ file, text, want string }{
@@ -33,7 +33,7 @@ func TestTheFormsOfAReference(t *testing.T) {
 			atomtest.Check(t, err)
 			var got []string
 			for _, ref := range refs {
-				got = append(got, ref.String())
+				got = append(got, ref.name.String())
 			}
 			atomtest.Equal(t, form.text+" as "+saved, strings.Join(got, " "), form.want)
 		}
@@ -60,9 +60,9 @@ func FuzzReferences(f *testing.F) {
 		for _, file := range []string{"a.json", "a.yaml", "a.toml"} {
 			refs, _ := referencesIn(file, text)
 			for _, ref := range refs {
-				for _, ref.Class = range ref.classes {
-					parsed, ok := parseName(ref.String())
-					atomtest.Equal(t, ref.String()+" is a name", ok && parsed == ref.name, true)
+				for _, ref.name.Class = range ref.classes {
+					parsed, ok := ParseName(ref.name.String())
+					atomtest.Equal(t, ref.name.String()+" is a name", ok && parsed == ref.name, true)
 				}
 			}
 		}
