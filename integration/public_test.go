@@ -94,6 +94,28 @@ func TestEveryAtomOfThePublicCatalogs(t *testing.T) {
 	Equal(t, "rows", rows, 905)
 }
 
+func TestValidateAgreesWithReadersOnThePublicCatalogs(t *testing.T) {
+	dir := publicCatalogs(t)
+	w := newWorld(t)
+	w.sh("mkdir all; for archive in " + dir + "/*.tar.gz; do tar -xzf $archive -C all; done")
+	report, want := w.report(1, "validate", "all"), map[string]bool{}
+	for _, atoms := range expectedAtoms(t, dir) {
+		for _, a := range atoms {
+			want[a.id] = true
+		}
+	}
+	got, problems := map[string]bool{}, map[string]int{}
+	for _, info := range report.Atoms {
+		got[info.ID] = true
+	}
+	for _, problem := range report.Errors {
+		problems[strings.Split(problem.Path, "/")[1]]++
+	}
+	Equal(t, "atoms", got, want)
+	Equal(t, "problems", problems, map[string]int{"brand-atoms-HEAD": 6, "pipeline-atoms-HEAD": 1, "skill-atoms-HEAD": 4})
+	Equal(t, "references that lead nowhere", strings.Contains(strings.Join(report.Warnings, "\n"), "leads nowhere"), false)
+}
+
 func TestPublicCatalogsInAFolder(t *testing.T) {
 	dir := publicCatalogs(t)
 	w := newWorld(t)

@@ -1,13 +1,17 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/command/config"
+	"github.com/atomcache/atomcache/internal/command/control"
+	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/publish"
 )
 
@@ -15,6 +19,7 @@ import (
 func (a *app) publishCommands() []*cobra.Command {
 	return []*cobra.Command{
 		a.validateCommand(), a.indexCommand(), a.canonicalizeCommand(), a.keygenCommand(), a.signCommand(), a.publishCommand(),
+		a.verifyFolderCommand(),
 	}
 }
 
@@ -24,23 +29,23 @@ func (a *app) validateCommand() *cobra.Command {
 		Short:             "Report what readers would refuse or miss in an atom or a catalog",
 		Example:           "  atoms validate my-catalog",
 		ValidArgsFunction: completeFolder,
-		Run: func(cmd *cobra.Command, paths []string) {
+		RunE: func(cmd *cobra.Command, paths []string) error {
 			a.loadOutputFormat(cmd)
 			var out struct {
 				output
 				Checked []publish.Checked `json:"atoms"`
 			}
-			settings, err := config.Load(a.flags)
+			trust, err := config.LoadTrust(a.flags)
 			if err != nil {
-				settings.Trust = nil
-				out.Report.Warnings = []string{"signatures are not checked: " + err.Error()}
+				return err
 			}
 			if len(paths) == 0 {
 				paths = []string{"."}
 			}
 			out.Checked = []publish.Checked{}
+			validator := publish.Validator{Trust: trust}
 			for _, path := range paths {
-				found, err := publish.Validate(path, settings.Trust)
+				found, err := validator.Validate(cmd.Context(), path)
 				out.note(err, found.Warnings, path)
 				for _, checked := range found.Atoms {
 					out.addProblems(checked.Problems)
@@ -48,13 +53,32 @@ func (a *app) validateCommand() *cobra.Command {
 				out.addProblems(found.Problems)
 				out.Checked = append(out.Checked, found.Atoms...)
 			}
+			out.note(nil, validator.References(cmd.Context(), a.otherCatalogs(cmd.Context())), "")
 			a.printAs(&out, func() {
 				if len(out.Errors) == 0 {
 					a.say(atomCount(len(out.Checked)) + " checked, no problems")
 				}
 			})
+			return nil
 		},
 	}
+}
+
+// otherCatalogs are those of the config, as far as they can be listed without the network.
+func (a *app) otherCatalogs(ctx context.Context) publish.Others {
+	settings, unusable := config.Load(a.flags)
+	hasSource := func(catalog string) bool { return len(settings.Sources[catalog]) > 0 }
+	return publish.Others{HasSource: hasSource, List: func(catalog string) (listed []fetch.Listed, _ bool) {
+		if unusable != nil || !hasSource(catalog) {
+			return nil, false
+		}
+		report := control.Run(ctx, settings, ops.Request{Op: ops.ListRemote, Names: []string{catalog}, Offline: true}, nil, nil)
+		for _, info := range report.Atoms {
+			id, _ := atom.ParseID(info.ID)
+			listed = append(listed, fetch.Listed{ID: id, Lifecycle: info.Lifecycle})
+		}
+		return listed, len(report.Errors) == 0
+	}}
 }
 
 func (a *app) indexCommand() *cobra.Command {

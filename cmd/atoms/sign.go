@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/cloudflare/circl/sign"
 	"github.com/spf13/cobra"
@@ -86,19 +87,89 @@ func (a *app) publishCommand() *cobra.Command {
 				return err
 			}
 			outcome, err := publish.Publish(args[0], key)
+			if err == nil {
+				outcome.Warnings = append(outcome.Warnings, a.quorumWarnings(args[0])...)
+			}
 			a.printOutcome(args[0], outcome, err, func() {
 				line := outcome.Lifecycle + " " + outcome.ID
 				if outcome.SignedBy != "" {
 					line += ", signed by " + outcome.SignedBy
 				}
-				a.say(line)
-				a.say("listed in " + outcome.Index)
+				if len(outcome.Declared) > 0 {
+					a.say("declared " + strings.Join(outcome.Declared, ", "))
+				}
+				if a.say(line); outcome.Index != "" {
+					a.say("listed in " + outcome.Index)
+				}
 			})
 			return nil
 		},
 	}
 	cmd.Flags().StringVar(&keyID, "key", "", keyFlagUsage)
 	return cmd
+}
+
+// quorumWarnings fail nothing, since further signers come after the publisher.
+func (a *app) quorumWarnings(dir string) []string {
+	trust, err := config.LoadTrust(a.flags)
+	if err != nil {
+		return []string{"signatures are not checked: " + err.Error()}
+	} else if len(trust) == 0 {
+		return nil
+	}
+	if _, err := publish.Verify(dir, trust); atom.KindOf(err) == atom.BadSignature {
+		return []string{"readers with your [[trusted_key]] refuse the atom as it is: " + err.Error()}
+	}
+	return nil
+}
+
+func (a *app) verifyFolderCommand() *cobra.Command {
+	const forTheCache = "for what is cached, run `atoms cache verify`"
+	cmd := &cobra.Command{
+		Use:               "verify PATH",
+		Short:             "Check the hash and the signatures of one atom's folder",
+		Example:           "  atoms --config acme-key.toml verify my-catalog/json-schema/point@1.0.0",
+		ValidArgsFunction: completeFolder,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if a.loadOutputFormat(cmd); len(args) != 1 {
+				return atom.Errorf(atom.Usage, "name one atom's folder; %s", forTheCache)
+			}
+			trust, err := config.LoadTrust(a.flags)
+			if err != nil {
+				return err
+			}
+			var out struct {
+				output
+				*publish.Verified
+			}
+			verified, err := publish.Verify(args[0], trust)
+			if atom.KindOf(err) == atom.Usage {
+				err = atom.Errorf(atom.Usage, "%w, or %s", err, forTheCache)
+			}
+			if out.note(err, verified.Warnings, args[0]); err == nil {
+				out.Verified = &verified
+			}
+			a.printAs(&out, func() {
+				if err == nil {
+					a.say(verified.ID + ": " + verdict(verified))
+				}
+			})
+			return nil
+		},
+	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return atom.Errorf(atom.Usage, "%w; %s", err, forTheCache) })
+	return cmd
+}
+
+func verdict(v publish.Verified) string {
+	text := "the hash matches"
+	if v.ContentHash == "" {
+		text = "it has no hash"
+	}
+	if v.QuorumMet {
+		text += "; quorum met, signed by " + strings.Join(v.Signers, ", ")
+	}
+	return text
 }
 
 func (a *app) loadKeys(cmd *cobra.Command) (store keystore.Store, defaultID string, err error) {

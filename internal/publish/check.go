@@ -3,10 +3,14 @@ package publish
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/text/spelling"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
 
@@ -66,12 +70,12 @@ func (f *folder) missingFiles() (problems Problems) {
 		if _, ok := atom.FindFile(f.files, name); ok || slices.Contains(f.irregular, name) {
 			continue
 		}
-		twin := slices.IndexFunc(f.files, func(file atom.File) bool { return strings.EqualFold(file.Name, name) })
+		twin := spelling.Twin(name, f.names())
 		if info, err := os.Lstat(f.path(name)); err == nil && info.IsDir() {
 			problems.addf(f.path(name),
 				"it is a folder, but %s declares it as a file; declare each file in it instead", atom.ManifestName)
-		} else if twin >= 0 {
-			problems.addf(f.path(f.files[twin].Name), "it is declared as %q, and letter case matters; rename it", name)
+		} else if twin != "" {
+			problems.addf(f.path(twin), "it is declared as %s; rename it", spelling.Contrast(name, twin))
 		} else {
 			problems.addf(f.path(name), "it is declared, but missing; add it, or take it out of %s", atom.ManifestName)
 		}
@@ -95,6 +99,28 @@ func (f *folder) missedFiles() (problems Problems) {
 		}
 	}
 	return problems
+}
+
+// spoiledNames warns of the files, and of their folders below tops, that would not survive a checkout on a Mac.
+func spoiledNames(paths []string, tops ...string) (warnings []string) {
+	first, seen := map[string]string{}, map[string]bool{}
+	for _, top := range tops {
+		seen[filepath.Clean(top)] = true
+	}
+	for _, path := range paths {
+		for ; !seen[path]; path = filepath.Dir(path) {
+			seen[path] = true
+			name := filepath.Base(path)
+			if key := filepath.Dir(path) + "/" + spelling.Fold(name); first[key] != "" {
+				warnings = append(warnings, fmt.Sprintf("%s: there is also %s, and a Mac keeps only one of the two; rename one",
+					path, spelling.Contrast(first[key], name)))
+			} else if first[key] = name; !norm.NFC.IsNormalString(name) {
+				warnings = append(warnings, path+": its name is not in the Unicode normal form NFC, which git on a Mac "+
+					"would change it to, so that readers miss it; rename it, or keep to ASCII")
+			}
+		}
+	}
+	return warnings
 }
 
 func isHidden(name string) bool { return strings.Contains("/"+name, "/.") }

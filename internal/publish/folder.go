@@ -30,6 +30,7 @@ type Outcome struct {
 	Lifecycle   string   `json:"lifecycle,omitempty"`
 	SignedBy    string   `json:"signed_by,omitempty"`
 	Index       string   `json:"index,omitempty"`
+	Declared    []string `json:"declared,omitempty"` // the files that this command added to the manifest
 	Warnings    []string `json:"-"`
 }
 
@@ -96,6 +97,13 @@ func (f *folder) table() (tomlfile.Table, error) {
 func (f *folder) hashed() bool { return new(atom.Digest).UnmarshalText([]byte(f.hash)) == nil }
 
 func (f *folder) declares(name string) bool { return slices.Contains(f.manifest.Declared, name) }
+
+func (f *folder) names() (names []string) {
+	for _, file := range f.files {
+		names = append(names, file.Name)
+	}
+	return names
+}
 
 // readFiles takes the files that a source would take from this folder.
 func (f *folder) readFiles() error {

@@ -2,6 +2,7 @@ package publish
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -10,13 +11,15 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	scanner "github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
 
 // Publish releases the atom in dir: it declares its files, hashes them, sets the lifecycle of a draft to published,
-// signs if key is not nil, and writes the catalog's index. An atom past that stage keeps its files and its lifecycle.
+// signs if key is not nil, and writes the catalog's index, unless another tool's file is in its place.
+// An atom past that stage keeps its files and its lifecycle.
 func Publish(dir string, key *Key) (Outcome, error) {
 	defer atomicfile.LockFolder(dir)()
 	f, err := open(dir)
@@ -30,17 +33,21 @@ func Publish(dir string, key *Key) (Outcome, error) {
 	defer atomicfile.LockFolder(c.top)()
 	indexed, _ := c.readIndex() // Without an index, the manifest alone says what has been published.
 	fresh := !f.frozen() || indexed.isNextVersion(f.manifest.ID)
-	if err := f.prepare(fresh, indexed[f.manifest.ID].Released()); err != nil {
+	undeclared := f.undeclared()
+	if err := f.prepare(fresh, indexed[f.manifest.ID].Lifecycle.Released()); err != nil {
 		return Outcome{}, err
 	}
 	listed, others := c.list()
 	if problems := slices.Concat(f.check(), others); len(problems) > 0 {
 		return Outcome{}, problems
 	}
-	maps.DeleteFunc(listed, func(id atom.ID, _ atom.Lifecycle) bool { return indexed.isNextVersion(id) && c.awaitsRelease(id) })
-	listed[f.manifest.ID] = f.manifest.Lifecycle
+	maps.DeleteFunc(listed, func(id atom.ID, _ scanner.Entry) bool { return indexed.isNextVersion(id) && c.awaitsRelease(id) })
+	listed[f.manifest.ID] = f.entry()
+	var warnings []string
 	index, err := c.indexOf(listed)
-	if err != nil {
+	if errors.Is(err, errNotOurs) {
+		warnings = []string{fmt.Sprintf("%s is left alone, so readers over HTTP cannot list the atom: %v", c.indexPath(), errNotOurs)}
+	} else if err != nil {
 		return Outcome{}, err
 	}
 	signedBy := ""
@@ -53,7 +60,13 @@ func Publish(dir string, key *Key) (Outcome, error) {
 	outcome := f.outcome()
 	outcome.Lifecycle, outcome.SignedBy, outcome.Index = string(f.manifest.Lifecycle), signedBy, index.path
 	outcome.Changed = outcome.Changed || !bytes.Equal(index.before, index.after)
-	outcome.Warnings = append(f.lostSigners(), f.doubtfulSigners(indexed[f.manifest.ID], signedBy)...)
+	outcome.Declared = slices.DeleteFunc(undeclared, func(name string) bool { return !f.declares(name) })
+	paths := f.names()
+	for i, name := range paths {
+		paths[i] = f.path(name)
+	}
+	outcome.Warnings = slices.Concat(
+		warnings, spoiledNames(paths, dir), f.lostSigners(), f.doubtfulSigners(indexed[f.manifest.ID].Lifecycle, signedBy))
 	return outcome, save(f.change(), index)
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/source"
 )
 
 // surveyed is a folder that was meant to be an atom.
@@ -27,15 +28,24 @@ type catalog struct {
 	layout    fetch.Layout
 }
 
-// survey reads the manifests below dir, and checks that one source would find each atom, and only once.
+// survey finds the atoms below dir, and compares them.
 func survey(dir string) ([]surveyed, error) {
 	atoms, err := findAtoms(dir)
 	if err != nil {
-		return nil, atom.Errorf(atom.Usage, "%s: %w; name the folder of an atom or a catalog", dir, err)
+		return nil, notACatalog(dir, err)
 	} else if len(atoms) == 0 {
 		return nil, atom.Errorf(atom.Usage,
 			"there is no %s in or below %s; name the folder of an atom or a catalog", atom.ManifestName, dir)
 	}
+	return compareAtoms(atoms), nil
+}
+
+func notACatalog(dir string, cause error) error {
+	return atom.Errorf(atom.Usage, "%s: %w; name the folder of an atom or a catalog", dir, source.WithoutPath(cause))
+}
+
+// compareAtoms reads their manifests, and checks that one source would find each atom, and only once.
+func compareAtoms(atoms []surveyed) []surveyed {
 	first := map[atom.ID]string{}
 	for i := range atoms {
 		a := &atoms[i]
@@ -53,7 +63,7 @@ func survey(dir string) ([]surveyed, error) {
 	for i := range atoms {
 		atoms[i].compare(catalogs)
 	}
-	return atoms, nil
+	return atoms
 }
 
 func findAtoms(dir string) (atoms []surveyed, err error) {
@@ -69,7 +79,7 @@ func findAtoms(dir string) (atoms []surveyed, err error) {
 			a.problems.addf(a.dir, "it is a symbolic link, which many servers do not follow; put the folder itself there")
 			atoms = append(atoms, a)
 		case !entry.IsDir():
-		case name != "." && (isHidden(name) || entry.Name() == "node_modules"):
+		case name != "." && isForeign(name):
 			return fs.SkipDir
 		case hasManifest(tree, name) || (unversioned == nil && name != "."):
 			atoms = append(atoms, a)
@@ -79,6 +89,9 @@ func findAtoms(dir string) (atoms []surveyed, err error) {
 	})
 	return atoms, err
 }
+
+// isForeign reports whether a folder is another tool's.
+func isForeign(name string) bool { return isHidden(name) || path.Base(name) == "node_modules" }
 
 // hasManifest also takes another letter case, so that the mistake is reported.
 func hasManifest(tree fs.FS, dir string) bool {

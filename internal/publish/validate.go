@@ -1,10 +1,16 @@
 package publish
 
 import (
+	"context"
+	"fmt"
+	"io/fs"
+	"os"
 	"path/filepath"
-	"time"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
+	scanner "github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -16,43 +22,204 @@ type Checked struct {
 	Problems Problems `json:"errors"`
 }
 
-// Validation is what Validate found.
+// Validation is what a Validator found below one path.
 type Validation struct {
 	Atoms    []Checked
-	Problems Problems // of indexes
+	Problems Problems // those that are no atom's
 	Warnings []string
 }
 
-// Validate reports all that a reader over HTTP would refuse or miss in an atom, or in the atoms below a folder.
-// It checks signatures for the catalogs that trust has keys for.
-func Validate(path string, trust map[string]verify.Trust) (Validation, error) {
-	if filepath.Base(path) == atom.ManifestName {
+// Validator reports all that readers would refuse or miss. It checks signatures for the catalogs that Trust has keys for.
+type Validator struct {
+	Trust map[string]verify.Trust
+
+	tops      map[string]string
+	referrers []referrer
+}
+
+// validation is the work on one path.
+type validation struct {
+	*Validator
+	Validation
+	path     string
+	files    []string        // of all the atoms
+	catalogs map[string]bool // of the atoms that have a manifest
+}
+
+// Validate takes an atom, a catalog, or a folder in or above catalogs.
+func (r *Validator) Validate(ctx context.Context, path string) (Validation, error) {
+	if name := filepath.Base(path); name == atom.ManifestName || scanner.IsDescription(name) {
 		path = filepath.Dir(path)
 	}
-	atoms, err := survey(path)
+	if r.tops == nil {
+		r.tops = map[string]string{}
+	}
+	v := &validation{Validator: r, path: path, catalogs: map[string]bool{}}
+	var folders []surveyed
+	info, err := os.Stat(path)
+	if err == nil && info.IsDir() {
+		folders, err = findAtoms(path)
+	}
 	if err != nil {
-		return Validation{}, err
+		return Validation{}, notACatalog(path, err)
 	}
-	var v Validation
-	for _, a := range atoms {
-		checked := Checked{Path: filepath.Join(a.dir, atom.ManifestName), Problems: a.problems}
-		if f := a.folder; f != nil {
-			checked.ID = f.manifest.ID.String()
-			checked.Problems = append(checked.Problems, f.validate(trust[f.manifest.ID.Catalog])...)
-			for _, name := range f.litter {
-				v.Warnings = append(v.Warnings, f.path(name)+": it is litter, and no part of the atom")
-			}
-		}
-		checked.Valid, checked.Problems = len(checked.Problems) == 0, append(Problems{}, checked.Problems...)
-		v.Atoms = append(v.Atoms, checked)
+	tops := describedCatalogs(path)
+	for _, top := range tops {
+		folders = v.scan(ctx, top, folders)
 	}
-	for _, c := range catalogsOf(atoms) {
-		if within(c.top, realPath(path)) {
+	if ctx.Err() != nil {
+		return Validation{}, atom.Errorf(atom.Interrupted, "interrupted")
+	} else if len(folders)+len(v.Atoms)+len(v.Problems) == 0 {
+		return v.Validation, atom.Errorf(atom.Usage, "there is no atom in or below %s; name the folder of an atom or a catalog. "+
+			"An atom has an %s, unless its catalog has an ATOMS.yml", path, atom.ManifestName)
+	}
+	for _, a := range compareAtoms(folders) {
+		v.addFolder(a)
+	}
+	for _, c := range catalogsOf(folders) {
+		if r.tops[c.name] = c.top; within(c.top, realPath(path)) {
 			problems, warnings := c.checkIndex()
 			v.Problems, v.Warnings = append(v.Problems, problems...), append(v.Warnings, warnings...)
 		}
 	}
-	return v, nil
+	for catalog := range v.catalogs {
+		if len(r.Trust) > 0 && len(r.Trust[catalog].Keys) == 0 {
+			v.Warnings = append(v.Warnings, unchecked(catalog, r.Trust))
+		}
+	}
+	v.Warnings = append(v.Warnings, spoiledNames(v.files, append(tops, path)...)...)
+	return v.Validation, nil
+}
+
+// References warns of those in the validated atoms that lead nowhere.
+func (r *Validator) References(ctx context.Context, others Others) []string {
+	return (&linker{others: others, tops: r.tops, known: map[string]*published{}}).warnings(ctx, r.referrers)
+}
+
+// describedCatalogs returns the folders with an ATOMS.yml that are below path, or else the nearest that is above it.
+func describedCatalogs(path string) (tops []string) {
+	_ = fs.WalkDir(os.DirFS(path), ".", func(name string, entry fs.DirEntry, err error) error {
+		switch dir := filepath.Join(path, name); {
+		case err != nil || !entry.IsDir():
+		case name != "." && isForeign(name), hasManifest(os.DirFS(dir), "."):
+			return fs.SkipDir
+		case scanner.Present(os.DirFS(dir)):
+			tops = append(tops, dir)
+			return fs.SkipDir
+		}
+		return nil
+	})
+	for dir := realPath(path); tops == nil && dir != filepath.Dir(dir); {
+		if dir = filepath.Dir(dir); scanner.Present(os.DirFS(dir)) {
+			tops = []string{shortPath(dir)}
+		}
+	}
+	return tops
+}
+
+// scan checks a catalog with the readers' own scanner. It returns the rest of folders, which are judged as a reader
+// over HTTP would find them, and whose problems it therefore leaves out.
+func (v *validation) scan(ctx context.Context, top string, folders []surveyed) []surveyed {
+	files, realTop, realAsked := os.DirFS(top), realPath(top), realPath(v.path)
+	names := []string{scanner.Name(files), filepath.Base(realTop), "catalog"}
+	name := names[slices.IndexFunc(names, atom.ValidName)]
+	found := scanner.Finder{Catalog: name, Layout: scanner.Auto}.Find(ctx, files)
+	asked := func(name string) bool { return within(filepath.Join(realTop, name), realAsked) }
+	// A folder may be a link, which must keep its own name.
+	inCatalog := func(a surveyed) string {
+		below, _ := filepath.Rel(v.path, a.dir)
+		name, _ := filepath.Rel(realTop, filepath.Join(realAsked, below))
+		return name
+	}
+	rest := map[string]bool{}
+	for _, a := range folders {
+		rest[inCatalog(a)] = true
+	}
+	var atoms []scanner.Location
+	for _, a := range found.Atoms() {
+		_, _, fixed := fetch.Place(filepath.Join(realTop, a.Folder), a.ID)
+		if !fixed || filepath.Base(a.Path()) != atom.ManifestName {
+			delete(rest, a.Folder)
+			atoms = append(atoms, a)
+		}
+	}
+	problems := map[string]Problems{} // by path
+	for _, f := range found.Findings {
+		path := filepath.Join(top, f.Path)
+		switch {
+		case !asked(f.Path) || isBelowAny(f.Path, rest):
+		case f.Severity == scanner.Doubt:
+			v.Warnings = append(v.Warnings, path+": "+f.Cause)
+		case !slices.Contains(problems[f.Path], Problem{atom.Invalid, f.Cause, path}): // A file may have two IDs.
+			problems[f.Path] = append(problems[f.Path], Problem{atom.Invalid, f.Cause, path})
+		}
+	}
+	for _, a := range atoms {
+		if asked(a.Path()) {
+			v.addScanned(top, a, problems[a.Path()])
+			delete(problems, a.Path())
+		}
+	}
+	for _, f := range found.Findings {
+		v.Problems = append(v.Problems, problems[f.Path]...)
+		delete(problems, f.Path)
+	}
+	v.tops[name] = top
+	return slices.DeleteFunc(folders, func(a surveyed) bool { return !rest[inCatalog(a)] })
+}
+
+func isBelowAny(name string, folders map[string]bool) bool {
+	for ; name != "."; name = filepath.Dir(name) {
+		if folders[name] {
+			return true
+		}
+	}
+	return false
+}
+
+// addScanned adds an atom that only the scanner finds.
+func (v *validation) addScanned(top string, a scanner.Location, problems Problems) {
+	dir, names := filepath.Join(top, a.Folder), append([]string{a.Asset}, a.Others...)
+	if a.Asset == "" && a.Problem == "" {
+		f, err := openManifest(dir)
+		problems.add(dir, err)
+		v.addFolder(surveyed{dir: dir, folder: f, problems: problems})
+		return
+	}
+	v.add(a.ID.String(), filepath.Join(top, a.Path()), problems)
+	if a.Problem != "" || a.Lifecycle == atom.Retired {
+		return
+	}
+	for _, name := range names {
+		if head, _ := readStart(filepath.Join(dir, name), atom.MaxLFSPointerSize); atom.IsLFSPointer(head) {
+			v.Warnings = append(v.Warnings, fmt.Sprintf("%s: it is a Git LFS pointer, and readers get only that", filepath.Join(dir, name)))
+		}
+	}
+	v.addFiles(a.ID, dir, names)
+}
+
+func (v *validation) addFolder(a surveyed) {
+	id := ""
+	if f := a.folder; f != nil {
+		id, v.catalogs[f.manifest.ID.Catalog] = f.manifest.ID.String(), true
+		a.problems = append(a.problems, f.validate(v.Trust[f.manifest.ID.Catalog])...)
+		for _, name := range f.litter {
+			v.Warnings = append(v.Warnings, f.path(name)+": it is litter, and no part of the atom")
+		}
+		v.addFiles(f.manifest.ID, f.dir, f.names())
+	}
+	v.add(id, filepath.Join(a.dir, atom.ManifestName), a.problems)
+}
+
+func (v *validation) add(id, path string, problems Problems) {
+	v.Atoms = append(v.Atoms, Checked{ID: id, Path: path, Valid: len(problems) == 0, Problems: append(Problems{}, problems...)})
+}
+
+func (v *validation) addFiles(id atom.ID, dir string, names []string) {
+	for _, name := range names {
+		v.files = append(v.files, filepath.Join(dir, name))
+	}
+	v.referrers = append(v.referrers, referrer{id, dir, names})
 }
 
 func (f *folder) validate(trust verify.Trust) (problems Problems) {
@@ -65,13 +232,9 @@ func (f *folder) validate(trust verify.Trust) (problems Problems) {
 	}
 	problems = f.check()
 	unsignedDraft := f.manifest.Lifecycle == atom.Draft && len(f.manifest.Signatures) == 0
-	if len(problems) > 0 || len(trust.Keys) == 0 || unsignedDraft {
-		return problems
+	if len(problems) == 0 && !unsignedDraft {
+		_, err := f.quorum(trust)
+		problems.add(f.path(atom.ManifestName), err)
 	}
-	signatures, err := f.signatures(trust)
-	if err == nil {
-		err = trust.Judge(f.manifest.ID.Class, signatures, time.Now())
-	}
-	problems.add(f.path(atom.ManifestName), err)
 	return problems
 }
