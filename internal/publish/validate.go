@@ -121,8 +121,7 @@ func describedCatalogs(path string) (tops []string) {
 // over HTTP would find them, and whose problems it therefore leaves out.
 func (v *validation) scan(ctx context.Context, top string, folders []surveyed) []surveyed {
 	files, realTop, realAsked := os.DirFS(top), realPath(top), realPath(v.path)
-	names := []string{scanner.Name(files), filepath.Base(realTop), "catalog"}
-	name := names[slices.IndexFunc(names, atom.ValidName)]
+	name := catalogName(top, folders)
 	found := scanner.Finder{Catalog: name, Layout: scanner.Auto}.Find(ctx, files)
 	asked := func(name string) bool { return within(filepath.Join(realTop, name), realAsked) }
 	// A folder may be a link, which must keep its own name.
@@ -166,6 +165,22 @@ func (v *validation) scan(ctx context.Context, top string, folders []surveyed) [
 	}
 	v.tops[name] = top
 	return slices.DeleteFunc(folders, func(a surveyed) bool { return !rest[inCatalog(a)] })
+}
+
+// catalogName stands in for the name that readers give a catalog in their config.
+func catalogName(top string, folders []surveyed) string {
+	if name := scanner.Name(os.DirFS(top)); atom.ValidName(name) {
+		return name
+	}
+	for _, a := range folders {
+		if f, err := openManifest(a.dir); err == nil && within(realPath(a.dir), realPath(top)) {
+			return f.manifest.ID.Catalog
+		}
+	}
+	if name := filepath.Base(realPath(top)); atom.ValidName(name) {
+		return name
+	}
+	return "catalog"
 }
 
 func isBelowAny(name string, folders map[string]bool) bool {

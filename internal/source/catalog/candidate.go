@@ -102,6 +102,8 @@ func (s *scan) describe(a Location, c candidate, h header) (_ Location, err erro
 	}
 	if _, err := atom.ManifestLifecycle(cmp.Or(h.lifecycle, string(atom.Draft)), false); err != nil {
 		s.found.note(a.ID, Mistake, c.path(), "readers take it for a draft: %w", err)
+	} else if h.hasLifecycle && h.lifecycle == "" {
+		s.found.note(a.ID, Doubt, c.path(), `readers take it for a draft, since its lifecycle is not one word, such as "retired"`)
 	}
 	if h.version != "" && h.version != a.ID.Version {
 		s.found.note(a.ID, Mistake, c.path(), "its version is %q, but readers go by the folder's, %s; make them agree", h.version, a.ID.Version)

@@ -141,6 +141,7 @@ func TestNothingIsLeftOutInSilence(t *testing.T) {
 		{"policies/a@1.0.0/other.md", "", Omission, "policies/a@1.0.0", "no file describes"},
 		{"palettes/a/1.0.0/atom.yaml", "version: 1.0.1", Mistake, "", "go by the folder's"},
 		{"atoms/x/a.yaml", "version: 1.0.0\nlifecycle: retierd", Mistake, "", "retierd"},
+		{"atoms/x/a.yaml", "version: 1.0.0\nlifecycle: {stage: retired}", Doubt, "", "not one word"},
 		{"Fonts/a.json", versioned, Omission, "Fonts", `"fonts", which differs only in letter case`},
 		{"ATOMS.yml", "a: [", Omission, "", "not valid YAML"},
 		{"ATOMS.yml", "just text", Omission, "", "has no keys"},

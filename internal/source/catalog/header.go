@@ -36,6 +36,7 @@ type header struct {
 	id, version, lifecycle, supersededBy string
 	about                                About
 	likeAnAtom                           bool // It has one of an atom's keys, whatever the value.
+	hasLifecycle                         bool // whatever its type
 	needsYAML4                           bool
 }
 
@@ -86,7 +87,8 @@ func newHeader(top, meta table) header {
 	return header{
 		id: tidy(top.text("id")), version: tidy(firstText(both, "version")), lifecycle: tidy(firstText(both, "lifecycle")),
 		supersededBy: tidy(firstText(both, "superseded_by", "supersededBy")), about: aboutIn(both...),
-		likeAnAtom: slices.ContainsFunc([]string{"id", "version", "lifecycle", "name", "description"}, inEither),
+		likeAnAtom:   slices.ContainsFunc([]string{"id", "version", "lifecycle", "name", "description"}, inEither),
+		hasLifecycle: inEither("lifecycle"),
 	}
 }
 
