@@ -104,7 +104,7 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
-	addGroup(root, "A project's atoms:", slices.Concat(a.projectCommands(), a.runCommands()))
+	addGroup(root, "Finding and using atoms:", slices.Concat([]*cobra.Command{a.searchCommand()}, a.projectCommands(), a.runCommands()))
 	addGroup(root, "The mount and the cache:", append(a.mountCommands(), a.statusCommand(), cache))
 	addGroup(root, "Publishing:", a.publishCommands())
 	root.AddCommand(a.versionCommand())
@@ -125,6 +125,9 @@ func addGroup(root *cobra.Command, title string, commands []*cobra.Command) {
 // signposts answer `atoms fetch` and its like with the command that was meant.
 func signposts(group *cobra.Command) (commands []*cobra.Command) {
 	for _, meant := range group.Commands() {
+		if meant.Name() == "verify" { // `atoms verify` checks a folder, and points to `cache verify` itself.
+			continue
+		}
 		commands = append(commands, &cobra.Command{
 			Use: meant.Name(), Hidden: true, DisableFlagParsing: true,
 			RunE: func(_ *cobra.Command, args []string) error {

@@ -22,7 +22,8 @@ type suite struct {
 
 var suites = []suite{
 	{"warm", warm}, {"remount", remount}, {"cold", cold}, {"latency", latency}, {"pinned", pinned}, {"fetch", bulkFetch},
-	{"pins", manyPins}, {"large", large}, {"snapshot", snapshot}, {"stress", stress}, {"scale", scale}, {"earlier", againstEarlier},
+	{"pins", manyPins}, {"large", large}, {"snapshot", snapshot}, {"search", search}, {"stress", stress}, {"scale", scale},
+	{"earlier", againstEarlier},
 }
 
 func main() {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -84,4 +85,12 @@ func (s *Store) idsIn(top, class, suffix string) ([]atom.ID, error) {
 		}
 	}
 	return ids, diskError(err)
+}
+
+// Catalog returns the entries of a catalog, as plain files that nobody has verified.
+func (s *Store) Catalog(catalog string) (fs.FS, error) {
+	if s.root == nil {
+		return nil, fs.ErrNotExist
+	}
+	return fs.Sub(s.root.FS(), catalog)
 }
