@@ -42,6 +42,11 @@ func TestOnlyTheUsersAuthorizationHeaderIsReplaced(t *testing.T) {
 	Files{".gitconfig": fmt.Sprintf("[http %q]\nextraHeader = AUTHORIZATION: basic eDp5\nextraHeader = X-Gate: open\n"+
 		"[http \"https://other.example\"]\nextraHeader = X-Gate: other", origin.URL+"/")}.Write(t, home)
 	wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
+
+	// This is how `git -c` passes settings to a hook or an alias.
+	Files{".gitconfig": ""}.Write(t, home)
+	t.Setenv("GIT_CONFIG_PARAMETERS", fmt.Sprintf("'http.%s.extraHeader'='Authorization: basic eDp5' 'http.extraHeader'='X-Gate: open'", url[len("git+"):]))
+	wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
 }
 
 func TestWhatPeoplePasteWorksOrGetsTheRightSpelling(t *testing.T) {

@@ -11,7 +11,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -139,14 +138,13 @@ func (r Remote) environment(dir string) []string {
 	if r.User != "" {
 		settings = append(settings, [2]string{"credential." + r.URL + ".username", r.User})
 	}
-	count, _ := strconv.Atoi(os.Getenv("GIT_CONFIG_COUNT")) // The user's own settings stay.
+	// `git -c` hands its settings on in this variable, and they outrank all others. The user's stay, and ours come last.
+	parameters := os.Getenv("GIT_CONFIG_PARAMETERS")
+	quote := func(text string) string { return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'" }
 	for _, setting := range settings {
-		env = append(env,
-			fmt.Sprintf("GIT_CONFIG_KEY_%d=%s", count, setting[0]),
-			fmt.Sprintf("GIT_CONFIG_VALUE_%d=%s", count, setting[1]))
-		count++
+		parameters += " " + quote(setting[0]) + "=" + quote(setting[1])
 	}
-	return append(env, "GIT_CONFIG_COUNT="+strconv.Itoa(count))
+	return append(env, "GIT_CONFIG_PARAMETERS="+strings.TrimSpace(parameters))
 }
 
 // guardScript waits for a line that says all is well. If its input ends without one, its parent has died.
