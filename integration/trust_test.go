@@ -87,7 +87,7 @@ func TestAMirrorCannotReplaceAPublishedOrPinnedAtom(t *testing.T) {
 
 			w.mount("--lock", "atoms.lock")
 			w.wantErrno(id, syscall.EIO)
-			Contains(t, w.expect(1, "cache", "fetch", "--lock", "atoms.lock").stderr, "differs", "atoms cache lock")
+			Contains(t, w.expect(1, "cache", "fetch", "--lock", "atoms.lock").stderr, "differs", "atoms update")
 			w.wantNothingStored()
 		})
 	}

@@ -137,7 +137,7 @@ func matches(alias atom.Alias, index []Listed) (best []Listed) {
 // ResolvePinned returns the atom that an alias stands for among those of a lock file, which are sorted.
 func (l *Listing) ResolvePinned(alias atom.Alias, pinned []atom.ID) (atom.ID, error) {
 	return l.firstLive(alias.Matches(versionsOf(alias, pinned, func(id atom.ID) atom.ID { return id })),
-		atom.Errorf(atom.NotPinned, "the lock file has no such version; add it with `atoms cache lock --update`"))
+		atom.Errorf(atom.NotPinned, "the lock file has no such version; pin it with `atoms add`"))
 }
 
 // ResolveCached returns the cached atom that an alias stands for. It uses no network.

@@ -21,7 +21,7 @@ func PinFor(lock verify.LockFile, id atom.ID, own *verify.Pinned) (*verify.Pinne
 		return own, nil
 	case pin == nil:
 		return nil, atom.Errorf(atom.NotPinned,
-			"not in the mount's lock file; add it with `atoms cache lock --update`, and then run the job again or `atoms reload`")
+			"not in the mount's lock file; pin it with `atoms add`, and then run the job again or `atoms reload`")
 	case own != nil && !slices.Equal(own.Files, pin.Files):
 		return nil, atom.Errorf(atom.PinMismatch,
 			"the mount's lock file pins other content (%s); mount with this lock file", own.Files.Difference(pin.Files))
@@ -36,7 +36,7 @@ func CheckPin(id atom.ID, pin *verify.Pinned, files []atom.File, manifest []byte
 	}
 	if difference := pin.Difference(files, manifest); difference != "" {
 		return atom.Errorf(atom.PinMismatch,
-			"not the pinned content: %s; to take the change, run `atoms cache lock --update FILE %s`", difference, id)
+			"not the pinned content: %s; to take the change, run `atoms update %s`", difference, id)
 	}
 	return nil
 }

@@ -48,7 +48,7 @@ func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {
 func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (cache.Info, error) {
 	req, pin := r.lookup(), lock[id]
 	if lock != nil && pin == nil {
-		return cache.Info{}, atom.Errorf(atom.NotPinned, "not in the lock file; add it with `atoms cache lock --update`")
+		return cache.Info{}, atom.Errorf(atom.NotPinned, "not in the lock file; pin it with `atoms add`")
 	}
 	// A guest's pin is checked, but must not choose what the mount's other users get.
 	if !r.client.Guest {
