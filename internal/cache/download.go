@@ -36,7 +36,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 			return result
 		}
 	}
-	if outage := c.disk.OutageSince(req.download(id), req.arrived); outage != nil && !req.Offline {
+	if outage := c.disk.OutageSince(req.outageKey(id), req.arrived); outage != nil && !req.Offline {
 		return c.afterFailure(state, req, found.Version, outage) // Whoever had the lock before has just met it.
 	}
 	allowed := c.Rules.Sources(state, req.terms)
@@ -67,7 +67,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 	failure := atom.AsError(err)
 	wasDown := func(answer atom.Answer) bool { return answer.Kind == atom.Unreachable }
 	if !req.Offline && failure.Kind == atom.Unreachable && slices.ContainsFunc(failure.Answers, wasDown) {
-		c.disk.SaveOutage(req.download(id), renameSources(failure, policy.PortableName))
+		c.disk.SaveOutage(req.outageKey(id), renameSources(failure, policy.PortableName))
 	}
 	return c.afterFailure(state, req, found.Version, failure)
 }
