@@ -339,6 +339,14 @@ func TestVendor(t *testing.T) {
 	Equal(t, "atoms", len(Must(fs.Glob(os.DirFS(s.home), "first/*/*/*@1.0.0"))), 1)
 }
 
+func TestVendorSyncsWhatItWrites(t *testing.T) {
+	s, strace := newStudio(t), needProgram(t, "strace")
+	calls := s.sh("atoms add " + sans + " >/dev/null; " + strace + " -fy -e fsync -o calls atoms vendor out >/dev/null; cat calls")
+	for _, name := range []string{"", "/out", "/out/" + acme + "font", "/out/" + sans, "/out/" + sans + "/sans.yaml"} {
+		Contains(t, calls, "<"+s.home+name+">")
+	}
+}
+
 func TestWriteLockNamesThePinsThatItDrops(t *testing.T) {
 	s := newStudio(t)
 	needFUSE(t)

@@ -156,7 +156,7 @@ func (a *app) vendorCommand() *cobra.Command {
 				a.finishEdit(dir, project.CheckVendor(file.Pins, dir))
 				return nil
 			default:
-				return a.editProject(cmd, settings, dir, func(c *project.Command) ops.Report { return c.Vendor(cmd.Context(), file.Pins, dir, 0o755) })
+				return a.editProject(cmd, settings, dir, func(c *project.Command) ops.Report { return c.Vendor(cmd.Context(), file.Pins, dir) })
 			}
 		},
 	}

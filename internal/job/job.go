@@ -254,7 +254,7 @@ func isJobRoot(ctx context.Context, root string) bool {
 
 // copyPinned is for a job without a mount. The store alone would not do, since another job may replace a draft there.
 func (j *job) copyPinned(ctx context.Context, c *cache.Cache) error {
-	report := project.New(c, nil, nil).Vendor(ctx, c.Lock, j.plan.Dir, 0o555)
+	report := project.New(c, nil, nil).Copy(ctx, c.Lock, j.plan.Dir, 0o555)
 	if len(report.Errors) > 0 && report.Errors[0].ID == "" {
 		return atom.Errorf(report.Errors[0].Code, "%w; check the space in TMPDIR", report.Errors[0].Err())
 	} else if len(report.Errors) > 0 {

@@ -19,12 +19,36 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/verify"
 )
 
-// Vendor makes dir hold exactly the pinned atoms, and the links that a mount would give for aliases. It changes nothing
+// Vendor is Copy for a folder that people keep: its files are writable, and outlast a power cut.
+func (c *Command) Vendor(ctx context.Context, pins verify.LockFile, dir string) ops.Report {
+	report := c.Copy(ctx, pins, dir, 0o755)
+	if len(report.Errors) > 0 {
+		return report
+	}
+	names := []string{filepath.Dir(filepath.Clean(dir))}
+	err := filepath.WalkDir(dir+"/", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type() != fs.ModeSymlink {
+			names = append(names, name)
+		}
+		return err
+	})
+	if err = cmp.Or(err, cmp.Or(each(c, names, atomicfile.Sync)...)); err != nil {
+		report.Fail(notWritten(dir, err), "", "")
+	}
+	return report
+}
+
+func notWritten(dir string, cause error) error {
+	return atom.Errorf(atom.Storage, "the atoms cannot be written to %s: %w", dir, cause)
+}
+
+// Copy makes dir hold exactly the pinned atoms, and the links that a mount would give for aliases. It changes nothing
 // unless it has them all, and leaves those alone that are right. mode is that of executable files.
-func (c *Command) Vendor(ctx context.Context, pins verify.LockFile, dir string, mode fs.FileMode) ops.Report {
+func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mode fs.FileMode) ops.Report {
 	have, err := survey(dir)
 	if err == nil && len(have.others) > 0 {
 		err = atom.Errorf(atom.Usage, "%s holds %q, which `atoms vendor` did not write; name an empty or new folder", dir, have.others[0])
@@ -53,7 +77,7 @@ func (c *Command) Vendor(ctx context.Context, pins verify.LockFile, dir string, 
 	}
 	if len(byID) == len(ids) {
 		if err := c.write(ctx, have, pins, byID, mode); err != nil {
-			c.fail("", atom.Errorf(atom.Storage, "the atoms cannot be written to %s: %w", dir, err))
+			c.fail("", notWritten(dir, err))
 		}
 	}
 	return c.finish(ctx)

@@ -83,5 +83,5 @@ func MakeRoot(dir string) error {
 	if home, _ := config.Home(); os.Geteuid() == 0 && home != "" && strings.HasPrefix(dir, home+"/") && unix.Stat(parent, &owner) == nil {
 		_ = os.Lchown(dir, int(owner.Uid), int(owner.Gid)) // A user namespace may not know the owner.
 	}
-	return atomicfile.SyncFolder(parent)
+	return atomicfile.Sync(parent)
 }

@@ -114,7 +114,7 @@ func create(path string, data []byte) error {
 		return err
 	}
 	for dir, made := filepath.Dir(path), 0; err == nil && made < 3; dir, made = filepath.Dir(dir), made+1 {
-		err = atomicfile.SyncFolder(dir) // Both folders above the key may be new too.
+		err = atomicfile.Sync(dir) // Both folders above the key may be new too.
 	}
 	return err
 }

@@ -49,7 +49,7 @@ func Replace(path string, before, after []byte) error {
 	} else if err != nil {
 		return err
 	}
-	return SyncFolder(filepath.Dir(path))
+	return Sync(filepath.Dir(path))
 }
 
 func holds(path string, want []byte) bool {
@@ -73,14 +73,14 @@ func LockFolder(dir string) (unlock func()) {
 	return func() { _ = file.Close() }
 }
 
-// SyncFolder makes the names in a folder outlast a power cut, where the folder can be read and its filesystem allows.
-func SyncFolder(dir string) error {
-	folder, err := os.Open(dir)
+// Sync makes a file, or the names in a folder, outlast a power cut, where it can be read and its filesystem allows.
+func Sync(path string) error {
+	file, err := os.Open(path)
 	if err != nil {
 		return nil
 	}
-	defer folder.Close()
-	if err := folder.Sync(); !errors.Is(err, syscall.EINVAL) && !errors.Is(err, errors.ErrUnsupported) {
+	defer file.Close()
+	if err := file.Sync(); !errors.Is(err, syscall.EINVAL) && !errors.Is(err, errors.ErrUnsupported) {
 		return err
 	}
 	return nil
