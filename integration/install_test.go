@@ -17,10 +17,11 @@ import (
 
 const mainJob = "atoms mount; cat ~/.atoms/cache/example-atoms/guide/hello@1.0.0/hello.md; atoms unmount"
 
-// inBuildEnvironment runs a script with the test's own HOME, and so its Go caches.
+// inBuildEnvironment runs a script with the test's own HOME, and so its Go caches. Scripts take turns, so that each
+// package is compiled once.
 func inBuildEnvironment(t *testing.T, dir, script string) {
 	t.Helper()
-	cmd := exec.Command("bash", "-euc", script)
+	cmd := exec.Command(needProgram(t, "flock"), "--close", filepath.Dir(binary), "bash", "-euc", script)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v\n%s", script, err, output)

@@ -106,7 +106,8 @@ func TestTimeSpentStoppedDoesNotCountTowardATimeout(t *testing.T) {
 	stall, release := Gate()
 	defer release()
 	w.origin.Break(stall)
-	job := w.job("cat " + w.path(id, "a.txt"))
+	// The kernel hangs up a group with a stopped process when that becomes orphaned, as the tests' own may.
+	job := w.start(needProgram(t, "setsid"), binary, "run", "cat", w.path(id, "a.txt"))
 	Eventually(t, "the atom is asked for", func() bool { return w.origin.Count(id) > 0 })
 	stop(t, job.Process.Pid)
 	time.Sleep(5500 * time.Millisecond) // No clock can be injected into the kernel.
