@@ -62,6 +62,15 @@ func (a *app) completePublished(cmd *cobra.Command, args []string, typed string)
 	return startingWith(typed, names), directive | cobra.ShellCompDirectiveNoSpace
 }
 
+// completeSlugs is completePublished without the versions.
+func (a *app) completeSlugs(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+	names, directive := a.completePublished(cmd, args, typed)
+	for i, name := range names {
+		names[i], _, _ = strings.Cut(name, "@")
+	}
+	return slices.Compact(names), directive
+}
+
 func completePinned(cmd *cobra.Command, _ []string, typed string) (names []string, _ cobra.ShellCompDirective) {
 	path, _ := lockPath(cmd)
 	if file, err := project.Read(path, false); err == nil {

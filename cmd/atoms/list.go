@@ -34,7 +34,7 @@ func (a *app) listCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&remote, "remote", "", "list what `CATALOG[/CLASS[/SLUG]]` publishes, from its index")
-	_ = cmd.RegisterFlagCompletionFunc("remote", a.completeCatalog) // the flag exists
+	_ = cmd.RegisterFlagCompletionFunc("remote", a.completeSlugs) // the flag exists
 	return cmd
 }
 
