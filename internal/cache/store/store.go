@@ -9,6 +9,10 @@
 //	.state/format                         the version of this layout
 //	.state/snapshots/, refusals/, outages/, mirrors/   what the layers above keep
 //
+// Entries hold the atom's files with mode 0444, and content is hard links to those, or else copies. An atom that nobody
+// pins or holds has no content folder. A record has a CRC-32, and its mtime is the atom's last use. A lost one is rebuilt
+// from its entry, and that of a permanent or retired atom outlives the entry. The next writer removes a dead work area.
+//
 // Every access goes through a descriptor of the root, so it works beneath a mount.
 // Whoever changes an entry or its record holds the Lock of its name. Readers need none.
 package store
