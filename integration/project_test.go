@@ -204,7 +204,9 @@ func TestUpdateKeepsWithinWhatWasAskedFor(t *testing.T) {
 	done := s.expect(0, "update")
 	s.wantPins(acme+"brand/shop@1.1.0", acme+"font/sans@1.2.0", dusk)
 	Contains(t, done.stdout, "(from 1.0.0)", "removed")
-	Contains(t, done.stderr, "atoms add "+acme+"palette/dusk@2.0.0")
+	Contains(t, done.stderr, dusk+": version 2.0.0 is beyond what the atoms that need it refer to")
+	s.push("brand/shop", "version: 2.3.0\n")
+	Contains(t, s.expect(0, "update").stderr, "`atoms add "+acme+"brand/shop@2`")
 	s.colleague().expect(0, "vendor", "atoms")
 
 	before = s.lockText()
@@ -248,9 +250,32 @@ func TestUpdateResolvesAMerge(t *testing.T) {
 	for _, command := range [][]string{{"check"}, {"add", brand}, {"vendor", "atoms"}, {"cache", "fetch", "--lock", "atoms.lock"}} {
 		Contains(t, s.expect(4, command...).stderr, "conflict markers", "atoms update")
 	}
-	s.expect(0, "update")
+	s.sh("cp atoms.lock conflicted.lock")
+	Contains(t, s.expect(0, "update").stderr, "conflict markers")
 	s.wantPins(mono, sans, dusk)
 	Equal(t, "findings", s.findings(0, "--strict"), nil)
+
+	needFUSE(t)
+	Contains(t, s.expect(0, "run", "--write-lock", "conflicted.lock", "true").stderr, "conflict markers", sans+": the command did not use it")
+}
+
+func TestAnExactRequestOutlastsAMergeWithAnAlias(t *testing.T) {
+	s := newStudio(t)
+	s.sh("atoms add --lock ours " + acme + "font/sans; atoms add --lock theirs " + sans + "; cp ours atoms.lock; touch base")
+	s.sh("! git merge-file atoms.lock base theirs")
+	s.push("font/sans", "version: 1.1.0\n")
+	s.expect(0, "update")
+	s.wantPins(sans)
+}
+
+func TestUpdateOnAFreshRootWarnsOfAPublishedAtomThatWasRewritten(t *testing.T) {
+	w := newWorld(t)
+	w.publish(id, atom.Published, "first")
+	w.expect(0, "add", id)
+	w.publish(id, atom.Deprecated, "first")
+	Equal(t, "a warning for a deprecation", strings.Contains(w.expect(0, "update", "--cache-dir", "a").stderr, "other files"), false)
+	w.publish(id, atom.Published, "second")
+	Contains(t, w.expect(0, "update", "--cache-dir", "b").stderr, "published with other files")
 }
 
 func TestTheNearestLockFileIsUsed(t *testing.T) {
@@ -275,6 +300,13 @@ func TestALockFileAsEditorsSaveIt(t *testing.T) {
 		s.expect(0, "add", acme+"brand/blog")
 		Equal(t, "pins, as "+form, strings.Count(s.lockText(), "[[atom]]"), 5)
 	}
+}
+
+func TestALockedFolderOrADanglingLinkCostsNoLockFile(t *testing.T) {
+	s := newStudio(t)
+	s.sh("flock . atoms add " + sans + "; ln -s nowhere link.lock")
+	s.wantPins(sans)
+	Contains(t, s.expect(1, "add", "--lock", "link.lock", sans).stderr, "leads nowhere")
 }
 
 func TestALockFileKeepsItsOwnerAndMode(t *testing.T) {

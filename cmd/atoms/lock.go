@@ -49,7 +49,9 @@ func (a *app) writeLockFile(cmd *cobra.Command, names []string, path string, toF
 	if len(report.Errors) == 0 {
 		file := &project.File{}
 		if toFile {
-			file = project.ReadToOverwrite(path)
+			var warnings []string
+			file, warnings = project.ReadToOverwrite(path)
+			report.Warnings = append(report.Warnings, warnings...)
 		}
 		pins, err := a.mergePins(cmd, settings, file.Pins, &report, false)
 		if err == nil && toFile {

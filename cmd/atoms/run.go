@@ -101,7 +101,8 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 }
 
 func (a *app) writeLock(cmd *cobra.Command, settings config.Config, path string, used verify.LockFile) error {
-	file := project.ReadToOverwrite(path)
+	file, warnings := project.ReadToOverwrite(path)
+	a.warn(warnings)
 	if err := file.Save(project.NewPinner(settings, a.offline).Merge(cmd.Context(), file.Pins, used, false)); err != nil {
 		return err
 	}

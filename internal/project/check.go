@@ -54,7 +54,7 @@ func (c *Command) Check(ctx context.Context, files []*File, strict bool) ([]Find
 		return !strict && f.Status != Retired && f.Status != Unavailable && f.Status != UnpinnedRef
 	})
 	if len(failures) > 0 {
-		c.fail("", atom.Errorf(atom.PinMismatch, "findings that fail the check: %d; see `atoms update --dry-run`", len(failures)))
+		c.fail("", atom.Errorf(atom.PinMismatch, "findings that fail the check: %d; mend them with `atoms update`, or where that leaves a pin as it is, with `add` or `remove`", len(failures)))
 	}
 	return findings, c.finish(ctx)
 }

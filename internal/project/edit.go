@@ -108,6 +108,14 @@ func (e *edit) pin(ctx context.Context, found answer) {
 	if found.info.Lifecycle.Superseded() {
 		e.warn(fmt.Sprintf("%s: %s", found.id, supersession(found)))
 	}
+	// A cache that has seen the published atom refuses this, but a fresh one cannot tell.
+	if old := e.old[found.id]; old != nil && old.Files != nil && found.permanent && !slices.Equal(assets(old), assets(found.pin)) {
+		e.warn(fmt.Sprintf("%s: it is published with other files than were pinned; unless the pin was of a draft, ask its publisher why", found.id))
+	}
+}
+
+func assets(pin *verify.Pinned) []atom.File {
+	return slices.DeleteFunc(slices.Clone(pin.Files), func(file atom.File) bool { return file.Name == atom.ManifestName })
 }
 
 func (e *edit) pinDirect(ctx context.Context, wanted name, found answer) {
@@ -258,10 +266,21 @@ func (c *Command) Update(ctx context.Context, file *File, typed []string, option
 		if _, isNew := e.read[id]; e.stopped || (!isNew && chosen[id] == nil) {
 			continue
 		} else if newer, ok := c.newer(ctx, id, e.next); ok {
-			c.warn(fmt.Sprintf("%s: version %s is beyond what was asked for; to take it, run `atoms add %s`", id, newer.Version, newer))
+			c.warn(beyond(id, e.next[id].Notes, newer))
 		}
 	}
 	return e.save(ctx, file, options)
+}
+
+func beyond(id atom.ID, notes verify.Notes, newer atom.ID) string {
+	if notes.Indirect {
+		return fmt.Sprintf("%s: version %s is beyond what the atoms that need it refer to", id, newer.Version)
+	}
+	request := newer
+	if notes.Wanted != "" { // The new request is as loose as the old one.
+		request.Version = strings.Join(strings.Split(newer.Version, ".")[:strings.Count(notes.Wanted, ".")+1], ".")
+	}
+	return fmt.Sprintf("%s: version %s is beyond what was asked for; to take it, run `atoms add %s`", id, newer.Version, request)
 }
 
 func wantedFor(id atom.ID, pin *verify.Pinned) name {
@@ -292,6 +311,7 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 		if err := file.Save(next); err != nil {
 			return ops.Failure(err)
 		}
+		report.Warnings = append(report.Warnings, file.conflictWarnings()...)
 	}
 	report.Changes = changes
 	return report

@@ -73,14 +73,26 @@ func Read(path string, create bool) (*File, error) {
 	return &File{Path: path, Pins: pins, text: text}, err
 }
 
-// ReadToOverwrite is Read for a file that may hold anything, or not exist.
-func ReadToOverwrite(path string) *File {
-	file := &File{Path: path, replaced: true}
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
-		file.text, _ = ops.ReadLockText(path) // Save then fails.
-		file.Pins, _ = verify.ParseLockFile(path, file.text)
+// ReadToOverwrite is Read for a file that may hold anything, or not exist. It warns if that is no lock file.
+func ReadToOverwrite(path string) (file *File, warnings []string) {
+	file = &File{Path: path, replaced: true}
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() == 0 {
+		return file, nil
 	}
-	return file
+	merged, err := ReadMerged(path)
+	if err != nil {
+		file.text, _ = ops.ReadLockText(path) // Save then fails.
+		return file, []string{path + " could not be read as a lock file, and is replaced"}
+	}
+	merged.replaced = true
+	return merged, merged.conflictWarnings()
+}
+
+func (f *File) conflictWarnings() []string {
+	if f.unsettled == nil {
+		return nil
+	}
+	return []string{f.Path + " had conflict markers, which are resolved"}
 }
 
 var (
@@ -143,7 +155,8 @@ func (f *File) merge(side verify.LockFile) {
 		if pin.Files == nil || (other != nil && !slices.Equal(other.Files, pin.Files)) {
 			f.unsettled[id] = true
 		}
-		if other == nil || (other.Notes.Indirect && !pin.Notes.Indirect) {
+		// As in pinDirect, a request for the exact version outranks one for an alias.
+		if other == nil || (!pin.Notes.Indirect && (other.Notes.Indirect || (pin.Notes.Wanted == "" && other.Notes.Wanted != ""))) {
 			f.Pins[id] = pin
 		}
 	}

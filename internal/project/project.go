@@ -187,6 +187,8 @@ type answer struct {
 	info cache.Info
 	refs []reference.Reference
 	err  error
+
+	permanent bool
 }
 
 // ask returns what the sources have under a name.
@@ -216,7 +218,7 @@ func (c *Command) read(ctx context.Context, id atom.ID, req cache.Request) answe
 		return answer{id: id, err: err}
 	}
 	defer entry.Release()
-	found := answer{id: id, info: entry.Info()}
+	found := answer{id: id, info: entry.Info(), permanent: entry.Permanent()}
 	if found.pin, found.err = entry.Pinned(); found.err != nil {
 		return found
 	}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 )
 
 // Replace puts after in the place of a file that holds before, which is empty for a new file.
@@ -17,6 +18,8 @@ import (
 func Replace(path string, before, after []byte) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
+	} else if _, err := os.Readlink(path); err == nil {
+		return errors.New("it is a link that leads nowhere; remove it, or make the file that it names")
 	}
 	mode, uid, gid := fs.FileMode(0o644), -1, -1
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
@@ -62,14 +65,22 @@ func holds(path string, want []byte) bool {
 	return bytes.Equal(now, want)
 }
 
+// lockPatience is short, because anyone who can read a folder can lock it, as `flock . make` does.
+const lockPatience, lockRetry = 5 * time.Second, 10 * time.Millisecond
+
 // LockFolder makes the commands that change files in a folder take turns.
-// Where a folder cannot be locked, Replace still notices most changes by others.
+// Where a folder cannot be locked, or stays locked, Replace still notices most changes by others.
 func LockFolder(dir string) (unlock func()) {
 	file, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0)
 	if err != nil {
 		return func() {}
 	}
-	_ = syscall.Flock(int(file.Fd()), syscall.LOCK_EX)
+	for range lockPatience / lockRetry {
+		if !errors.Is(syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB), syscall.EWOULDBLOCK) {
+			break
+		}
+		time.Sleep(lockRetry)
+	}
 	return func() { _ = file.Close() }
 }
 
