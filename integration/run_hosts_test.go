@@ -54,6 +54,20 @@ func hostAndRunner(t *testing.T) (host, w *world) {
 	return host, w
 }
 
+func TestAGuestVendorsAPinFromAnotherUsersMount(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	host.mount("--allow-other")
+	host.want(id, host.publish(id, atom.Draft, "pinned"))
+	w.expect(0, "cache", "lock", "-o", "atoms.lock", id)
+	host.publish(id, atom.Draft, "newer")
+	guest := w.handTo(guestUID)
+	Equal(t, "the file", guest.sh("atoms vendor -q out >/dev/null; cat out/"+id+"/a.txt"), "pinned")
+	Contains(t, guest.expect(1, "check").stdout, "unavailable")
+}
+
 func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {
 	if !inNamespace(t) {
 		return

@@ -42,6 +42,7 @@ type Options struct {
 	Offline    bool
 	Lock       verify.LockFile // If it is not nil, nothing else is served.
 	Job        *JobOptions     // It is nil except for `atoms run`.
+	Shared     SharedRoot      // It may be nil. A pin is looked for there first. A job also has it as its last mirror.
 	Supervised bool            // Another process goes on serving the mount if this one dies.
 
 	Now    func() time.Time

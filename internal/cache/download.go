@@ -75,8 +75,8 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 // trySources is mirror.Set.Try for one atom. It reaches a job's shared root only in the way that changes nothing there.
 func (c *Cache) trySources(ctx context.Context, ref local.Ref, scope mirror.Scope, ask func(Asked) error) error {
 	return c.catalogs.sources(ref.ID.Catalog).Try(ctx, scope, func(source mirror.Source) error {
-		if c.Job.isShared(source) {
-			return c.Job.Shared.Ask(ctx, ref.ID, ref.Pin, ask)
+		if c.isShared(source) {
+			return c.Shared.Ask(ctx, ref.ID, ref.Pin, ask)
 		}
 		return ask(Asked{Source: source})
 	})

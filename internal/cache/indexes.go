@@ -86,8 +86,8 @@ func (x *indexes) forget(catalog string) {
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (listed []Listed, err error) {
 	err = x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
-		if x.options.Job.isShared(source) {
-			listed = x.options.Job.Shared.List(catalog)
+		if x.options.isShared(source) {
+			listed = x.options.Shared.List(catalog)
 			return nil
 		}
 		if recent {

@@ -16,8 +16,7 @@ import (
 
 // JobOptions are for a cache that serves one command of `atoms run`.
 type JobOptions struct {
-	// Shared may be nil. It is also among the sources, as the last mirror, but a pin is looked for there first.
-	Shared SharedRoot
+
 	// Got hears the outcome of each caller's Get. It must Hold an entry to keep it.
 	Got func(id atom.ID, entry *Entry, err error)
 	// Warn hears the warnings about the atoms that are served, unless the request has a Warn of its own. It may be nil.
@@ -37,10 +36,7 @@ type SharedRoot interface {
 	Ask(ctx context.Context, id atom.ID, pin *verify.Pinned, ask func(Asked) error) error
 }
 
-// isShared may be called on nil.
-func (o *JobOptions) isShared(source mirror.Source) bool {
-	return o != nil && o.Shared != nil && o.Shared.Is(source)
-}
+func (o *Options) isShared(source mirror.Source) bool { return o.Shared != nil && o.Shared.Is(source) }
 
 // findNearby looks for a pin's files where no network is needed.
 func (c *Cache) findNearby(state policy.State, req admitted) (result outcome) {
@@ -49,8 +45,8 @@ func (c *Cache) findNearby(state policy.State, req admitted) (result outcome) {
 		result, err = c.askSource(source, state, req, nil)
 		return err
 	}
-	if c.askSavedCopy(state.ID, req.Pin, ask) != nil && c.Job != nil && c.Job.Shared != nil {
-		_ = c.Job.Shared.Ask(c.tasks.Context(), state.ID, req.Pin, ask) // It is asked again as the last mirror.
+	if c.askSavedCopy(state.ID, req.Pin, ask) != nil && c.Shared != nil {
+		_ = c.Shared.Ask(c.tasks.Context(), state.ID, req.Pin, ask) // The sources are asked next.
 	}
 	return result
 }

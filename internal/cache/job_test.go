@@ -59,7 +59,7 @@ func TestASharedRootsDraftIsTakenOnlyIfItWasConfirmedLater(t *testing.T) {
 		r.publish(id, atom.Draft, "own")
 		host.Publish(id, Simple(id, atom.Draft, "shared"))
 		withMirror(host)(&r.options)
-		r.options.Job = &JobOptions{Shared: shared, Got: func(atom.ID, *Entry, error) {}}
+		r.options.Shared, r.options.Job = shared, &JobOptions{Got: func(atom.ID, *Entry, error) {}}
 		r.restart()
 		r.origin.Break(Down)
 		r.clock.Advance(2 * time.Hour)

@@ -305,7 +305,7 @@ func (j *job) cacheOptions() cache.Options {
 	}
 	if j.storage.sharedRoot != "" {
 		shared := newSharedRoot(j.storage.sharedRoot, j.warnUnlessPinned)
-		options.Settings, options.Job.Shared = shared.addTo(options.Settings), shared
+		options.Settings, options.Shared = shared.addTo(options.Settings), shared
 	}
 	return options
 }

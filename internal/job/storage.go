@@ -159,6 +159,9 @@ func WithCache(ctx context.Context, root string, options cache.Options, use func
 	}
 	defer s.removeTemporary()
 	defer func() { _ = s.disk.Close() }() // What it cannot remove is swept later.
+	if s.sharedRoot != "" {               // It is no mirror here, since it must not answer for sources that are down.
+		options.Shared = newSharedRoot(s.sharedRoot, func(atom.ID) {})
+	}
 	c := cache.New(s.disk, options)
 	defer closeCache(c)
 	use(c)
