@@ -371,6 +371,25 @@ func TestVendor(t *testing.T) {
 	Equal(t, "atoms", len(Must(fs.Glob(os.DirFS(s.home), "first/*/*/*@1.0.0"))), 1)
 }
 
+func TestVendorMendsItsOwnFilesAndKeepsOthers(t *testing.T) {
+	w := newWorld(t)
+	w.publish(id, atom.Draft, "#!/bin/sh\n")
+	w.sh("atoms add " + id + "; seq 4 | xargs -P4 -I{} atoms vendor right")
+	const start = "rm -rf out; cp -a right out; cd out/" + catalog + "/kind; "
+	for _, slip := range []string{"rm slug@latest", "chmod -x slug@1/a.txt", "mkdir slug@1/__pycache__; touch slug@1/__pycache__/a.pyc"} {
+		w.sh(start + slip)
+		w.expect(1, "vendor", "--check", "out")
+		w.sh("atoms vendor out; diff -r --no-dereference right out; test -x out/" + id + "/a.txt")
+	}
+	for _, own := range []string{"slug@1.0.0", "slug@9.0.0", "other@1.0.0"} {
+		w.sh(start + "mkdir -p " + own + "; touch " + own + "/notes")
+		Contains(t, w.expect(4, "vendor", "out").stderr, own)
+		w.sh("test -e out/" + catalog + "/kind/" + own + "/notes")
+	}
+	w.sh(start + "touch slug@1/notes; echo >>slug@1/a.txt")
+	Contains(t, w.expect(0, "vendor", "out").stderr, "are removed", "notes")
+}
+
 func TestVendorSyncsWhatItWrites(t *testing.T) {
 	s, strace := newStudio(t), needProgram(t, "strace")
 	calls := s.sh("atoms add " + sans + " >/dev/null; " + strace + " -fy -e fsync -o calls atoms vendor out >/dev/null; cat calls")

@@ -49,13 +49,6 @@ func notWritten(dir string, cause error) error {
 // Copy makes dir hold exactly the pinned atoms, and the links that a mount would give for aliases. It changes nothing
 // unless it has them all, and leaves those alone that are right. mode is that of executable files.
 func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mode fs.FileMode) ops.Report {
-	have, err := survey(dir)
-	if err == nil && len(have.others) > 0 {
-		err = atom.Errorf(atom.Usage, "%s holds %q, which `atoms vendor` did not write; name an empty or new folder", dir, have.others[0])
-	}
-	if err != nil {
-		return ops.Failure(err)
-	}
 	defer c.cache.Lease(pins)()
 	// The pins of one commit are fetched together, so that its snapshot is read once.
 	ids := slices.SortedStableFunc(slices.Values(pins.IDs()), func(a, b atom.ID) int { return cmp.Compare(pins[a].Commit, pins[b].Commit) })
@@ -76,7 +69,9 @@ func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mo
 		}
 	}
 	if len(byID) == len(ids) {
-		if err := c.write(ctx, have, pins, byID, mode); err != nil {
+		if err := c.write(ctx, dir, pins, byID, mode); atom.KindOf(err) == atom.Usage {
+			c.fail("", err)
+		} else if err != nil {
 			c.fail("", notWritten(dir, err))
 		}
 	}
@@ -84,15 +79,22 @@ func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mo
 }
 
 // write makes links first and removes them last, so that survey knows the folder again after a crash.
-func (c *Command) write(ctx context.Context, have folder, pins verify.LockFile, entries map[atom.ID]*cache.Entry, mode fs.FileMode) error {
-	links := aliases(pins)
-	if err := os.MkdirAll(have.dir, 0o755); err != nil {
+func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, entries map[atom.ID]*cache.Entry, mode fs.FileMode) error {
+	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
+	defer atomicfile.LockFolder(dir)()
+	have, err := survey(dir, pins)
+	if err != nil {
+		return err
+	} else if len(have.others) > 0 {
+		return atom.Errorf(atom.Usage, "%s holds %q, which is not as `atoms vendor` would write it; move that away, or name a new folder", dir, have.others[0])
+	}
+	links := aliases(pins)
 	for link, target := range links {
 		if at := filepath.Join(have.dir, link); have.links[link] != target {
 			// make follows the link, and must see a change also if its new target has long been there.
-			if id, err := atom.ParseID(path.Dir(link) + "/" + target); err == nil && have.atoms[id] && have.links[link] != "" {
+			if id, err := atom.ParseID(path.Dir(link) + "/" + target); err == nil && have.atoms[id] != nil && have.links[link] != "" {
 				SetTimes(filepath.Join(have.dir, id.String()), time.Now())
 			}
 			if err := replace(at, func(temporary string) error { return os.Symlink(target, temporary) }); err != nil {
@@ -109,6 +111,9 @@ func (c *Command) write(ctx context.Context, have folder, pins verify.LockFile, 
 		case pins[id] == nil:
 			return os.RemoveAll(at)
 		default:
+			if old := have.atoms[id]; old != nil && len(old.unpinned) > 0 {
+				c.warn(fmt.Sprintf("%s: these files are removed, since its pin does not have them: %q", id, old.unpinned))
+			}
 			return replace(at, func(temporary string) error { return copyAtom(entryFS{ctx, entries[id]}, temporary, mode) })
 		}
 	})
@@ -183,141 +188,6 @@ func aliases(pins verify.LockFile) map[string]string {
 		}
 	}
 	return links
-}
-
-// folder is what a vendor folder holds. Its paths are below dir.
-type folder struct {
-	dir    string
-	atoms  map[atom.ID]bool
-	links  map[string]string
-	debris []string
-	others []string // What Vendor would never write.
-}
-
-// survey follows no link. A folder that does not exist is empty.
-func survey(dir string) (folder, error) {
-	f := folder{dir: dir, atoms: map[atom.ID]bool{}, links: map[string]string{}}
-	err := fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
-		id, notAnID := atom.ParseID(name)
-		switch depth := strings.Count(name, "/"); {
-		case err != nil || name == ".":
-			return err
-		case depth < 2 && entry.IsDir() && atom.ValidName(entry.Name()):
-			return nil
-		case notAnID == nil && entry.IsDir():
-			f.atoms[id] = true
-		case isLink(name) && entry.Type() == fs.ModeSymlink:
-			f.links[name], err = os.Readlink(filepath.Join(dir, name))
-		case depth == 2 && strings.HasPrefix(entry.Name(), temporaryPrefix):
-			f.debris = append(f.debris, name)
-		case entry.IsDir() || !atom.IsLitter(entry.Name()):
-			f.others = append(f.others, name)
-		}
-		if entry.IsDir() {
-			return fs.SkipDir
-		}
-		return err
-	})
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return f, atom.Errorf(atom.Usage, "the folder %s cannot be read: %w", dir, err)
-	}
-	// Without this, someone's own catalog could pass for a vendor folder, and be removed.
-	for _, id := range slices.SortedFunc(maps.Keys(f.atoms), atom.ID.Compare) {
-		if f.links[path.Join(id.Catalog, id.Class, id.Slug)+"@latest"] == "" {
-			f.others = append(f.others, id.String())
-		}
-	}
-	return f, nil
-}
-
-// differences returns what Vendor would do to atoms and links, sorted.
-func (f folder) differences(pins verify.LockFile) []ops.PinChange {
-	changes, links := []ops.PinChange{}, aliases(pins)
-	note := func(name, change string) { changes = append(changes, ops.PinChange{ID: name, Change: change}) }
-	for id, pin := range pins {
-		if !f.atoms[id] {
-			note(id.String(), "added")
-		} else if !meets(os.DirFS(filepath.Join(f.dir, id.String())), pin) {
-			note(id.String(), "updated")
-		}
-	}
-	for id := range f.atoms {
-		if pins[id] == nil {
-			note(id.String(), "removed")
-		}
-	}
-	for link, target := range links {
-		if f.links[link] == "" {
-			note(link, "added")
-		} else if f.links[link] != target {
-			note(link, "updated")
-		}
-	}
-	for link := range f.links {
-		if links[link] == "" {
-			note(link, "removed")
-		}
-	}
-	slices.SortFunc(changes, func(a, b ops.PinChange) int { return cmp.Compare(a.ID, b.ID) })
-	return changes
-}
-
-// meets reports whether a folder has the pinned files, and nothing else but litter.
-func meets(dir fs.FS, pin *verify.Pinned) bool {
-	var files []atom.File
-	err := fs.WalkDir(dir, ".", func(name string, entry fs.DirEntry, err error) error {
-		_, isPinned := atom.FindFile(pin.Files, name)
-		switch {
-		case err != nil || entry.IsDir() || (!isPinned && atom.IsLitter(entry.Name())):
-			return err
-		case !isPinned || !entry.Type().IsRegular():
-			return fs.ErrInvalid
-		}
-		file, err := dir.Open(name)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		sum := sha256.New()
-		size, err := io.Copy(sum, file)
-		files = append(files, atom.File{Name: name, Size: size, Digest: atom.Digest(sum.Sum(nil))})
-		return err
-	})
-	slices.SortFunc(files, func(a, b atom.File) int { return cmp.Compare(a.Name, b.Name) })
-	var manifest []byte
-	if i, ok := atom.FindFile(files, atom.ManifestName); ok && files[i].Size <= atom.MaxManifestSize && pin.NeedsManifest(files) {
-		manifest, _ = fs.ReadFile(dir, atom.ManifestName) // Without it, the pin is not met.
-	}
-	return err == nil && pin.Difference(files, manifest) == ""
-}
-
-// CheckVendor fails for each thing in which dir differs from what Vendor would write. It needs no cache.
-func CheckVendor(pins verify.LockFile, dir string) (report ops.Report) {
-	have, err := survey(dir)
-	if err != nil {
-		return ops.Failure(err)
-	}
-	causes := map[string]string{"added": "is missing", "updated": "is not what is pinned", "removed": "is not pinned"}
-	for _, change := range have.differences(pins) {
-		report.Fail(atom.Errorf(atom.PinMismatch, "%s; run `atoms vendor`", causes[change.Change]), change.ID, filepath.Join(dir, change.ID))
-	}
-	for _, name := range slices.Concat(have.others, have.debris) {
-		if _, err := atom.ParseID(name); err != nil {
-			report.Fail(atom.Errorf(atom.PinMismatch, "%q is no pinned atom; remove it", name), "", filepath.Join(dir, name))
-		}
-	}
-	return report
-}
-
-// Altered returns an atom or an alias that dir has, but not as Vendor wrote it, or else "".
-func Altered(pins verify.LockFile, dir string) string {
-	have, _ := survey(dir) // What cannot be read has given nobody other bytes.
-	for _, change := range have.differences(pins) {
-		if change.Change != "added" {
-			return change.ID
-		}
-	}
-	return ""
 }
 
 // SetTimes dates a folder and all that is in it, as far as the disk allows.

@@ -50,11 +50,16 @@ func (a *Atoms) newVersion(folder *store.Folder, content verify.Content, scheme 
 		Mismatched: scheme == verify.Mismatched,
 	}
 	for _, file := range v.Files {
-		if head := a.memory.head(folder, file); bytes.HasPrefix(head, []byte("#!")) || bytes.HasPrefix(head, []byte("\x7fELF")) {
+		if IsProgram(a.memory.head(folder, file)) {
 			v.executables = append(v.executables, file.Name)
 		}
 	}
 	return v, nil
+}
+
+// IsProgram reports whether a file that starts with head is a script with a #! line, or an ELF program.
+func IsProgram(head []byte) bool {
+	return bytes.HasPrefix(head, []byte("#!")) || bytes.HasPrefix(head, []byte("\x7fELF"))
 }
 
 // State returns what the rules need to know of the Version, for a request with this pin, which may be nil.
