@@ -96,6 +96,17 @@ func TestMakeRebuildsWhenAPinChangesAndOnlyThen(t *testing.T) {
 		user.sh("cp first.lock both.lock; atoms add --lock both.lock " + newer)
 		build("after the alias has moved", "--lock both.lock", "built\none 1.1")
 		build("after it has moved back to a pin that stayed", "--lock first.lock", "built\none 1.0")
+		fromOutside := func(step, lock, want string) {
+			t.Helper()
+			Equal(t, step, user.sh("cp "+lock+" atoms.lock; mkdir -p outside/.git; cd outside; "+
+				"atoms run --lock ~/atoms.lock -- make -s -C ~ 2>/dev/null; ~/program"), want+"\n")
+		}
+		if way == withNamespaces { // Otherwise the compiler has noted another path.
+			fromOutside("from another folder", "both.lock", "built\none 1.1")
+			build("back inside", "--lock first.lock", "built\none 1.0")
+			fromOutside("outside again", "both.lock", "built\none 1.1")
+			build("and inside", "--lock first.lock", "built\none 1.0")
+		}
 		if way != withoutFUSE {
 			user.sh("atoms cache fetch --refresh " + id)
 			Files{"main.c": "#include <stdio.h>\n#include \"slug@1.0.0/a.h\"\nint main(void) { puts(DRAFT); }\n"}.Write(t, w.home)
@@ -208,6 +219,30 @@ func TestAJobNeverSucceedsOnOtherBytes(t *testing.T) {
 		user.sh("rm -rf " + w.root)
 		Equal(t, "the next build is left with that output", date() == before, false)
 		w.awaitNothingLeft()
+	})
+}
+
+func TestAJobOnPlainFilesMayAddFilesButNotLoseThem(t *testing.T) {
+	inEachWay(t, func(t *testing.T, way string, restrict func()) {
+		if way != withoutFUSE {
+			return
+		}
+		w := jobWorld(t)
+		restrict()
+		w.publish(id, atom.Draft, "pinned")
+		w.expect(0, "add", id)
+		w.check(0, w.job("cd $ATOMS_ROOT/"+id+"; mkdir __pycache__; touch __pycache__/a.pyc", "--locked"))
+		w.check(125, w.job("rm -r $ATOMS_ROOT/"+id, "--locked"))
+
+		first := w.job("echo $ATOMS_ROOT >first; await go", "--locked")
+		w.awaitFile("first")
+		w.sh("rm -rf tmp/*")
+		second := w.job("echo $ATOMS_ROOT >second; await more; cat $ATOMS_ROOT/"+id+"/a.txt", "--locked")
+		Equal(t, "the second job's root", w.awaitFile("second"), w.awaitFile("first"))
+		w.touch("go")
+		w.check(125, first)
+		w.touch("more")
+		Equal(t, "what the second read", w.check(0, second).stdout, "pinned")
 	})
 }
 

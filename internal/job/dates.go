@@ -22,9 +22,10 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// projectName is the same in each of a user's runs of a project. That is the folder of the nearest atoms.lock, or else
-// the working folder. If the job's lock file lies below there, it is that file's folder.
-func projectName(lockFile string) string {
+// projectNames are the same in each of a user's runs of a project. That is the folder of the nearest atoms.lock, or else
+// the working folder. If the job's lock file lies below there, it is that file's folder. If it is the atoms.lock of
+// another folder, the job may be building either, so that is a second project.
+func projectNames(lockFile string) (names []string) {
 	folderOf := func(file string) string {
 		dir, _ := unix.Getwd() // Unlike PWD, it has no links that ".." would get wrong.
 		if filepath.IsAbs(file) {
@@ -35,11 +36,18 @@ func projectName(lockFile string) string {
 		return cmp.Or(resolved, dir)
 	}
 	nearest, _ := project.Find()
-	dir := folderOf(nearest)
-	if info, err := os.Lstat(lockFile); err == nil && info.Mode().IsRegular() && strings.HasPrefix(folderOf(lockFile), dir+"/") {
-		dir = folderOf(lockFile)
+	dirs := []string{folderOf(nearest)}
+	if info, err := os.Lstat(lockFile); err == nil && info.Mode().IsRegular() {
+		if own := folderOf(lockFile); strings.HasPrefix(own+"/", dirs[0]+"/") {
+			dirs[0] = own
+		} else if filepath.Base(lockFile) == project.FileName {
+			dirs = append(dirs, own)
+		}
 	}
-	return fmt.Sprintf("%.6x", sha256.Sum256([]byte(dir)))
+	for _, dir := range dirs {
+		names = append(names, fmt.Sprintf("%.6x", sha256.Sum256([]byte(dir))))
+	}
+	return names
 }
 
 // dates are the modification times that a project's jobs see. make rebuilds what is older than its inputs, so a pin's
@@ -113,6 +121,17 @@ func (d *dates) begin(lock verify.LockFile, now time.Time) {
 		next.save()
 	}
 	*d = next
+}
+
+// include has the job count for a second project too, and see the later date of each pin.
+func (d *dates) include(second *dates, lock verify.LockFile, now time.Time) {
+	defer second.file.Close()
+	second.begin(lock, now)
+	for slug, pins := range second.Slugs {
+		if pins.Since.After(d.Slugs[slug].Since) {
+			d.Slugs[slug] = pins
+		}
+	}
 }
 
 // adopt spares the first job under a new lock file from building again what the job that wrote it has built.

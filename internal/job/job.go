@@ -117,18 +117,21 @@ func UnlessStuck(ctx context.Context, do func() error) error {
 // prepare does all that comes before the command. Call close even after an error.
 func (j *job) prepare(ctx context.Context) (err error) {
 	// File times lag behind the clock, so a later moment could be after that of the command's first output.
-	started, name := time.Now(), projectName(j.LockFile)
+	started, names := time.Now(), projectNames(j.LockFile)
 	// Parsing a few hundred pins takes as long as starting a process.
 	var reading errgroup.Group
 	reading.Go(j.readPins)
 	// A Makefile that calls us stays under the outer job's pins.
 	isInner := j.LockFile == "" && !j.PinUsed && isJobRoot(ctx, j.Config.Root)
-	err = j.start(ctx, temporaryName(name), isInner)
+	err = j.start(ctx, temporaryName(names[0]), isInner)
 	if err = cmp.Or(reading.Wait(), err); err != nil || isInner {
 		return err
 	}
-	j.dates = openDates(name, j.Config.Root, j.LockFile != "" || j.PinUsed)
+	j.dates = openDates(names[0], j.Config.Root, j.LockFile != "" || j.PinUsed)
 	j.dates.begin(j.pins.Lock(), started)
+	for _, name := range names[1:] {
+		j.dates.include(openDates(name, j.Config.Root, true), j.pins.Lock(), started)
+	}
 
 	source := mount.NewBackend(j.storage.disk, j.cacheOptions())
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
@@ -274,7 +277,7 @@ func (j *job) runCommand(signals <-chan os.Signal) (launcher.Exit, error) {
 	exit, err := j.launcher.Run(signals)
 	if err == nil && j.isCopy {
 		if name := project.Altered(j.pins.Lock(), j.plan.Dir); name != "" {
-			err = atom.Errorf(atom.Storage, "%s was changed in $%s while the command ran, so that may have read other bytes; "+
+			err = atom.Errorf(atom.Storage, "%s was changed or deleted in $%s while the command ran, so that may have read other bytes; "+
 				"have it work on a copy", name, config.RootVariable)
 		}
 	}

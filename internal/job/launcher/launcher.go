@@ -54,8 +54,17 @@ func (p Plan) removeAll() (err error) {
 	} else if p.Mode != NoMount {
 		err = mounttable.DetachNamed(p.Dir, p.MountName)
 	}
-	_ = os.RemoveAll(p.Temporary)
+	if !p.lostTemporary() {
+		_ = os.RemoveAll(p.Temporary)
+	}
 	return err
+}
+
+// lostTemporary reports whether that folder was deleted. Its name may then be another job's.
+func (p Plan) lostTemporary() bool {
+	held, _ := p.Lock.Stat()
+	now, _ := os.Lstat(p.Temporary)
+	return p.Temporary != "" && !os.SameFile(held, now)
 }
 
 func meetParent(args []string) (l *launcher, err error) {
@@ -76,6 +85,7 @@ func meetParent(args []string) (l *launcher, err error) {
 	l.Args = args[1:]
 	unix.CloseOnExec(l.StoreFD)
 	unix.CloseOnExec(l.LockFD)
+	l.Lock = os.NewFile(uintptr(l.LockFD), l.Temporary)
 	return l, nil
 }
 
@@ -129,7 +139,7 @@ func (l *launcher) runCommand() {
 // The path then leads to whatever is put there next.
 func (l *launcher) watchMount() (isStillMounted func() bool) {
 	if l.Mode == NoMount {
-		return func() bool { return true }
+		return func() bool { return !l.lostTemporary() }
 	}
 	before, _ := os.Stat(l.Dir)
 	wasMounted := mounttable.Find(l.Dir).Name == l.MountName
