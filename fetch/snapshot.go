@@ -212,7 +212,7 @@ func (v view) read(ctx context.Context, ref *snapshot.Ref, need snapshot.Need, r
 
 func findIn(ctx context.Context, in snapshot.Handle, req Request) (located, error) {
 	if len(in.Atoms) == 0 {
-		return located{}, atom.Errorf(atom.NotFound, "the source has no atoms at all; if they are in a folder of it, set subdir")
+		return located{}, atom.Errorf(atom.NotFound, "the source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml")
 	}
 	entry, err := in.Atoms.Find(req.ID)
 	if err != nil {

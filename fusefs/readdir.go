@@ -62,7 +62,9 @@ func folderEntry(dir, name string) fuse.DirEntry {
 func (fs *filesystem) listInAtom(r request, n *node, offset uint64) ([]fuse.DirEntry, fuse.Status) {
 	if offset == 0 {
 		opened, status := fs.enter(r, n)
-		if !status.Ok() && status != statusStale {
+		if status == fuse.ENOENT { // The C library would take that for an empty folder.
+			return nil, statusStale
+		} else if !status.Ok() && status != statusStale {
 			return nil, status
 		}
 		defer fs.unshare(opened)

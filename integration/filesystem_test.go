@@ -191,6 +191,18 @@ func TestBrowsingFetchesAnAtomOnlyAtALookInside(t *testing.T) {
 	Equal(t, "entries", len(w.report(0, "cache", "list").Atoms), 2)
 }
 
+func TestABrowsedAtomThatIsGoneIsNoEmptyFolder(t *testing.T) {
+	w := newWorld(t)
+	Files{"ATOMS.yml": "name: own", "atoms/tool/a.json": `{"version": "1.0.0"}`, "atoms/tool/b.json": "{,}"}.Write(t, w.home+"/own")
+	w.configure("[[source]]\ncatalog = 'own'\nurl = '~/own'")
+	log := w.mount("--browse").Log
+	Equal(t, "listed", w.sh("ls -d .atoms/cache/own/tool/*"), ".atoms/cache/own/tool/a@1.0.0\n")
+	Contains(t, string(Must(os.ReadFile(log))), "atoms/tool/b.json")
+	w.sh("sed -i s/1.0.0/1.1.0/ own/atoms/tool/a.json")
+	w.check(1, w.shell("cp -r .atoms/cache/own/tool/a@1.0.0 copy"))
+	w.wantErrno("own/tool/a@1.0.0", syscall.ENOENT)
+}
+
 func TestGrepOverABrowsedCatalogMakesOneRequest(t *testing.T) {
 	t.Parallel()
 	g := newGitHub(t)

@@ -104,19 +104,23 @@ func (l *Listing) Omissions(names []string, failed bool) (warnings []string) {
 		byCatalog[catalog] = append(byCatalog[catalog], below)
 	}
 	for _, catalog := range slices.Sorted(maps.Keys(byCatalog)) {
-		var lines []string
-		for _, o := range l.catalogs.sources(catalog).Omissions() {
-			if slices.ContainsFunc(byCatalog[catalog], func(below string) bool { return concerns(o, below, failed) }) {
-				lines = append(lines, catalog+": "+o.Path+": "+o.Cause)
-			}
-		}
-		if lines = sortedNames(lines); len(lines) > maxOmissions+1 {
-			rest := fmt.Sprintf("%s: %d more files are left out; `atoms validate` in a checkout of it names all", catalog, len(lines)-maxOmissions)
-			lines = append(lines[:maxOmissions], rest)
-		}
-		warnings = append(warnings, lines...)
+		warnings = append(warnings, l.catalogs.omissions(catalog, byCatalog[catalog], failed)...)
 	}
 	return warnings
+}
+
+// omissions takes names without their catalog, or nil for all of it.
+func (c catalogs) omissions(catalog string, names []string, failed bool) (lines []string) {
+	for _, o := range c.sources(catalog).Omissions() {
+		if names == nil || slices.ContainsFunc(names, func(name string) bool { return concerns(o, name, failed) }) {
+			lines = append(lines, catalog+": "+o.Path+": "+o.Cause)
+		}
+	}
+	if lines = sortedNames(lines); len(lines) > maxOmissions+1 {
+		rest := fmt.Sprintf("%s: %d more files are left out; `atoms validate` in a checkout of it names all", catalog, len(lines)-maxOmissions)
+		lines = append(lines[:maxOmissions], rest)
+	}
+	return lines
 }
 
 // concerns takes a name without its catalog. An omission that may hide any atom concerns one only if the command failed.

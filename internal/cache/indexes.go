@@ -33,9 +33,10 @@ type indexes struct {
 
 // index is the outcome of the last request for a catalog's index.
 type index struct {
-	listed  []Listed // It is sorted. After a failure it is the last one that was had.
-	err     error
-	askedAt time.Time
+	omissions []string
+	listed    []Listed // It is sorted. After a failure it is the last one that was had.
+	err       error
+	askedAt   time.Time
 }
 
 func newIndexes(catalogs catalogs, tasks *schedule.Tasks, o Options) *indexes {
@@ -68,6 +69,11 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 		if loaded.listed, loaded.err = x.ask(x.tasks.Context(), catalog, scope, false); loaded.err != nil {
 			x.options.Logger.Warn("the catalog's index cannot be had", "catalog", catalog, "cause", loaded.err)
 			loaded.listed = kept.listed
+		}
+		if loaded.omissions = x.catalogs.omissions(catalog, nil, false); !slices.Equal(loaded.omissions, kept.omissions) {
+			for _, omission := range loaded.omissions { // Whoever browses has no other way to hear of them.
+				x.options.Logger.Warn("a file is left out", "cause", omission)
+			}
 		}
 		x.mu.Lock()
 		x.byCatalog[catalog] = loaded

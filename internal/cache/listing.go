@@ -65,7 +65,7 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 	listed, failure := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, true)
 	warning := ""
 	if failure == nil && len(listed) == 0 {
-		warning = "its source has no atoms at all; if they are in a folder of it, set subdir"
+		warning = "its source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml"
 	} else if failure != nil && mirror.Outage(atom.AsError(failure)) && !req.refresh() {
 		if kept, err := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true}, false); err == nil {
 			listed, warning, failure = kept, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
@@ -111,8 +111,17 @@ func (l *Listing) Names(ctx context.Context, catalog, class string) (names []str
 	return sortedNames(names), cmp.Or(err, ctx.Err())
 }
 
-// Offers reports whether a recent listing showed an atom, with a lifecycle that is served. It uses no network.
-func (l *Listing) Offers(id atom.ID) bool {
+// Offers reports whether a recent listing showed an atom, with a lifecycle that is served, and no source has denied it
+// since. It uses no network.
+func (c *Cache) Offers(id atom.ID) bool {
+	if !c.Listing.offers(id) {
+		return false
+	}
+	_, gone := c.notFound.GetIfPresent(store.Name(id))
+	return !gone
+}
+
+func (l *Listing) offers(id atom.ID) bool {
 	if !l.options.Browse || l.options.Lock != nil {
 		return false
 	}

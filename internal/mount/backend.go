@@ -59,7 +59,7 @@ func (s *Backend) List(ctx context.Context, catalog, class string) ([]string, er
 }
 
 // Offers implements fusefs.Browser.
-func (s *Backend) Offers(id atom.ID) bool { return s.Cache.Listing.Offers(id) }
+func (s *Backend) Offers(id atom.ID) bool { return s.Cache.Offers(id) }
 
 // Open implements fusefs.Source.
 func (s *Backend) Open(ctx context.Context, id atom.ID, caller fusefs.Caller) (fusefs.Atom, error) {
