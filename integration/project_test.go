@@ -485,6 +485,8 @@ func TestANameThatIsNearlyRightGetsASuggestion(t *testing.T) {
 		"cache lock acme-atoms/palete":             acme + "palette",
 		"cache inspect acme-atoms/font/monk@1.0.0": mono,
 		"cache list --remote acme-atom":            "acme-atoms",
+		"cache list --remote acme-atoms/palete":    acme + "palette",
+		"search --catalog acme-atom dusk":          "acme-atoms",
 		"remove shpo":                              "shop",
 		"update fonts/sans":                        "font/sans",
 		"cache fetch acme-atoms/font/other@1.0.0":  "",

@@ -50,6 +50,7 @@ func (a *app) searchCommand() *cobra.Command {
 			err = job.WithCache(cmd.Context(), settings.Root, options, func(c *cache.Cache) {
 				out.Matches, out.Report = search.Run(cmd.Context(), c, words, catalogs)
 			})
+			a.suggest(cmd.Context(), settings, catalogs, out.Errors, false)
 			if out.Matches = append([]search.Match{}, out.Matches...); err == nil {
 				a.printAs(&out, func() { a.showMatches(out.Matches, len(out.Errors) > 0) })
 			}

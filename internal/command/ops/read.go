@@ -9,6 +9,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/text/spelling"
 )
 
 // diskWorkers keeps the cores busy while some wait for the disk.
@@ -37,7 +38,16 @@ func (r *run) listRemote(ctx context.Context) error {
 		return err
 	}
 	if catalog, _, hasClass := strings.Cut(r.Names[0], "/"); hasClass && len(listed) == 0 {
-		r.warn("the catalog has no such class; see `atoms cache list --remote " + catalog + "`")
+		all, _ := r.published(ctx, catalog) // It has just answered.
+		var names []string
+		for _, entry := range all {
+			names = append(names, entry.ID.String())
+		}
+		advice := "see `atoms cache list --remote " + catalog + "`"
+		if meant := spelling.Nearest(r.Names[0], names); meant != "" {
+			advice = "did you mean " + meant + "?"
+		}
+		r.warn("the catalog has no such class; " + advice)
 	}
 	ids, told := make([]atom.ID, len(listed)), map[atom.ID]atom.Lifecycle{}
 	for i, entry := range listed {

@@ -6,13 +6,13 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// otherClass is what it costs to have named the right slug in the wrong class.
-const otherClass = 3
+// These are what it costs to have mistyped a letter, and to have named the right slug in the wrong class.
+const perEdit, otherClass, tooFar = 2, 3, 12
 
 // Nearest returns the name that typed is nearly right for, or "". Both are paths of up to three parts, without
 // versions, and the result has as many parts as typed. Of names that are as near, the first wins.
 func Nearest(typed string, names []string) (nearest string) {
-	parts, least := strings.Split(strings.ToLower(typed), "/"), 2*otherClass
+	parts, least := strings.Split(strings.ToLower(typed), "/"), tooFar
 	for _, name := range names {
 		if others := strings.Split(name, "/"); len(others) >= len(parts) {
 			if cost, near := distance(parts, others); near && cost < least {
@@ -26,11 +26,12 @@ func Nearest(typed string, names []string) (nearest string) {
 func distance(typed, meant []string) (cost int, near bool) {
 	for i, part := range typed {
 		allowed := min(len(part)/2, 2)
-		if len(part) > len(meant[i])+allowed { // What was typed may be of any length.
-			part = ""
+		edits := allowed + 1
+		if len(part) <= len(meant[i])+allowed { // What was typed may be of any length.
+			edits = levenshtein.ComputeDistance(part, meant[i])
 		}
-		if edits := levenshtein.ComputeDistance(part, meant[i]); edits <= allowed {
-			cost += edits
+		if edits <= allowed {
+			cost += perEdit * edits
 		} else if i == 1 && len(typed) == 3 && typed[2] == meant[2] {
 			cost += otherClass
 		} else {
