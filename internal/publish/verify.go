@@ -53,6 +53,9 @@ func Verify(dir string, trust map[string]verify.Trust) (v Verified, _ error) {
 		v.Warnings = append(v.Warnings, unchecked(id.Catalog, trust))
 	}
 	signedWhole := v.QuorumMet && keys.Judge(id.Class, signatures.WholeAtom(), time.Now()) == nil
+	if f.hash == "" && !signedWhole {
+		return v, atom.Errorf(atom.HashMismatch, "it has no hash, so nothing vouches for its files; its publisher must run `atoms canonicalize`")
+	}
 	if uncovered := verify.Uncovered(f.content(), v.HashScheme); len(uncovered) > 0 && !signedWhole {
 		v.Warnings = append(v.Warnings, "no hash covers "+strings.Join(uncovered, ", "))
 	}
