@@ -66,7 +66,7 @@ func (l *linker) list(ctx context.Context, catalog string) *published {
 }
 
 // warnings tells of each reference that leads nowhere, and of each catalog in which that cannot be told.
-func (l *linker) warnings(ctx context.Context, atoms []referrer) (warnings []string) {
+func (l *linker) warnings(ctx context.Context, atoms []referrer, successors map[string]atom.ID) (warnings []string) {
 	lookup := func(name atom.ID) (hasClass, hasAtom bool) {
 		p := l.list(ctx, name.Catalog)
 		return p != nil && p.classes[name.Class], p != nil && len(reference.Among(name, p.live[name.Slug])) > 0
@@ -87,6 +87,11 @@ func (l *linker) warnings(ctx context.Context, atoms []referrer) (warnings []str
 					warnings = append(warnings, fmt.Sprintf("%s: its reference to %s leads nowhere: there is no such atom, or it is retired", path, name))
 				}
 			}
+		}
+	}
+	for _, path := range slices.Sorted(maps.Keys(successors)) {
+		if _, found := lookup(successors[path]); !found && l.list(ctx, successors[path].Catalog) != nil {
+			warnings = append(warnings, fmt.Sprintf("%s: its superseded_by, %s, leads nowhere", path, successors[path]))
 		}
 	}
 	for _, catalog := range slices.Sorted(maps.Keys(unchecked)) {

@@ -11,6 +11,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	scanner "github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/reference"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -33,8 +34,9 @@ type Validation struct {
 type Validator struct {
 	Trust map[string]verify.Trust
 
-	tops      map[string]string
-	referrers []referrer
+	tops       map[string]string
+	referrers  []referrer
+	successors map[string]atom.ID // by the file whose superseded_by names them
 }
 
 // validation is the work on one path.
@@ -52,7 +54,7 @@ func (r *Validator) Validate(ctx context.Context, path string) (Validation, erro
 		path = filepath.Dir(path)
 	}
 	if r.tops == nil {
-		r.tops = map[string]string{}
+		r.tops, r.successors = map[string]string{}, map[string]atom.ID{}
 	}
 	v := &validation{Validator: r, path: path, catalogs: map[string]bool{}}
 	var folders []surveyed
@@ -93,7 +95,7 @@ func (r *Validator) Validate(ctx context.Context, path string) (Validation, erro
 
 // References warns of those in the validated atoms that lead nowhere.
 func (r *Validator) References(ctx context.Context, others Others) []string {
-	return (&linker{others: others, tops: r.tops, known: map[string]*published{}}).warnings(ctx, r.referrers)
+	return (&linker{others: others, tops: r.tops, known: map[string]*published{}}).warnings(ctx, r.referrers, r.successors)
 }
 
 // describedCatalogs returns the folders with an ATOMS.yml that are below path, or else the nearest that is above it.
@@ -122,6 +124,12 @@ func describedCatalogs(path string) (tops []string) {
 func (v *validation) scan(ctx context.Context, top string, folders []surveyed) []surveyed {
 	files, realTop, realAsked := os.DirFS(top), realPath(top), realPath(v.path)
 	name := catalogName(top, folders)
+	if name == "" {
+		if name = filepath.Base(realTop); !atom.ValidName(name) {
+			name = "catalog"
+		}
+		v.Warnings = append(v.Warnings, fmt.Sprintf("%s: IDs are checked as if the catalog were called %q; give ATOMS.yml the `name` that readers use", top, name))
+	}
 	found := scanner.Finder{Catalog: name, Layout: scanner.Auto}.Find(ctx, files)
 	asked := func(name string) bool { return within(filepath.Join(realTop, name), realAsked) }
 	// A folder may be a link, which must keep its own name.
@@ -167,7 +175,7 @@ func (v *validation) scan(ctx context.Context, top string, folders []surveyed) [
 	return slices.DeleteFunc(folders, func(a surveyed) bool { return !rest[inCatalog(a)] })
 }
 
-// catalogName stands in for the name that readers give a catalog in their config.
+// catalogName stands in for the name that readers give a catalog in their config. It returns "" if nothing tells that.
 func catalogName(top string, folders []surveyed) string {
 	if name := scanner.Name(os.DirFS(top)); atom.ValidName(name) {
 		return name
@@ -177,10 +185,7 @@ func catalogName(top string, folders []surveyed) string {
 			return f.manifest.ID.Catalog
 		}
 	}
-	if name := filepath.Base(realPath(top)); atom.ValidName(name) {
-		return name
-	}
-	return "catalog"
+	return ""
 }
 
 func isBelowAny(name string, folders map[string]bool) bool {
@@ -202,6 +207,7 @@ func (v *validation) addScanned(top string, a scanner.Location, problems Problem
 		return
 	}
 	v.add(a.ID.String(), filepath.Join(top, a.Path()), problems)
+	v.addSuccessor(filepath.Join(top, a.Path()), a.SupersededBy)
 	if a.Problem != "" || a.Lifecycle == atom.Retired {
 		return
 	}
@@ -222,12 +228,19 @@ func (v *validation) addFolder(a surveyed) {
 			v.Warnings = append(v.Warnings, f.path(name)+": it is litter, and no part of the atom")
 		}
 		v.addFiles(f.manifest.ID, f.dir, f.names())
+		v.addSuccessor(f.path(atom.ManifestName), f.manifest.SupersededBy)
 	}
 	v.add(id, filepath.Join(a.dir, atom.ManifestName), a.problems)
 }
 
 func (v *validation) add(id, path string, problems Problems) {
 	v.Atoms = append(v.Atoms, Checked{ID: id, Path: path, Valid: len(problems) == 0, Problems: append(Problems{}, problems...)})
+}
+
+func (v *validation) addSuccessor(path, name string) {
+	if successor, ok := reference.ParseName(name); ok {
+		v.successors[path] = successor
+	}
 }
 
 func (v *validation) addFiles(id atom.ID, dir string, names []string) {

@@ -36,6 +36,11 @@ func (s *scan) add(c candidate) {
 	if slug == c.slug {
 		id.Class = class
 	}
+	for _, twin := range c.twins {
+		if other, _ := s.header(c.folder + "/" + twin); other.version != "" && other.version != h.version {
+			s.stray(id, Omission, c.folder+"/"+twin, "its version %q is ignored, since readers go by %s; make them agree, or rename one", other.version, c.main)
+		}
+	}
 	severity := Omission
 	if strings.HasPrefix(c.main, "_") || (err == nil && !h.likeAnAtom && !c.wholeFolder) { // such as a template or an index
 		severity = Doubt
@@ -44,7 +49,7 @@ func (s *scan) add(c candidate) {
 	case strings.Contains(id.Class, "@"): // The file belongs to the atom that its folder is.
 		return
 	case err == nil && id.Version == "":
-		s.stray(id, severity, c.path(), `it has no version, so it is no atom; add one as text, such as "1.0.0"`)
+		s.stray(id, severity, c.path(), `it has no version as text, so it is no atom; give it one such as "1.0.0"`)
 		return
 	case !validSlug(id.Slug):
 		s.stray(id, severity, c.path(), "%q cannot be a slug; rename it, with letters, digits, hyphens and dots alone", id.Slug)

@@ -58,6 +58,12 @@ func (s *scan) all() Contents {
 
 func (s *scan) finish() Contents {
 	for _, a := range s.yielding {
+		// A file that was copied with its id takes over the other's aliases, if its version is higher.
+		for _, other := range s.found.Index[a.ID.Slug] {
+			if a.origin.slug != a.ID.Slug && other.origin.slug == a.ID.Slug && other.ID.Class == a.ID.Class && other.ID != a.ID {
+				s.found.note(a.ID, Doubt, a.Path(), "its id makes it a version of %s; if it is another atom, correct that", other.Path())
+			}
+		}
 		s.found.add(a)
 	}
 	for _, stray := range s.strays {
@@ -169,7 +175,7 @@ func (s *scan) misplacedFiles(c candidate) {
 			return nil
 		}
 		sampled++
-		if h, _ := s.header(name); h.version != "" {
+		if h, _ := s.header(name); h.version != "" || strings.EqualFold(stem(entry.Name()), "atom") {
 			s.stray(atom.ID{}, Omission, name, "readers do not look this deep; move it to %s/<class>/<slug>%s", c.top, path.Ext(name))
 		}
 		return nil
