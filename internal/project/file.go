@@ -282,8 +282,7 @@ func withoutUnneeded(pins verify.LockFile) verify.LockFile {
 
 func notedRefs(pin *verify.Pinned) (names []name) {
 	for _, text := range pin.Notes.Refs {
-		n, _ := parseName(text) // Reading the file has checked it.
-		names = append(names, n)
+		names = append(names, nameOf(text))
 	}
 	return names
 }

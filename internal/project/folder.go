@@ -49,8 +49,7 @@ func survey(dir string, pins verify.LockFile) (folder, error) {
 		case notAnID == nil && entry.IsDir():
 			f.atoms[id] = compare(os.DirFS(filepath.Join(dir, path)), pins[id])
 		case isLink(path) && entry.Type() == fs.ModeSymlink:
-			alias, _ := parseName(path)
-			linked[alias.slug()] = true
+			linked[nameOf(path).slug()] = true
 			f.links[path], err = os.Readlink(filepath.Join(dir, path))
 		case depth == 2 && strings.HasPrefix(entry.Name(), temporaryPrefix):
 			f.debris = append(f.debris, path)

@@ -19,10 +19,10 @@ func (n name) String() string { return atom.ID(n).String() }
 // slug is the name without a version.
 func (n name) slug() name { n.Version = ""; return n }
 
-// parseName reads an ID or an alias. Without a version it is @latest.
-func parseName(text string) (name, bool) {
-	id, ok := reference.ParseName(text)
-	return name(id), ok
+// nameOf takes an ID or an alias that has been checked.
+func nameOf(text string) name {
+	id, _ := reference.ParseName(text)
+	return name(id)
 }
 
 func (n name) alias() (atom.Alias, bool) { return atom.ParseAlias(n.String()) }
