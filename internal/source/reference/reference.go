@@ -4,6 +4,7 @@
 package reference
 
 import (
+	"errors"
 	"io/fs"
 	"net/url"
 	"path"
@@ -134,6 +135,10 @@ func Read(files fs.FS, file string, from atom.ID, hasSource func(catalog string)
 	versions := map[int]string{}
 	add := func(keys []string, text string) {
 		ref, ok := parseValue(keys, text, from)
+		if ok && ref.needsAtom && path.Ext(text) != "" { // examples/a.json may be one of the atom's own files.
+			_, err := fs.Stat(files, text)
+			ok = errors.Is(err, fs.ErrNotExist)
+		}
 		isCatalog := ref.name.Catalog == from.Catalog || strings.HasSuffix(ref.name.Catalog, "-atoms") || hasSource(ref.name.Catalog)
 		if ok && isCatalog && len(refs) <= maxPerFile {
 			refs = append(refs, ref)

@@ -9,7 +9,7 @@ import (
 )
 
 func referencesIn(file, text string) ([]Reference, error) {
-	files := fstest.MapFS{file: {Data: []byte(text)}}
+	files := fstest.MapFS{file: {Data: []byte(text)}, "examples/own.json": {}}
 	return Read(files, file, atomtest.ID("own/kind/self@1.0.0"), func(catalog string) bool { return catalog == "known" })
 }
 
@@ -23,6 +23,7 @@ var referenceForms = []struct{ file, text, want string }{
 	{"a.json", `{"$ref": "../address@1.0.0/address.json#/street", "x": {"$ref": "#/local"}}`, "own/kind/address@1.0.0"},
 	{"a.json", `{"$ref": "../../../../../etc/passwd"}`, ""},
 	{"a.yaml", "tools: [tool/git-diff]\ndepends_on: [commit]", "own/tool/git-diff@latest own/kind/commit@latest"},
+	{"a.toml", "files = ['examples/own.json']\nuses = 'tool/node.js'", "own/tool/node.js@latest"},
 	{"a.yaml", "id: x-atoms/k/a\nsupersedes: [x-atoms/k/b]\nconforms_to: {spec: x-atoms/k/c}", ""},
 }
 
