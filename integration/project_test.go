@@ -390,6 +390,26 @@ func TestVendorMendsItsOwnFilesAndKeepsOthers(t *testing.T) {
 	Contains(t, w.expect(0, "vendor", "out").stderr, "are removed", "notes")
 }
 
+func TestAVendorFolderIsNeverTakenForACacheRoot(t *testing.T) {
+	s := newStudio(t)
+	s.sh("atoms add " + dusk + "; atoms vendor out")
+	s.push("palette/dusk", "version: 1.0.0\naccent: red\n")
+	for command, code := range map[string]int{"check": 4, "update --dry-run": 4, "cache fetch --refresh " + dusk: 4, "run --locked true": 125} {
+		Contains(t, s.check(code, s.shell("ATOMS_ROOT=out atoms "+command)).stderr, "is a vendor folder")
+	}
+	s.sh("ATOMS_ROOT=out atoms vendor --check out")
+}
+
+func TestUpdateNamesTheVersionThatIsRefused(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", acme+"font/sans@1", acme+"font/mono@1")
+	s.files = s.files.And(Atom(acme+"font/sans@1.1.0", atom.Published, Files{"a.txt": "a"}).With("a.txt", "b").In("font/sans@1.1.0"))
+	s.push("font/mono", "version: 1.1.0\n")
+	said := s.expect(1, "update").stderr
+	Equal(t, said, []bool{strings.Contains(said, "sans@1.1.0: "), strings.Contains(said, "beyond")}, []bool{true, false})
+	s.wantPins(acme+"font/mono@1.1.0", sans)
+}
+
 func TestVendorSyncsWhatItWrites(t *testing.T) {
 	s, strace := newStudio(t), needProgram(t, "strace")
 	calls := s.sh("atoms add " + sans + " >/dev/null; " + strace + " -fy -e fsync -o calls atoms vendor out >/dev/null; cat calls")

@@ -233,7 +233,7 @@ func (a *app) finishEdit(path string, report ops.Report) {
 				t[len(t)-1] = append(t[len(t)-1], strings.Join(change.Files, ", "))
 			}
 		}
-		if a.printTable(t); len(report.Changes)+len(report.Errors) == 0 {
+		if a.printTable(t); len(report.Changes)+len(report.Errors)+len(report.Warnings) == 0 {
 			a.say(path + " is up to date")
 		}
 		for _, change := range report.Changes {

@@ -124,7 +124,7 @@ func (a *app) quorumWarnings(dir string) []string {
 }
 
 func (a *app) verifyFolderCommand() *cobra.Command {
-	const forTheCache = "for what is cached, run `atoms cache verify`"
+	const forTheCache = "for what is cached, run `atoms cache verify`, and for a catalog, `atoms validate`"
 	cmd := &cobra.Command{
 		Use:               "verify PATH",
 		Short:             "Check the hash and the signatures of one atom's folder",

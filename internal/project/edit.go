@@ -1,6 +1,7 @@
 package project
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -198,7 +199,7 @@ func (e *edit) pinTarget(ctx context.Context, from atom.ID, n name, before versi
 	}
 	old, wasPinned := before.find(n)
 	if wasPinned {
-		e.keep(old, found.err)
+		e.keep(old, found)
 	} else if isGone(found.err) {
 		e.warn(fmt.Sprintf("%s: its reference to %s leads nowhere: %v", from, n, found.err))
 	} else {
@@ -209,15 +210,15 @@ func (e *edit) pinTarget(ctx context.Context, from atom.ID, n name, before versi
 }
 
 // keep leaves a pin that could not be updated as it was.
-func (e *edit) keep(id atom.ID, cause error) {
-	switch {
+func (e *edit) keep(id atom.ID, found answer) {
+	switch cause := found.err; {
 	case !e.hasSource(id.Catalog):
 		e.fail(id.String(), noSource(id.Catalog))
 		e.stopped = true
 	case isGone(cause) && e.old[id].Files != nil:
 		e.warn(fmt.Sprintf("%s: left as it is: %v", id, cause))
 	default:
-		e.fail(id.String(), cause)
+		e.fail(cmp.Or(found.id, id).String(), cause) // An alias may have led to another version.
 		e.stopped = e.stopped || couldNotAsk(cause) || e.old[id].Files == nil
 	}
 }
@@ -244,7 +245,7 @@ func (c *Command) Update(ctx context.Context, file *File, typed []string, option
 	answers := each(c, direct, func(id atom.ID) answer { return c.ask(ctx, wantedFor(id, chosen[id])) })
 	for i, id := range direct {
 		if answers[i].err != nil {
-			e.keep(id, answers[i].err)
+			e.keep(id, answers[i])
 		} else {
 			e.note(id, makeIndirect)
 		}
@@ -265,7 +266,7 @@ func (c *Command) Update(ctx context.Context, file *File, typed []string, option
 	for _, id := range e.next.IDs() {
 		if _, isNew := e.read[id]; e.stopped || (!isNew && chosen[id] == nil) {
 			continue
-		} else if newer, ok := c.newer(ctx, id, e.next); ok {
+		} else if newer, ok := c.newer(ctx, id, e.next); ok && len(wantedFor(id, e.next[id]).among([]atom.ID{newer})) == 0 {
 			c.warn(beyond(id, e.next[id].Notes, newer))
 		}
 	}

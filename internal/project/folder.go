@@ -164,7 +164,7 @@ func CheckVendor(pins verify.LockFile, dir string) (report ops.Report) {
 	}
 	causes := map[string]string{"added": "is missing", "updated": "is not what is pinned", "removed": "is not pinned"}
 	for _, change := range have.differences(pins) {
-		report.Fail(atom.Errorf(atom.PinMismatch, "%s; run `atoms vendor`", causes[change.Change]), change.ID, filepath.Join(dir, change.ID))
+		report.Fail(atom.Errorf(atom.PinMismatch, "%s; run `atoms vendor` on %q", causes[change.Change], dir), change.ID, filepath.Join(dir, change.ID))
 	}
 	for _, name := range slices.Concat(have.others, have.debris) {
 		if _, err := atom.ParseID(name); err != nil {

@@ -32,6 +32,9 @@ func (s *Store) Check(deep bool) error {
 	foreign, err := s.findForeign(".", 0, deep || !marked, marked)
 	if err != nil {
 		return atom.Errorf(atom.Config, "the cache root %s cannot be read: %w", s.root.Name(), err)
+	} else if _, isAlias := atom.ParseAlias(foreign); isAlias && !marked {
+		return atom.Errorf(atom.Config, "%s is a vendor folder, whose pinned files a cache would replace; "+
+			"set ATOMS_ROOT to it for your build alone, or give another --cache-dir", s.root.Name())
 	} else if foreign != "" {
 		return atom.Errorf(atom.Config,
 			"%s is not an atom cache: it holds %q; set [cache] path or --cache-dir to a folder of its own, or move that away",
@@ -51,7 +54,7 @@ func (s *Store) findForeign(dir string, depth int, deep, marked bool) (string, e
 		_, isAlias := atom.ParseAlias(name)
 		switch {
 		case stray(entry.Name()):
-		case isAlias && entry.Type() == fs.ModeSymlink: // `atoms run` makes these where there is no FUSE.
+		case isAlias && entry.Type() == fs.ModeSymlink && marked:
 		case !entry.IsDir():
 			foreign = name
 		case name == stateDir:
