@@ -95,6 +95,7 @@ func TestSearchReadsAWebServersIndexAndKeepsIt(t *testing.T) {
 	Equal(t, "requests for atoms", w.origin.Count("slug"), 0)
 
 	w.origin.Break(Answer(http.StatusBadGateway, ""))
+	w.expect(0, "cache", "prune")
 	w.wantFound("kind/slug@1.0.0", "corner", "--offline")
 	found, warnings := w.search("corner")
 	Equal(t, "in an outage", found, "kind/slug@1.0.0")

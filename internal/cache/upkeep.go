@@ -97,11 +97,12 @@ func (u *Upkeep) pruneRecords(ctx context.Context) (removed int, err error) {
 	return removed, nil
 }
 
-// pruneSnapshots keeps the latest of each configured source. The others are of a source that
+// pruneSnapshots keeps the latest snapshot or index of each configured source. The others are of a source that
 // is no longer configured, or of a commit that was fetched for a pin.
 func (u *Upkeep) pruneSnapshots() (removed int, err error) {
 	wanted := map[string]bool{}
-	for _, sources := range u.cache.Sources {
+	for catalog, sources := range u.cache.Sources {
+		wanted[u.cache.Listing.indexKey(catalog)] = true
 		for _, source := range sources {
 			wanted[source.SnapshotKey()] = true
 		}
