@@ -8,16 +8,9 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-)
-
-const (
-	parallelSyncs = 8
-	// For fewer files, such as those of one small atom, waking other threads costs readers more than it saves.
-	minParallelSyncs = 5
 )
 
 func (s *Store) sync(name string) error {
@@ -51,29 +44,6 @@ func (s *Store) Flush(ids []atom.ID, isPermanent func(atom.ID) bool) error {
 		}
 	}
 	return nil
-}
-
-// syncAll returns the error of each file, by position.
-func (s *Store) syncAll(names []string) []error {
-	var outcomes map[int]error
-	if len(names) >= minSyncsAtOnce {
-		outcomes = s.syncAtOnce(names)
-	}
-	failures := make([]error, len(names))
-	var group errgroup.Group
-	group.SetLimit(parallelSyncs)
-	for i, name := range names {
-		var synced bool
-		switch failures[i], synced = outcomes[i]; {
-		case synced:
-		case len(names) < minParallelSyncs:
-			failures[i] = s.sync(name)
-		default:
-			group.Go(func() error { failures[i] = s.sync(name); return nil })
-		}
-	}
-	_ = group.Wait() // The failures are kept by position.
-	return failures
 }
 
 // syncBatcher is a group commit: the files that are ready while one batch is being synced make up the next.

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -17,26 +18,19 @@ func exchangeAt(dirA int, a string, dirB int, b string) error {
 // openBeneath leaves every path to os.Root.
 func openBeneath(*os.File, string, int, fs.FileMode) (int, error) { return -1, errors.ErrUnsupported }
 
-// syncAtOnce sends each file but the last to the drive, and has only the last flush the drive's cache, which takes far
-// longer. (*os.File).Sync is F_FULLFSYNC here. If the last cannot be opened, every file is left to the caller.
-func (s *Store) syncAtOnce(names []string) map[int]error {
-	outcomes := map[int]error{}
+// syncAll returns the error of each file, by position. It sends each file to the drive, and then has the drive flush its
+// cache once, which takes far longer. (*os.File).Sync is that F_FULLFSYNC here.
+func (s *Store) syncAll(names []string) []error {
+	failures := make([]error, len(names))
 	for i, name := range names {
 		file, err := s.open(name)
-		if err != nil {
-			continue
+		if failures[i] = err; err == nil {
+			failures[i] = cmp.Or(unix.Fsync(int(file.Fd())), file.Close())
 		}
-		if i < len(names)-1 {
-			outcomes[i] = unix.Fsync(int(file.Fd()))
-		} else {
-			outcomes[i] = file.Sync()
-		}
-		_ = file.Close()
 	}
-	if err, flushed := outcomes[len(names)-1]; !flushed || err != nil {
-		return nil
+	flushErr := s.sync(".")
+	for i := range failures {
+		failures[i] = cmp.Or(failures[i], flushErr)
 	}
-	return outcomes
+	return failures
 }
-
-const minSyncsAtOnce = 2

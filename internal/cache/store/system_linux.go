@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 )
 
@@ -33,4 +34,26 @@ func openBeneath(dir *os.File, name string, flags int, mode fs.FileMode) (fd int
 		return -1, errors.ErrUnsupported
 	}
 	return fd, nil
+}
+
+const (
+	parallelSyncs = 8
+	// For fewer files, such as those of one small atom, waking other threads costs readers more than it saves.
+	minParallelSyncs = 5
+)
+
+// syncAll returns the error of each file, by position. Syncs that overlap share the disk's cache flushes.
+func (s *Store) syncAll(names []string) []error {
+	failures := make([]error, len(names))
+	var group errgroup.Group
+	group.SetLimit(parallelSyncs)
+	for i, name := range names {
+		if len(names) < minParallelSyncs {
+			failures[i] = s.sync(name)
+		} else {
+			group.Go(func() error { failures[i] = s.sync(name); return nil })
+		}
+	}
+	_ = group.Wait() // The failures are kept by position.
+	return failures
 }
