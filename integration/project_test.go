@@ -238,6 +238,17 @@ func TestCheckTellsWhatIsTheMatterWithEachPin(t *testing.T) {
 	}
 }
 
+func TestCheckTellsOfTheLifecycleOfAVersionThatWasRaisedInPlace(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", mono, sans)
+	s.push("font/mono", "version: 1.1.0\nlifecycle: deprecated\nsuperseded_by: "+dusk+"\n")
+	s.push("font/sans", "version: 2.0.0\nlifecycle: retired\n")
+	for _, w := range []*world{s.world, s.colleague()} {
+		Equal(t, "findings", w.findings(1), []string{mono + " deprecated", mono + " changed", mono + " newer", sans + " retired"})
+		Contains(t, w.expect(1, "check").stdout, "superseded by "+dusk)
+	}
+}
+
 func TestUpdateResolvesAMerge(t *testing.T) {
 	s := newStudio(t)
 	s.expect(0, "add", acme+"palette/dusk@1")

@@ -73,18 +73,28 @@ func (c *Command) checkPin(ctx context.Context, id atom.ID, pins verify.LockFile
 	} else if err := c.index(ctx, id.Catalog).err; atom.KindOf(err) == atom.Unreachable {
 		return err
 	}
-	if atom.KindOf(now.err) == atom.Withdrawn {
-		tell(Retired, atom.AsError(now.err).Message)
-		return nil
-	} else if now.info.Lifecycle.Superseded() {
-		tell(Deprecated, supersession(now))
-	}
 	content := now
-	if now.err != nil || !slices.Equal(now.pin.Files, pins[id].Files) {
-		var err error
-		if content, err = c.checkChanged(ctx, now, pins[id], tell); err != nil || content.err != nil {
-			return err
+	differs := atom.KindOf(now.err) != atom.Withdrawn && (now.err != nil || !slices.Equal(now.pin.Files, pins[id].Files))
+	if differs {
+		if content = c.read(ctx, id, c.request(pins[id], true)); couldNotAsk(content.err) {
+			return content.err
 		}
+	}
+	lifecycle := now
+	if now.err != nil { // If its file has a later version now, only a pinned read learns what that says of this one.
+		lifecycle = content
+	}
+	if atom.KindOf(lifecycle.err) == atom.Withdrawn {
+		tell(Retired, atom.AsError(lifecycle.err).Message)
+		return nil
+	} else if lifecycle.info.Lifecycle.Superseded() {
+		tell(Deprecated, supersession(lifecycle))
+	}
+	if differs {
+		c.checkChanged(ctx, now, content, pins[id], tell)
+	}
+	if content.err != nil {
+		return nil
 	}
 	for _, n := range c.targets(ctx, content) {
 		if _, ok := pinned.find(n); ok {
@@ -98,12 +108,8 @@ func (c *Command) checkPin(ctx context.Context, id atom.ID, pins verify.LockFile
 	return nil
 }
 
-// checkChanged is for a pin that is not what its name stands for now. It returns the pinned atom, if a fresh machine could get it.
-func (c *Command) checkChanged(ctx context.Context, now answer, pin *verify.Pinned, tell func(Status, string)) (answer, error) {
-	content := c.read(ctx, now.id, c.request(pin, true))
-	if couldNotAsk(content.err) {
-		return content, content.err
-	}
+// checkChanged is for a pin that is not what its name stands for now. content is the pinned atom, as a fresh machine would get it.
+func (c *Command) checkChanged(ctx context.Context, now, content answer, pin *verify.Pinned, tell func(Status, string)) {
 	difference := "its source no longer offers this version"
 	if now.err == nil {
 		difference = pin.Files.Difference(now.pin.Files)
@@ -120,7 +126,6 @@ func (c *Command) checkChanged(ctx context.Context, now answer, pin *verify.Pinn
 	} else if !allowed && !hasMirror && c.pinner.commitIsLost(ctx, now.id.Catalog, pin.Commit) { // They came from a kept snapshot.
 		tell(Unavailable, fmt.Sprintf("the commit %.12s is gone", pin.Commit))
 	}
-	return content, nil
 }
 
 func supersession(found answer) string {
