@@ -136,7 +136,9 @@ func (a *app) meant(ctx context.Context, settings config.Config, name string, ma
 	path, version, _ := strings.Cut(name, "@")
 	typedCatalog, rest, _ := strings.Cut(path, "/")
 	catalog := spelling.Nearest(typedCatalog, slices.Sorted(maps.Keys(settings.Sources)))
-	if catalog == "" {
+	if whole := typedCatalog + "-atoms"; catalog == "" && settings.Sources[whole] != nil {
+		catalog = whole
+	} else if catalog == "" {
 		return ""
 	}
 	slugs, ids := []string{catalog}, []string(nil)
@@ -151,7 +153,7 @@ func (a *app) meant(ctx context.Context, settings config.Config, name string, ma
 		id, _ := atom.ParseID(text)
 		all, slugs = append(all, id), append(slugs, id.Catalog+"/"+id.Class+"/"+id.Slug)
 	}
-	meant := spelling.Nearest(path, slugs)
+	meant := spelling.Nearest(catalog+strings.TrimPrefix(path, typedCatalog), slugs)
 	if latest, isSlug := ops.AliasOf(meant); isSlug && version != "" {
 		asTyped, _ := ops.AliasOf(meant + "@" + version)
 		if meant += "@" + version; !slices.Contains(ids, meant) && len(asTyped.Matches(all)) == 0 {

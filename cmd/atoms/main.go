@@ -154,7 +154,11 @@ func asUsageError(err error, cmd *cobra.Command) error {
 	if _, ours := errors.AsType[*atom.Error](err); ours {
 		return err
 	}
-	return atom.Errorf(atom.Usage, "%s; see `%s --help`", strings.Join(strings.Fields(err.Error()), " "), cmd.CommandPath())
+	message, meant, _ := strings.Cut(err.Error(), "Did you mean this?") // Cobra lists the commands on lines of their own.
+	if message = strings.Join(strings.Fields(message), " "); meant != "" {
+		return atom.Errorf(atom.Usage, "%s; did you mean %s?", message, strings.Join(strings.Fields(meant), " or "))
+	}
+	return atom.Errorf(atom.Usage, "%s; see `%s --help`", message, cmd.CommandPath())
 }
 
 // version is set by the release build.
