@@ -97,6 +97,7 @@ func TestTheReleaseInstallsAndMountsFromFstab(t *testing.T) {
 	user.sh("mount " + w.root)
 	Contains(t, w.sh("grep ' '$HOME/ /proc/mounts"), "noexec", fmt.Sprint("user_id=", ownerUID))
 	Contains(t, user.sh("cat "+w.path("example-atoms/guide/hello@1.0.0/hello.md")+"; umount "+w.root), "Hello from atoms")
+	w.awaitExit()
 	w.sh("dpkg -r atoms")
 	Equal(t, "left installed", strings.TrimSpace(w.sh("ls /usr/bin/atoms /sbin/mount.fuse.atoms 2>/dev/null || true")), "")
 }

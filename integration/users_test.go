@@ -33,6 +33,7 @@ func openFUSEToAll(t *testing.T, fuseConf string) {
 }
 
 func (w *world) handTo(uid uint32) *world {
+	w.awaitExit()
 	w.sh(fmt.Sprintf("chown -R %d:%[1]d ~", uid))
 	return w.as(uid)
 }

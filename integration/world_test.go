@@ -10,6 +10,7 @@ import (
 	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -115,6 +116,18 @@ func (w *world) close() {
 		_ = w.beneath.Close()
 	}
 	Check(w.t, os.RemoveAll(w.home))
+}
+
+// awaitExit waits for every process that has the world's HOME. A server goes on removing its work files after
+// umount(8) has returned, and a job's launcher after `atoms run` has.
+func (w *world) awaitExit() {
+	w.t.Helper()
+	Eventually(w.t, "the world's processes end", func() bool {
+		return !slices.ContainsFunc(Must(filepath.Glob("/proc/[0-9]*/environ")), func(name string) bool {
+			variables, _ := os.ReadFile(name) // The process may have ended.
+			return slices.Contains(strings.Split(string(variables), "\x00"), "HOME="+w.home)
+		})
+	})
 }
 
 func alive(pid int) bool {
