@@ -44,13 +44,20 @@ const (
 
 // syncAll returns the error of each file, by position. Syncs that overlap share the disk's cache flushes.
 func (s *Store) syncAll(names []string) []error {
+	var outcomes map[int]error
+	if len(names) >= minSyncsAtOnce {
+		outcomes = s.syncAtOnce(names)
+	}
 	failures := make([]error, len(names))
 	var group errgroup.Group
 	group.SetLimit(parallelSyncs)
 	for i, name := range names {
-		if len(names) < minParallelSyncs {
+		var synced bool
+		switch failures[i], synced = outcomes[i]; {
+		case synced:
+		case len(names) < minParallelSyncs:
 			failures[i] = s.sync(name)
-		} else {
+		default:
 			group.Go(func() error { failures[i] = s.sync(name); return nil })
 		}
 	}
