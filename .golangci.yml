@@ -49,6 +49,7 @@ linters:
             - github.com/atomcache/atomcache/fetch
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/schedule
           deny: &others [{pkg: github.com/atomcache/atomcache, desc: imports point down}]
         project:
           list-mode: lax
@@ -60,6 +61,7 @@ linters:
             - github.com/atomcache/atomcache/internal/source/reference
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/schedule
             - github.com/atomcache/atomcache/internal/text
           deny: *others
         mount:
@@ -85,6 +87,7 @@ linters:
             - github.com/atomcache/atomcache/fetch
             - github.com/atomcache/atomcache/verify
             - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/schedule
             - github.com/atomcache/atomcache/internal/text
           deny: *others
         publish:

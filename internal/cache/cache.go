@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/maypok86/otter/v2"
-	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
@@ -57,19 +56,20 @@ type Options struct {
 
 // Bounds on what callers can make the cache hold.
 const (
-	fetchesPerUser     = 48 // More hide no further latency before the processor is the limit.
-	commitsWithoutSlot = 256
+	// FetchesPerUser is a user's quota of atoms that are being downloaded or committed. More hide no further latency
+	// before the processor is the limit, so a loop over atoms need be no wider.
+	FetchesPerUser     = 96
 	maxRemembered      = 4096
 	parallelBackground = 8    // for each user
 	maxBackground      = 1024 // for each user
 )
 
-// withinOpenFileLimit lowers a number of atoms in progress, each of which has a lock, connections and files open.
-func withinOpenFileLimit(atoms uint64) int64 {
-	const descriptorsPerAtom = 20 // Prefetching, readers and commits each have this many atoms.
+// quota is FetchesPerUser, or as many as the limit on open files allows.
+func quota() int {
+	const descriptorsPerAtom = 20 // It has a lock, connections and files open, and two users may use their whole quota.
 	var limit unix.Rlimit
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // Without an answer, the fewest run.
-	return int64(min(max(limit.Cur/descriptorsPerAtom, 4), atoms))
+	return int(min(max(limit.Cur/descriptorsPerAtom, 4), FetchesPerUser))
 }
 
 // Cache is safe for concurrent use. It has no lock: each of its parts guards its own state.
@@ -86,12 +86,11 @@ type Cache struct {
 	notFound *otter.Cache[store.Key, policy.NotFound]
 	failures *otter.Cache[atom.ID, policy.Failures]
 
-	tasks       *schedule.Tasks
-	lookups     *schedule.Group[lookupKey, outcome]
-	slots       *schedule.Quota
-	commitSlots *semaphore.Weighted
-	background  *schedule.Background[atom.ID]
-	awaited     *awaited
+	tasks      *schedule.Tasks
+	lookups    *schedule.Group[lookupKey, outcome]
+	slots      *schedule.Quota
+	background *schedule.Background[atom.ID]
+	awaited    *awaited
 
 	counters *counters
 	refusals *refusals
@@ -116,9 +115,7 @@ func New(disk *store.Store, options Options) *Cache {
 	})
 
 	c.lookups = &schedule.Group[lookupKey, outcome]{Tasks: c.tasks}
-	perUser := int(withinOpenFileLimit(fetchesPerUser))
-	c.slots = schedule.NewQuota(perUser, 2*perUser)
-	c.commitSlots = semaphore.NewWeighted(withinOpenFileLimit(commitsWithoutSlot))
+	c.slots = schedule.NewQuota(quota(), 2*quota())
 	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
 	c.awaited = &awaited{callers: map[atom.ID]int{}}
 

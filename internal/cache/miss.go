@@ -2,7 +2,6 @@ package cache
 
 import (
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -48,40 +47,35 @@ func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 	}
 	unlock()
 
-	releaseSlot, unlock, err := c.lockForWriting(call, id, req)
-	if err != nil {
+	if unlock, err = c.lockForWriting(call, id, req); err != nil {
 		answer(outcome{err: errClosed})
 		return
 	}
-	defer releaseSlot()
 	defer unlock()
-	c.fetchAndCommit(id, req, found, answer, releaseSlot)
-}
-
-// fetchAndCommit is the part of a lookup that holds the atom's locks.
-func (c *Cache) fetchAndCommit(id atom.ID, req admitted, first local.Found, answer func(outcome), releaseSlot func()) {
-	result := c.fetch(id, req, first)
+	result := c.fetch(id, req, found)
 	defer result.version.Release()
 	if req.Command {
-		answer(c.commit(result, req, releaseSlot))
+		answer(c.commit(result, req))
 		return
 	}
 	// A reader need not wait for the disk. If the commit fails, the atom is served on from memory.
 	answer(result)
-	c.commit(result, req, releaseSlot)
+	c.commit(result, req)
 }
 
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
-func (c *Cache) lockForWriting(call *call, id atom.ID, req admitted) (releaseSlot, unlock func(), err error) {
-	if releaseSlot, err = call.WaitForSlot(c.slots); err != nil {
-		return nil, nil, err
+func (c *Cache) lockForWriting(call *call, id atom.ID, req admitted) (unlock func(), err error) {
+	releaseSlot, err := call.WaitForSlot(c.slots)
+	if err != nil {
+		return nil, err
 	}
-	if unlock, err = call.Wait(c.local.Lock(req.ref(id))); err != nil {
+	unlockAtom, err := call.Wait(c.local.Lock(req.ref(id)))
+	if err != nil {
 		releaseSlot()
-		return nil, nil, err
+		return nil, err
 	}
-	return sync.OnceFunc(releaseSlot), unlock, nil
+	return func() { unlockAtom(); releaseSlot() }, nil
 }
 
 // needsWriting reports whether the store has to be put right, whatever the rules say of the atom.
@@ -189,14 +183,9 @@ func (c *Cache) discardIfCorrupt(id atom.ID) {
 }
 
 // commit puts the version of an outcome on disk, if it is not there, and makes room for it.
-// Unless too many commits are under way, it frees the fetch slot first, so that the network need not wait for the disk.
-func (c *Cache) commit(result outcome, req admitted, releaseSlot func()) outcome {
+func (c *Cache) commit(result outcome, req admitted) outcome {
 	if result.version == nil || !result.version.Unstored() {
 		return result
-	}
-	if c.commitSlots.TryAcquire(1) {
-		defer c.commitSlots.Release(1)
-		releaseSlot()
 	}
 	name, unlock := c.nameFor(result, req)
 	defer unlock()

@@ -18,9 +18,6 @@ import (
 )
 
 const (
-	// Of a catalog, only so many atoms are fetched until one has ended, since more would each search for
-	// the source's layout, or open a connection although one might carry them all.
-	firstPrefetches = 8
 	// A job reads its pins soon, so the first of them stay in use for a while, and need not be loaded and hashed again.
 	maxHeldAhead = 1000
 	heldAheadFor = time.Minute
@@ -46,22 +43,15 @@ func (c *Cache) Prefetch(ctx context.Context) {
 	c.Settle(ctx)
 }
 
+// prefetchCatalog takes only its share of the quota, so that a silent source holds up no other catalog.
 func (c *Cache) prefetchCatalog(ctx context.Context, ids []atom.ID, held *atomic.Int64) {
-	oneHasEnded, noteEnd := context.WithCancel(ctx)
-	defer noteEnd()
 	var fetches errgroup.Group
-	fetches.SetLimit(fetchesPerUser)
-	started := 0
+	fetches.SetLimit(max(quota()*len(ids)/len(c.pinned), 1))
 	for _, id := range ids {
-		if started == firstPrefetches {
-			<-oneHasEnded.Done()
-		}
 		if ctx.Err() != nil || !c.worthPrefetching(id) {
 			continue
 		}
-		started++
 		fetches.Go(func() error {
-			defer noteEnd()
 			if version := c.prefetch(ctx, id); held.Add(1) <= maxHeldAhead {
 				time.AfterFunc(heldAheadFor, version.Release)
 			} else {

@@ -42,24 +42,16 @@ func TestAReaderDoesNotWaitForThePrefetchOfOtherAtoms(t *testing.T) {
 	r := newRig(t)
 	r.pinMany(200)
 	last := pinnedID(199)
-	first, openFirst := Gate()
 	rest, openRest := Gate()
 	r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
-		if strings.Contains(req.URL.Path, "/n000") {
-			return first(w, req)
-		}
 		return !strings.Contains(req.URL.Path, last) && rest(w, req)
 	})
-	width := int(withinOpenFileLimit(fetchesPerUser))
 	var prefetching sync.WaitGroup
 	prefetching.Go(func() { r.Prefetch(t.Context()) })
-	Eventually(t, "the first atoms are asked for", func() bool { return r.origin.Count("atom.toml") == firstPrefetches })
-	Equal(t, "fetches before any has ended", r.slots.InUse(), firstPrefetches)
-	openFirst()
-	Eventually(t, "the prefetch has used all its slots", func() bool { return r.origin.Count("atom.toml") == 1+width })
+	Eventually(t, "the prefetch has used all its slots", func() bool { return r.slots.InUse() == quota() })
 
 	Must(r.Get(t.Context(), ID(last), Request{})).Release()
-	Equal(t, "manifests asked for", r.origin.Count("atom.toml"), 2+width)
+	Equal(t, "requests for the next atom in line", r.origin.Count(pinnedID(quota())), 0)
 	openRest()
 	prefetching.Wait()
 	Equal(t, "downloads of the reader's atom", r.origin.Count(last+"/a.txt"), 1)
@@ -95,7 +87,7 @@ func TestADownloadThatHangsKeepsNoOtherAtomFromTheDisk(t *testing.T) {
 	Equal(t, "stored when Prefetch returns", len(Must(r.disk.Entries())), 20)
 }
 
-func TestOnlyAFewAtomsOfEachCatalogAreAskedForUntilOneHasEnded(t *testing.T) {
+func TestASilentSourceTakesOnlyItsCatalogsShareOfThePrefetch(t *testing.T) {
 	const silentCatalog = "a-silent-catalog"
 	silent := NewOrigin(t)
 	stall, release := Gate()
@@ -103,14 +95,15 @@ func TestOnlyAFewAtomsOfEachCatalogAreAskedForUntilOneHasEnded(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.Sources[silentCatalog] = []mirror.Source{sourceOf(silent, true)} })
 	r.pinMany(50)
 	for i := range 50 {
-		r.Lock[ID(strings.Replace(pinnedID(i), catalog, silentCatalog, 1))] = r.Lock[ID(pinnedID(i))]
+		name := strings.Replace(pinnedID(i), catalog, silentCatalog, 1)
+		r.Lock[ID(name)] = &verify.Pinned{Files: Simple(name, atom.Published, "text").Described()}
 	}
 	r.restart()
 	var prefetching sync.WaitGroup
 	prefetching.Go(func() { r.Prefetch(t.Context()) })
 	Eventually(t, "the other catalog's atoms are all stored", func() bool { return len(Must(r.Listing.Cached())) == 50 })
-	Eventually(t, "the silent host is asked", func() bool { return silent.Count("atom.toml") >= firstPrefetches })
-	Equal(t, "atoms asked of the silent host", silent.Count("atom.toml"), firstPrefetches)
+	Eventually(t, "the silent host is asked", func() bool { return silent.Count("atom.toml") >= quota()/2 })
+	Equal(t, "atoms asked of the silent host", silent.Count("atom.toml"), quota()/2)
 	release()
 	prefetching.Wait()
 }

@@ -204,7 +204,7 @@ func TestOneUserCannotTakeEveryFetchSlot(t *testing.T) {
 	for i := range 500 {
 		flood.Go(func() { _, _ = r.Get(ctx, ID(numbered(i)), Request{Caller: Caller{UID: 1}}) })
 	}
-	Eventually(t, "the slots fill", func() bool { return r.origin.Count("/n") == fetchesPerUser })
+	Eventually(t, "the slots fill", func() bool { return r.origin.Count("/n") == quota() })
 	r.origin.Publish(id, Simple(id, atom.Draft, "1"))
 	flood.Go(func() { _, _ = r.Get(ctx, ID(id), Request{Caller: Caller{UID: 1}}) })
 	Eventually(t, "the busy user wants that atom too", func() bool { jobs, _ := r.lookups.Counts(); return jobs == 501 })
@@ -214,9 +214,9 @@ func TestOneUserCannotTakeEveryFetchSlot(t *testing.T) {
 	flood.Wait()
 	Eventually(t, "only the fetches that began are left", func() bool {
 		jobs, _ := r.lookups.Counts()
-		return jobs == fetchesPerUser
+		return jobs == quota()
 	})
-	Equal(t, "requests", r.origin.Count("/n"), fetchesPerUser)
+	Equal(t, "requests", r.origin.Count("/n"), quota())
 	r.tasks.Close(schedule.NoWait)
 }
 

@@ -10,20 +10,17 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/mount"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/verify"
 )
 
 // maxRefusals bounds what a command that tries endless names can make us keep. The latest count.
 const maxRefusals = 1000
-
-const parallelAtoms = 32
 
 // usage is what the command asked for, and what it got.
 type usage struct {
@@ -118,18 +115,12 @@ func (u *usage) pin(ctx context.Context, given verify.LockFile, warn func(string
 
 	ids := lock.IDs()
 	unconfirmed := make([]error, len(ids))
-	var group errgroup.Group
-	group.SetLimit(parallelAtoms)
-	for i, id := range ids {
+	schedule.Each(cache.FetchesPerUser, ids, func(i int, id atom.ID) {
 		if entry := used[id].entry; given == nil && !entry.Permanent() {
-			group.Go(func() error {
-				entry.Retain(ctx)
-				unconfirmed[i] = entry.CompareWithSource(ctx, cache.ThisProcess(), false)
-				return nil
-			})
+			entry.Retain(ctx)
+			unconfirmed[i] = entry.CompareWithSource(ctx, cache.ThisProcess(), false)
 		}
-	}
-	_ = group.Wait() // The failures are kept by position.
+	})
 	for i, id := range ids {
 		if used[id].changed {
 			warn(id.String() + ": it changed while the command ran, and the last version is pinned")

@@ -15,21 +15,19 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source/reference"
 	"github.com/atomcache/atomcache/verify"
 )
 
 const (
 	// maxAtoms bounds the atoms that one command reaches by following references.
-	maxAtoms      = 10_000
-	parallelAtoms = 96
-	quietStart    = 300 * time.Millisecond // Work that ends sooner shows no progress.
+	maxAtoms   = 10_000
+	quietStart = 300 * time.Millisecond // Work that ends sooner shows no progress.
 )
 
 // Command is one command's use of a cache. It asks each catalog's sources once.
@@ -74,17 +72,11 @@ func (o *once[K, V]) get(key K, compute func() V) V {
 // each runs do for all the items at once, and returns the results in their order.
 func each[T, R any](c *Command, items []T, do func(T) R) []R {
 	results := make([]R, len(items))
-	var group errgroup.Group
-	group.SetLimit(parallelAtoms)
 	c.advance(ops.Progress{Total: int64(len(items))})
-	for i, item := range items {
-		group.Go(func() error {
-			results[i] = do(item)
-			c.advance(ops.Progress{Done: 1})
-			return nil
-		})
-	}
-	_ = group.Wait() // Failures are in the results.
+	schedule.Each(cache.FetchesPerUser, items, func(i int, item T) {
+		results[i] = do(item)
+		c.advance(ops.Progress{Done: 1})
+	})
 	return results
 }
 

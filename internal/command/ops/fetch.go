@@ -11,9 +11,6 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// parallelFetches is more than a user has fetch slots, since an atom that waits for the disk needs none.
-const parallelFetches = 96
-
 func (r *run) fetch(ctx context.Context) error {
 	lock := r.Pins.Lock()
 	selected := r.selectAtoms(ctx, lock)
@@ -26,7 +23,7 @@ func (r *run) fetch(ctx context.Context) error {
 	// The pins of one commit are fetched together, so that its snapshot is read once.
 	commit := func(id atom.ID) string { return cmp.Or(lock[id], &verify.Pinned{}).Commit }
 	byCommit := slices.SortedStableFunc(slices.Values(selected.ids), func(a, b atom.ID) int { return cmp.Compare(commit(a), commit(b)) })
-	err := r.eachInOrder(ctx, selected.ids, byCommit, parallelFetches, func(id atom.ID) (cache.Info, error) {
+	err := r.eachInOrder(ctx, selected.ids, byCommit, cache.FetchesPerUser, func(id atom.ID) (cache.Info, error) {
 		info, err := r.fetchOne(ctx, id, lock)
 		// Indexes keep retired atoms, so otherwise a whole catalog could never be fetched.
 		if atom.KindOf(err) == atom.Withdrawn && lock == nil && !selected.named[id] {

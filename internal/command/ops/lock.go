@@ -19,7 +19,7 @@ func (r *run) lock(ctx context.Context) error {
 		selected.add(false, cached...)
 	}
 	lock := verify.LockFile{}
-	err := r.each(ctx, selected.ids, parallelFetches, func(id atom.ID) (cache.Info, error) {
+	err := r.each(ctx, selected.ids, cache.FetchesPerUser, func(id atom.ID) (cache.Info, error) {
 		entry, info, err := r.entryToPin(ctx, id)
 		if atom.KindOf(err) == atom.Withdrawn && !selected.named[id] {
 			return r.leaveOutRetired(id)

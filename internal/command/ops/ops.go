@@ -12,10 +12,9 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/schedule"
 )
 
 // Op names a command.
@@ -136,18 +135,13 @@ func (r *run) eachInOrder(ctx context.Context, ids, order []atom.ID, parallel in
 	for i, id := range ids {
 		positions[id] = i
 	}
-	var group errgroup.Group
-	group.SetLimit(parallel)
 	r.meter.total.Add(int64(len(ids)))
-	for next := 0; next < len(order) && ctx.Err() == nil; next++ {
-		i := positions[order[next]]
-		group.Go(func() error {
-			infos[i], failures[i] = do(ids[i])
+	schedule.Each(parallel, order, func(_ int, id atom.ID) {
+		if ctx.Err() == nil {
+			infos[positions[id]], failures[positions[id]] = do(id)
 			r.meter.done.Add(1)
-			return nil
-		})
-	}
-	_ = group.Wait() // failures are kept by position
+		}
+	})
 	if ctx.Err() != nil {
 		return ErrInterrupted
 	}
