@@ -1,0 +1,26 @@
+package main
+
+import (
+	"runtime"
+	"runtime/metrics"
+	"testing"
+
+	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+)
+
+func TestTheCollectorsPaceFollowsTheHeapsSize(t *testing.T) {
+	comesTo := func(percent uint64) func() bool {
+		return func() bool {
+			runtime.GC()
+			now := []metrics.Sample{{Name: "/gc/gogc:percent"}}
+			metrics.Read(now)
+			return now[0].Value.Uint64() == percent
+		}
+	}
+	paceCollector()
+	Eventually(t, "a small heap gets the most room", comesTo(maxGCPercent))
+	large := make([]byte, 10*headroom)
+	Eventually(t, "a large heap gets the least", comesTo(minGCPercent))
+	runtime.KeepAlive(large)
+	Eventually(t, "it gets the most again", comesTo(maxGCPercent))
+}
