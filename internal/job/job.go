@@ -118,19 +118,16 @@ func UnlessStuck(ctx context.Context, do func() error) error {
 func (j *job) prepare(ctx context.Context) (err error) {
 	// File times lag behind the clock, so a later moment could be after that of the command's first output.
 	started, names := time.Now(), projectNames(j.LockFile)
-	// Parsing a few hundred pins takes as long as starting a process.
-	var reading errgroup.Group
-	reading.Go(j.readPins)
 	// A Makefile that calls us stays under the outer job's pins.
-	isInner := j.LockFile == "" && !j.PinUsed && isJobRoot(ctx, j.Config.Root)
-	err = j.start(ctx, temporaryName(names[0]), isInner)
-	if err = cmp.Or(reading.Wait(), err); err != nil || isInner {
-		return err
+	if j.LockFile == "" && !j.PinUsed && isJobRoot(ctx, j.Config.Root) {
+		return j.start(ctx, temporaryName(names[0]), true)
 	}
-	j.dates = openDates(names[0], j.Config.Root, j.LockFile != "" || j.PinUsed)
-	j.dates.begin(j.pins.Lock(), started)
-	for _, name := range names[1:] {
-		j.dates.include(openDates(name, j.Config.Root, true), j.pins.Lock(), started)
+	// Reading a few hundred pins and their dates takes as long as starting a process.
+	var reading errgroup.Group
+	reading.Go(func() error { return j.readProject(names, started) })
+	err = j.start(ctx, temporaryName(names[0]), false)
+	if err = cmp.Or(reading.Wait(), err); err != nil {
+		return err
 	}
 
 	source := mount.NewBackend(j.storage.disk, j.cacheOptions())
@@ -294,11 +291,19 @@ func (j *job) close() error {
 	return nil
 }
 
-func (j *job) readPins() (err error) {
+// readProject reads the pins, and dates them as of now.
+func (j *job) readProject(names []string, now time.Time) (err error) {
 	if j.LockFile != "" {
-		j.pins, err = ops.ReadPins(j.LockFile)
+		if j.pins, err = ops.ReadPins(j.LockFile); err != nil {
+			return err
+		}
 	}
-	return err
+	j.dates = openDates(names[0], j.Config.Root, j.LockFile != "" || j.PinUsed)
+	j.dates.begin(j.pins.Lock(), now)
+	for _, name := range names[1:] {
+		j.dates.include(openDates(name, j.Config.Root, true), j.pins.Lock(), now)
+	}
+	return nil
 }
 
 func (j *job) cacheOptions() cache.Options {
