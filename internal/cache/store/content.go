@@ -86,7 +86,7 @@ func (s *Store) clone(dir string, files []atom.File) (string, error) {
 		if _, gone := s.lstat(from); absent(gone) {
 			continue
 		}
-		if s.inFolder(to, func() error { return s.root.Link(from, to) }) != nil {
+		if s.inFolder(to, func() error { return s.withParents(from, to, linkAt) }) != nil {
 			err = s.copyFile(from, to)
 		}
 	}

@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -52,7 +53,7 @@ func (s *Store) create(name string) (file *os.File, err error) {
 
 // makeFolder makes a folder and its parents.
 func (s *Store) makeFolder(dir string) error {
-	err := s.withParents(dir, dir, func(parent int, name string, _ int, _ string) error { return unix.Mkdirat(parent, name, folderMode) })
+	err := s.withParent(dir, func(parent int, name string) error { return unix.Mkdirat(parent, name, folderMode) })
 	if err != nil {
 		err = s.root.MkdirAll(dir, folderMode)
 	}
@@ -95,28 +96,34 @@ func (s *Store) replaceFileFrom(name string, content io.Reader) error {
 	if err := s.createFrom(temporary, content); err != nil {
 		return err
 	}
-	if err = s.inFolder(name, func() error { return s.root.Rename(temporary, name) }); err != nil {
+	if err = s.inFolder(name, func() error { return s.withParents(temporary, name, unix.Renameat) }); err != nil {
 		_ = s.root.Remove(temporary)
 	}
 	return err
 }
 
-// withParents renames as os.Root would, which takes two system calls for each folder on the way, and cannot exchange.
-func (s *Store) withParents(a, b string, rename func(dirA int, a string, dirB int, b string) error) error {
-	var parents [2]int
-	for i, name := range []string{a, b} {
-		parent, err := s.openFile(path.Dir(name), asFolder, 0)
-		if err != nil {
-			return err
-		}
-		defer parent.Close()
-		parents[i] = int(parent.Fd())
+// withParent confines a call as os.Root would, which takes two system calls for each folder on the way.
+func (s *Store) withParent(name string, call func(parent int, base string) error) error {
+	parent, err := s.openFile(path.Dir(name), asFolder, 0)
+	if err != nil {
+		return err
 	}
-	if err := rename(parents[0], path.Base(a), parents[1], path.Base(b)); err != nil {
-		return &os.LinkError{Op: "rename", Old: a, New: b, Err: err}
+	defer parent.Close()
+	return call(int(parent.Fd()), path.Base(name))
+}
+
+// withParents is withParent for a call that gives a file a new name.
+func (s *Store) withParents(a, b string, call func(dirA int, a string, dirB int, b string) error) error {
+	err := s.withParent(a, func(dirA int, baseA string) error {
+		return s.withParent(b, func(dirB int, baseB string) error { return call(dirA, baseA, dirB, baseB) })
+	})
+	if err != nil {
+		return fmt.Errorf("%s to %s: %w", a, b, err)
 	}
 	return nil
 }
+
+func linkAt(dirA int, a string, dirB int, b string) error { return unix.Linkat(dirA, a, dirB, b, 0) }
 
 // removeAll also removes folders without write permission, such as a `cp -r` from the mount leaves.
 func (s *Store) removeAll(name string) error {

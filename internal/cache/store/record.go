@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"io/fs"
 	"path"
@@ -60,11 +61,7 @@ func (s *Store) writeFirstRecord(key Key, record policy.Record) error {
 
 func seal(record policy.Record) ([]byte, error) {
 	body, err := json.Marshal(record)
-	if err != nil {
-		return nil, err
-	}
-	data, err := json.Marshal(sealed{crc32.ChecksumIEEE(body), body})
-	return append(data, '\n'), err
+	return fmt.Appendf(nil, `{"crc32":%d,"record":%s}`+"\n", crc32.ChecksumIEEE(body), body), err
 }
 
 // UpdateRecord is WriteRecord for a change that does not count as a use of the atom.
