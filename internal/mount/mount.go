@@ -3,6 +3,7 @@ package mount
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"net"
 	"os"
 	"os/exec"
@@ -39,8 +40,7 @@ func Mount(ctx context.Context, req Request) error {
 	}
 	existing, err := describeExisting(ctx, req)
 	if err == nil && !existing.Already {
-		var preempted bool
-		if preempted, err = mountAnew(ctx, req); !preempted {
+		if err := mountAnew(ctx, req); !errors.Is(err, control.ErrMounted) {
 			return err
 		}
 		existing, err = describeExisting(ctx, req)
@@ -55,27 +55,17 @@ func Mount(ctx context.Context, req Request) error {
 	return nil
 }
 
-// mountAnew reports whether another `atoms mount` was quicker.
-func mountAnew(ctx context.Context, req Request) (preempted bool, err error) {
+// mountAnew returns control.ErrMounted if another `atoms mount` was quicker.
+func mountAnew(ctx context.Context, req Request) error {
 	keepDescriptorsFromChildren()
-	announce := func(started Started) {
-		preempted = started.Already
-		if started.Failure == nil && !started.Already {
-			req.Ready(started)
-		}
+	if !req.Foreground {
+		return startInBackground(req)
 	}
-	if req.Foreground {
-		spec, err := req.supervisorSpec()
-		if err == nil {
-			err = supervise(ctx, spec, os.Stderr, announce)
-		}
-		return preempted, err
+	spec, err := req.supervisorSpec()
+	if err != nil {
+		return err
 	}
-	started, err := startInBackground(req)
-	if err == nil {
-		announce(started)
-	}
-	return preempted, err
+	return supervise(ctx, spec, os.Stderr, req.Ready)
 }
 
 func (req Request) supervisorSpec() (Spec, error) {
@@ -123,10 +113,17 @@ func describeExisting(ctx context.Context, req Request) (Started, error) {
 	return Started{Mount: *report.Mount, Already: true, Warnings: report.Warnings}, nil
 }
 
-func startInBackground(req Request) (started Started, err error) {
-	supervisor, err := startSupervisor(req.Root)
+func startInBackground(req Request) error {
+	program, err := openOwnProgram()
 	if err != nil {
-		return started, err
+		return err
+	}
+	defer program.Close()
+	supervisor, err := startChild(program, SuperviseCommand, req.Root, func(cmd *exec.Cmd) {
+		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	})
+	if err != nil {
+		return atom.Errorf(atom.Config, "the mount's process cannot be started: %w", err)
 	}
 	spec, err := req.supervisorSpec()
 	if err == nil {
@@ -134,32 +131,20 @@ func startInBackground(req Request) (started Started, err error) {
 	}
 	if err != nil {
 		supervisor.kill()
-		return started, err
+		return err
 	}
 	supervisor.begin(spec)
 	first := <-supervisor.events
-	if first.Started == nil {
-		return started, atom.Errorf(atom.Storage, "the mount's process died while starting; run `atoms mount --foreground` to see why")
+	switch {
+	case first.Started == nil:
+		return atom.Errorf(atom.Storage, "the mount's process died while starting; run `atoms mount --foreground` to see why")
+	case first.Started.Failure != nil:
+		return first.Started.Failure
+	case first.Started.Already:
+		return control.ErrMounted
 	}
-	if first.Started.Failure != nil {
-		return started, first.Started.Failure
-	}
-	return *first.Started, nil
-}
-
-func startSupervisor(root string) (*child, error) {
-	program, err := openOwnProgram()
-	if err != nil {
-		return nil, err
-	}
-	defer program.Close()
-	supervisor, err := startChild(program, SuperviseCommand, root, func(cmd *exec.Cmd) {
-		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	})
-	if err != nil {
-		return nil, atom.Errorf(atom.Config, "the mount's process cannot be started: %w", err)
-	}
-	return supervisor, nil
+	req.Ready(*first.Started)
+	return nil
 }
 
 // prepareLog refuses a folder that is no cache before a log folder appears in it.
@@ -183,10 +168,17 @@ func Supervise(ctx context.Context) error {
 	}
 	log := boundedLog(spec.Log.Path)
 	defer log.Close()
-	return supervise(ctx, spec, log, func(started Started) {
+	announce := func(started Started) { // Only its first call reaches the command.
 		command.send(event{Started: &started})
 		_ = command.events.Close()
-	})
+	}
+	err = supervise(ctx, spec, log, announce)
+	if errors.Is(err, control.ErrMounted) {
+		announce(Started{Already: true})
+	} else if err != nil {
+		announce(failed(err))
+	}
+	return err
 }
 
 // Unmount takes away the mount at root, busy or not, and waits for its processes to end.

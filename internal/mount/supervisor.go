@@ -41,23 +41,27 @@ type supervisor struct {
 	crashes   int // in a row
 }
 
-// supervise runs servers until one stops in good order or ctx ends. It calls first with the outcome of the first start.
-func supervise(ctx context.Context, spec Spec, log io.Writer, first func(Started)) error {
-	spec.Name, spec.Version = control.NewName(), ownVersion
-	s := &supervisor{spec: spec, log: log, logger: spec.Log.Logger(log)}
+// supervise mounts, calls ready, and runs servers until one stops in good order or ctx ends.
+// It returns control.ErrMounted if another process was quicker.
+func supervise(ctx context.Context, spec Spec, log io.Writer, ready func(Started)) error {
 	hangUps := notifyHangUps()
-	started := s.mount(ctx)
-	if started.Failure == nil && !started.Already {
-		defer s.unmount()
-		first(started)
-		_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // does nothing outside systemd
-		return s.watch(ctx, hangUps)
+	program, err := openOwnProgram()
+	if err != nil {
+		return err
 	}
-	s.unmount()
-	if first(started); started.Failure != nil {
-		return started.Failure
+	spec.Name, spec.Version = control.NewName(), ownVersion
+	s := &supervisor{spec: spec, program: program, log: log, logger: spec.Log.Logger(log)}
+	defer s.unmount()
+	if err := s.held.open(spec); err != nil {
+		return err
 	}
-	return nil
+	started, err := s.startServer(ctx, false)
+	if err != nil {
+		return err
+	}
+	ready(started)
+	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // does nothing outside systemd
+	return s.watch(ctx, hangUps)
 }
 
 // notifyHangUps takes SIGHUP away from the program's context, which it would otherwise end.
@@ -66,23 +70,6 @@ func notifyHangUps() <-chan os.Signal {
 	signal.Ignore(syscall.SIGHUP)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	return hangUps
-}
-
-func (s *supervisor) mount(ctx context.Context) Started {
-	var err error
-	if s.program, err = openOwnProgram(); err == nil {
-		err = s.held.open(s.spec)
-	}
-	if errors.Is(err, control.ErrMounted) {
-		return Started{Already: true}
-	} else if err != nil {
-		return failed(err)
-	}
-	started, err := s.startServer(ctx, false)
-	if err != nil {
-		return failed(err)
-	}
-	return started
 }
 
 func (s *supervisor) unmount() {
