@@ -24,18 +24,23 @@ const (
 	concurrentScrapes = 8 // more get the status 503
 )
 
-// metrics is the HTTP endpoint of --metrics. A nil one does nothing.
+// metrics is the HTTP endpoint of --metrics. It reads the cache's own counters at each scrape.
 type metrics struct {
+	server   *server
 	listener net.Listener
 	latency  *prometheus.HistogramVec
+
+	mu         sync.Mutex
+	usage      cache.Usage
+	usageUntil time.Time
 }
 
-func newMetrics() (*metrics, error) {
+func newMetrics(s *server) (*metrics, error) {
 	listener, err := inheritListener(metricsFD)
 	if err != nil {
 		return nil, err
 	}
-	m := &metrics{listener: listener, latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+	m := &metrics{server: s, listener: listener, latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name: "atoms_lookup_duration_seconds", Help: "Time to resolve an atom, by whether a source was asked.",
 		Buckets: prometheus.ExponentialBuckets(0.00005, 4, 11),
 	}, []string{"result"})}
@@ -44,17 +49,7 @@ func newMetrics() (*metrics, error) {
 	return m, nil
 }
 
-func (m *metrics) address() string {
-	if m == nil {
-		return ""
-	}
-	return m.listener.Addr().String()
-}
-
 func (m *metrics) observe(hit bool, took time.Duration) {
-	if m == nil {
-		return
-	}
 	result := "miss"
 	if hit {
 		result = "hit"
@@ -62,18 +57,15 @@ func (m *metrics) observe(hit bool, took time.Duration) {
 	m.latency.WithLabelValues(result).Observe(took.Seconds())
 }
 
-func (m *metrics) serve(s *server) {
-	if m == nil {
-		return
-	}
+func (m *metrics) serve() {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(m.latency, &collector{server: s},
+	registry.MustRegister(m.latency, m,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: concurrentScrapes}))
 	// Sources are no part of health: a restart would not bring them back.
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if mounttable.Find(s.spec.Root).Name != s.spec.Name {
+		if mounttable.Find(m.server.spec.Root).Name != m.server.spec.Name {
 			http.Error(w, "not mounted", http.StatusServiceUnavailable)
 			return
 		}
@@ -83,7 +75,7 @@ func (m *metrics) serve(s *server) {
 		Handler: routes, ReadTimeout: 5 * time.Second, WriteTimeout: time.Minute, MaxHeaderBytes: 8 << 10,
 		ConnState: new(connections).track,
 	}
-	go func() { s.logger.Error("the metrics endpoint stopped", "cause", endpoint.Serve(m.listener)) }()
+	go func() { m.server.logger.Error("the metrics endpoint stopped", "cause", endpoint.Serve(m.listener)) }()
 }
 
 // connections bounds those of the endpoint. A new one never waits, since it may be a liveness probe.
@@ -115,17 +107,8 @@ var refusalCauses = []atom.Kind{
 	atom.PinMismatch, atom.BadSignature, atom.Corrupt, atom.Unreachable, atom.Storage, atom.Config,
 }
 
-// collector reads the cache's own counters at each scrape.
-type collector struct {
-	*server
-
-	mu         sync.Mutex
-	usage      cache.Usage
-	usageUntil time.Time
-}
-
 // Describe describes nothing, which makes this an unchecked collector: sources come and go.
-func (c *collector) Describe(chan<- *prometheus.Desc) {}
+func (m *metrics) Describe(chan<- *prometheus.Desc) {}
 
 type samples chan<- prometheus.Metric
 
@@ -139,16 +122,16 @@ func (out samples) gauge(name, help string, value int64, labels prometheus.Label
 	out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value))
 }
 
-func (c *collector) Collect(channel chan<- prometheus.Metric) {
-	out, stats, usage := samples(channel), c.source.Cache.Stats(), c.currentUsage()
-	requests, nodes := c.fs.Counts()
+func (m *metrics) Collect(channel chan<- prometheus.Metric) {
+	out, stats, usage := samples(channel), m.server.source.Cache.Stats(), m.currentUsage()
+	requests, nodes := m.server.fs.Counts()
 	out.counter("hits", "Lookups served without asking a source.", stats.Hits, nil)
 	out.counter("misses", "Lookups that asked a source.", stats.Misses, nil)
 	out.counter("shared_fetches", "Callers that waited for another's lookup.", stats.SharedFetches, nil)
 	out.counter("repairs", "Corrupt entries that were replaced.", stats.Repairs, nil)
 	out.counter("evictions", "Entries removed to keep within max_size.", stats.Evictions, nil)
 	out.counter("fuse_requests", "Requests from the kernel.", int64(requests), nil)
-	out.counter("restarts", "Times that the server was started again.", int64(c.spec.Restarts), nil)
+	out.counter("restarts", "Times that the server was started again.", int64(m.server.spec.Restarts), nil)
 	for _, cause := range refusalCauses {
 		out.counter("refusals", "Refused lookups.", stats.Refused[cause], prometheus.Labels{"cause": string(cause)})
 	}
@@ -180,16 +163,16 @@ func (out samples) sources(sources []mirror.Health) {
 }
 
 // currentUsage spends at most a twentieth of the time on walking the store, however often it is scraped.
-func (c *collector) currentUsage() cache.Usage {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if started := time.Now(); started.After(c.usageUntil) {
-		if usage, err := c.source.Cache.Usage(); err == nil {
-			c.usage = usage
+func (m *metrics) currentUsage() cache.Usage {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if started := time.Now(); started.After(m.usageUntil) {
+		if usage, err := m.server.source.Cache.Usage(); err == nil {
+			m.usage = usage
 		}
 		if took := time.Since(started); took > 10*time.Millisecond {
-			c.usageUntil = started.Add(20 * took)
+			m.usageUntil = started.Add(20 * took)
 		}
 	}
-	return c.usage
+	return m.usage
 }

@@ -41,7 +41,7 @@ type server struct {
 	disk     *store.Store
 	source   *Backend
 	listener net.Listener // of the control socket
-	metrics  *metrics
+	metrics  *metrics     // nil without --metrics
 
 	fs *fusefs.Server
 }
@@ -120,7 +120,9 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	s.supervisor.send(event{Started: &Started{Mount: *s.describe()}})
 	go s.serveCommands(ctx)
 	go s.disk.Prepare()
-	s.metrics.serve(s)
+	if s.metrics != nil {
+		s.metrics.serve()
+	}
 	return nil
 }
 
@@ -142,20 +144,22 @@ func (s *server) prepare() (json.RawMessage, error) {
 	if s.listener, err = inheritListener(listenerFD); err != nil {
 		return nil, err
 	}
+	settings.Browse = settings.Browse || s.spec.Browse
+	options := cache.Options{
+		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger, Supervised: true,
+	}
 	if s.spec.Metrics != "" {
-		if s.metrics, err = newMetrics(); err != nil {
+		if s.metrics, err = newMetrics(s); err != nil {
 			return nil, err
 		}
+		options.Timed = s.metrics.observe
+		s.spec.Metrics = s.metrics.listener.Addr().String() // The system may have chosen the port.
 	}
 	if s.disk, err = store.Open(descriptorPath(rootFD)); err != nil {
 		return nil, err
 	}
 	s.disk.BeginTakeover(s.spec.Name)
-	settings.Browse = settings.Browse || s.spec.Browse
-	s.source = NewBackend(s.disk, cache.Options{
-		Settings: settings.Settings, Offline: s.spec.Offline, Lock: inputs.Pins.Lock(), Logger: s.logger,
-		Timed: s.metrics.observe, Supervised: true,
-	})
+	s.source = NewBackend(s.disk, options)
 	if s.spec.Reload == nil {
 		return s.spec.Loaded, nil // Only a reload changes the inputs.
 	}
@@ -194,7 +198,7 @@ func (s *server) describe() *ops.Mount {
 		Mounted: true, Path: s.spec.Root, Log: s.spec.Log.Path, Config: s.spec.ConfigFile,
 		PID: os.Getpid(), SupervisorPID: os.Getppid(), Since: s.since, Restarts: s.spec.Restarts, Reloads: s.spec.Reloads,
 		AllowOther: s.spec.AllowOther, NoExec: s.spec.NoExec, Browse: s.source.Cache.Browse, Offline: s.spec.Offline,
-		LockFile: s.spec.LockFile, LockDigest: s.spec.Pins.Digest(), Metrics: s.metrics.address(),
+		LockFile: s.spec.LockFile, LockDigest: s.spec.Pins.Digest(), Metrics: s.spec.Metrics,
 		Requests: requests, Nodes: nodes, Job: s.isPrivate(),
 	}
 }
