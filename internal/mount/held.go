@@ -37,10 +37,7 @@ func (h *held) open(spec Spec) (err error) {
 	if h.listener, err = listen("unix", control.Address(spec.Name).Name); err != nil {
 		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w; mounting needs Linux", err)
 	}
-	unlock, err := h.lockRoot()
-	if err != nil {
-		return err
-	}
+	unlock := h.lockRoot()
 	defer unlock()
 	if mounttable.Find(spec.Root).Ours() {
 		return control.ErrMounted
@@ -58,18 +55,15 @@ func (h *held) open(spec Spec) (err error) {
 }
 
 // lockRoot takes turns with others who mount the same root, by a flock on the folder itself.
-func (h *held) lockRoot() (unlock func(), err error) {
-	folder, err := h.disk.Self()
-	if err != nil {
-		return nil, err
-	}
+func (h *held) lockRoot() (unlock func()) {
+	folder := int(h.root.Fd())
 	// Any user can lock a folder that they can read, so do not wait for ever.
 	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		if !errors.Is(unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+		if !errors.Is(unix.Flock(folder, unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
 			break
 		}
 	}
-	return func() { _ = folder.Close() }, nil
+	return func() { _ = unix.Flock(folder, unix.LOCK_UN) }
 }
 
 // connect mounts, in the place of the earlier connection if there is one.
