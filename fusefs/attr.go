@@ -83,7 +83,7 @@ func (fs *filesystem) fillPlaceholder(r request, n *node) fuse.Status {
 		return status
 	}
 	opened, status := fs.enter(r, n)
-	fs.unshare(opened)
+	opened.end()
 	return status
 }
 
@@ -101,7 +101,7 @@ func (fs *filesystem) attributes(cancel <-chan struct{}, in *fuse.InHeader, byNa
 	if !status.Ok() {
 		return nil, status
 	}
-	defer fs.unshare(opened)
+	defer opened.end()
 	return opened.value.Attributes(), fuse.OK
 }
 

@@ -50,7 +50,7 @@ func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 	file, opened := v.Files[index], v.opened.use()
 	fs.mu.Unlock()
 	defer fs.unref(folder)
-	defer fs.unshare(opened)
+	defer opened.end()
 
 	ctx := newWaitContext(cancel, in.Pid, 0)
 	defer ctx.stop()
@@ -77,6 +77,6 @@ func (fs *filesystem) readKept(ctx context.Context, folder *node, index int, p [
 	}
 	file, reader := v.Files[index], v.reopened.use()
 	fs.mu.Unlock()
-	defer fs.unshare(reader)
+	defer reader.end()
 	return reader.value.ReadAt(ctx, file, p, offset)
 }

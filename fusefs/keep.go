@@ -58,7 +58,7 @@ func (fs *filesystem) keepIfMutable(folder *node, v *version) {
 	kept, held := v.Version, v.opened.use()
 	go func() {
 		fs.keeper.Keep(kept, stored)
-		fs.unshare(held)
+		held.end()
 		fs.unref(folder)
 	}()
 }

@@ -32,7 +32,7 @@ type filesystem struct {
 	keeping       queue // calls on the keeper that no request waits for
 	probes        queue // see probeSuspects
 
-	// mu guards the rest, and every node, version and shared. It is never held while a request waits.
+	// mu guards the rest, and every node and version. It is never held while a request waits.
 	// A method needs it held unless it handles a request, or its comment says otherwise.
 	mu       sync.Mutex
 	nodes    *nodetable.Table

@@ -67,7 +67,7 @@ func (fs *filesystem) listInAtom(r request, n *node, offset uint64) ([]fuse.DirE
 		} else if !status.Ok() && status != statusStale {
 			return nil, status
 		}
-		defer fs.unshare(opened)
+		defer opened.end()
 	}
 	fs.mu.Lock()
 	folder, dir := fs.atomFolder(n), fs.pathOf(n)

@@ -5,6 +5,7 @@ import (
 	"container/list"
 	"encoding/binary"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -72,37 +73,28 @@ func (v *version) canReopen() bool {
 }
 
 // shared counts the users of something that must be released: a version, and the requests that are reading it.
+// A user needs no lock to end its use.
 type shared[T interface{ Release() }] struct {
 	value T
-	users int
+	users atomic.Int32
 }
 
 func newShared[T interface{ Release() }](value T) *shared[T] {
-	return &shared[T]{value: value, users: 1}
+	return (&shared[T]{value: value}).use()
 }
 
 // use and end do nothing on nil.
 func (l *shared[T]) use() *shared[T] {
 	if l != nil {
-		l.users++
+		l.users.Add(1)
 	}
 	return l
 }
 
 func (l *shared[T]) end() {
-	if l == nil {
-		return
-	}
-	if l.users--; l.users == 0 {
+	if l != nil && l.users.Add(-1) == 0 {
 		l.value.Release()
 	}
-}
-
-// unshare takes fs.mu itself.
-func (fs *filesystem) unshare(l interface{ end() }) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	l.end()
 }
 
 type versionCache struct {
