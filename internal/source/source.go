@@ -159,6 +159,7 @@ func (r *BudgetReader) Refund() { r.Budget.Left.Add(r.spent) }
 var (
 	ErrBadURL       = atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
 	ErrTooLarge     = atom.Errorf(atom.OverLimit, "too large") // The caller knows which limit it was.
+	ErrUnchanged    = errors.New("unchanged")                  // The caller has that version of an archive.
 	ErrTimeout      = errors.New("timed out")
 	ErrSlowFile     = errors.New("the server answers other requests")
 	ErrUnauthorized = errors.New("the server wants other credentials, so trying again will not help")

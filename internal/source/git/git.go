@@ -15,21 +15,19 @@ import (
 	"regexp"
 	"strings"
 	"time"
+
+	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/archive"
+	"github.com/atomcache/atomcache/internal/source/web"
 )
 
 // Failures that trying again will not mend.
 var (
-	ErrNotInstalled = errors.New("the program git is not in PATH; install it, or give the source as an archive")
-	ErrRefused      = errors.New("access was refused")
-	ErrAbsent       = errors.New("no such repository or ref")
-	ErrStalled      = errors.New("git made no progress")
-	ErrTooLarge     = errors.New("the commit is too large")
-	ErrTooMany      = errors.New("the commit has too many entries")
-	ErrMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git")
-	ErrOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
-
-	// ErrUnchanged says that the ref names the commit that the caller has.
-	ErrUnchanged = errors.New("unchanged")
+	errRefused    = errors.New("access was refused")
+	errAbsent     = errors.New("no such repository or ref")
+	errMoved      = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git")
+	errOtherOwner = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
 )
 
 var (
@@ -48,37 +46,100 @@ func ValidRef(text string) bool {
 
 // Remote is a repository, and how to reach it.
 type Remote struct {
-	URL           string // as git takes it, without a password
-	Authorization string // the value of that HTTP header, if any
-	User          string // whose password to ask the credential helpers for, if any
-	CAFile        string
-	Timeout       time.Duration // without progress
-	Subdir        string        // If set, nothing outside this folder is archived.
-	MaxSize       int64         // of what is fetched
-	MaxEntries    int
+	web.Options
+	URL    string      // as git takes it, without a password
+	Server *web.Server // holds the credential, if it is reached over HTTP
+	Subdir string      // If set, nothing outside this folder is archived.
 
-	otherHeaders []string // The user's own, which go with Authorization.
+	credential
+	otherHeaders []string // The user's own, which go with authorization.
+}
+
+// credential is one way to present a source's credential. Either field may be empty.
+type credential struct {
+	authorization string // the value of that HTTP header
+	user          string // whose password to ask the credential helpers for
+}
+
+// Download fetches the commit that a ref names, without its history, and hands consume a zip of it, once for each try.
+// The zip has one top folder, and the commit as its comment. If that is the commit have, the error is source.ErrUnchanged.
+// It returns the commit that the ref named at first, so if the ref moves meanwhile, the next download is merely repeated.
+func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, _ error) {
+	for attempt := 0; ; attempt++ {
+		ways, err := r.credentials()
+		for _, r.credential = range ways {
+			if commit, err = r.archive(ctx, ref, have, consume); !errors.Is(err, errRefused) {
+				break
+			}
+		}
+		if err = classify(err); !source.IsTransient(err) || attempt >= r.Retries {
+			return commit, err
+		}
+		select {
+		case <-time.After(web.Backoff(attempt)):
+		case <-ctx.Done():
+			return "", err
+		}
+	}
+}
+
+// credentials returns the ways to try, in order.
+func (r Remote) credentials() ([]credential, error) {
+	if r.Server == nil || !r.Server.HasCredential() {
+		return []credential{{}}, nil
+	}
+	authorization, err := r.Server.Authorization()
+	if err != nil {
+		return nil, err
+	}
+	asItIs, name := credential{authorization: authorization}, r.Server.User().Username()
+	if token, isBearer := strings.CutPrefix(authorization, "Bearer "); isBearer {
+		asPassword := credential{authorization: web.BasicAuthorization("x-access-token", token)} // GitHub takes a token only so.
+		if name == "" {
+			return []credential{asItIs, asPassword}, nil
+		}
+		// GitLab's job and deploy tokens, and Bitbucket's, each go with a name.
+		return []credential{{authorization: web.BasicAuthorization(name, token)}, asItIs, asPassword}, nil
+	}
+	if _, hasPassword := r.Server.User().Password(); !hasPassword {
+		return []credential{asItIs, {user: name}}, nil // A name alone is a token, or else picks among the user's saved passwords.
+	}
+	return []credential{asItIs}, nil
+}
+
+func classify(err error) error {
+	_, typed := errors.AsType[*atom.Error](err)
+	switch {
+	case err == nil || typed || errors.Is(err, source.ErrUnchanged):
+		return err
+	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner):
+		return atom.Errorf(atom.Unreachable, "%w", err)
+	case errors.Is(err, errRefused):
+		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
+	case errors.Is(err, errAbsent):
+		return atom.Errorf(atom.Inconclusive, "%w; check the source's URL and ref, and its credential if it is private", err)
+	}
+	return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err})
 }
 
 // rawAttributes make an archive hold the bytes that were committed, whatever the user's or the repository's settings.
 const rawAttributes = "* -text -eol -ident -filter -working-tree-encoding -export-ignore -export-subst\n"
 
-// Archive fetches the commit that a ref names, without its history, and hands consume a zip of it, unless that is the
-// commit have. The zip has one top folder, and the commit as its comment. It returns the commit that the ref named at first.
-func (r Remote) Archive(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, err error) {
+// archive is one try of Download.
+func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, err error) {
 	temporary, _ := filepath.Abs(os.TempDir()) // Git runs in another folder.
 	dir, err := os.MkdirTemp(temporary, "atoms-git-")
 	if err != nil {
 		return "", fmt.Errorf("git needs a temporary folder; set TMPDIR: %w", errors.Unwrap(err))
 	}
 	defer os.RemoveAll(dir)
-	if r.Authorization != "" {
+	if r.authorization != "" {
 		r.otherHeaders = r.configuredHeaders(ctx)
 	}
 	if commit, err = r.resolve(ctx, dir, ref); err != nil {
 		return "", err
 	} else if commit != "" && commit == have {
-		return "", ErrUnchanged
+		return "", source.ErrUnchanged
 	}
 	if err := r.create(ctx, dir, commit); err != nil {
 		return "", err
@@ -132,9 +193,9 @@ func (r Remote) resolve(ctx context.Context, dir, ref string) (string, error) {
 		return "", err
 	}
 	err := r.run(ctx, dir, nil, "fetch", "--depth=1", "--no-tags", "--", r.URL, ref, absentRef)
-	if errors.Is(err, ErrAbsent) && strings.Contains(err.Error(), absentRef) {
+	if errors.Is(err, errAbsent) && strings.Contains(err.Error(), absentRef) {
 		err = nil
-	} else if errors.Is(err, ErrAbsent) && shortCommit.MatchString(ref) {
+	} else if errors.Is(err, errAbsent) && shortCommit.MatchString(ref) {
 		err = fmt.Errorf("%w; a commit must be written in full, with its 40 hex digits", err)
 	}
 	if err != nil {
@@ -156,22 +217,22 @@ func (r Remote) resolve(ctx context.Context, dir, ref string) (string, error) {
 // countEntries reads names that each end in a NUL.
 func (r Remote) countEntries(names io.Reader) error {
 	count, buffer := 0, make([]byte, 32<<10)
-	for count <= r.MaxEntries {
+	for count <= archive.MaxEntries {
 		n, err := names.Read(buffer)
 		count += bytes.Count(buffer[:n], []byte{0})
 		if err != nil && r.Subdir != "" && count <= strings.Count(r.Subdir, "/") {
-			return fmt.Errorf("%w: the commit has no folder %q, which subdir names", ErrAbsent, r.Subdir)
+			return fmt.Errorf("%w: the commit has no folder %q, which subdir names", errAbsent, r.Subdir)
 		} else if err != nil {
 			return nil // Git's exit status tells whether that was all.
 		}
 	}
-	return ErrTooMany
+	return archive.ErrTooMany
 }
 
 // configuredHeaders returns the extraHeader values that the user's settings have for the URL, except Authorization.
 func (r Remote) configuredHeaders(ctx context.Context) (headers []string) {
 	var settings []byte
-	r.Authorization = ""
+	r.authorization = ""
 	_ = r.run(ctx, "", func(out io.Reader) (err error) { // It fails if there are none.
 		settings, err = io.ReadAll(out)
 		return err

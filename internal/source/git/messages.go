@@ -44,15 +44,15 @@ var causes = []struct {
 	err     error
 	phrases []string
 }{
-	{ErrRefused, []string{
+	{errRefused, []string{
 		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
 		"Host key verification failed", "returned error: 401", "returned error: 403",
 	}},
-	{ErrAbsent, []string{
+	{errAbsent, []string{
 		"couldn't find remote ref", "not our ref", "unadvertised object", "' not found",
 		"Repository not found", "does not appear to be a git repository",
 	}},
-	{ErrMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
+	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
 // userInURL may be a token.
@@ -60,7 +60,7 @@ var userInURL = regexp.MustCompile(`://[^/\s]*@`)
 
 func (r Remote) explain(message string) error {
 	if strings.Contains(message, "safe.directory") {
-		return ErrOtherOwner // Git's own advice has the path, which is taken out below.
+		return errOtherOwner // Git's own advice has the path, which is taken out below.
 	}
 	// A local path must not reach the notes in a cache root.
 	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")

@@ -16,7 +16,10 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/schedule"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/archive"
 )
 
 const (
@@ -42,7 +45,7 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 		err = cmd.Start()
 	}
 	if errors.Is(err, exec.ErrNotFound) {
-		return ErrNotInstalled
+		return atom.Errorf(atom.Config, "the program git is not in PATH; install it, or give the source as an archive")
 	} else if err != nil {
 		return err
 	}
@@ -68,17 +71,18 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 func (r Remote) watch(ctx context.Context, cancel context.CancelCauseFunc, dir string, output *atomic.Int64) {
 	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
-	stalled := schedule.AfterFunc(r.Timeout, func() { cancel(ErrStalled) })
+	giveUp := func() { cancel(source.TimeoutError(r.Timeout)) }
+	stalled := schedule.AfterFunc(r.Timeout, giveUp)
 	defer stalled.Stop()
-	defer schedule.AfterFunc(maxDuration, func() { cancel(ErrStalled) }).Stop()
+	defer schedule.AfterFunc(maxDuration, giveUp).Stop()
 	for progress := int64(0); ctx.Err() == nil; <-ticker.C {
 		size := folderSize(dir)
 		if total := size + output.Load(); total != progress {
 			progress = total
 			stalled.Restart()
 		}
-		if size > r.MaxSize {
-			cancel(ErrTooLarge)
+		if size > archive.MaxSize {
+			cancel(archive.ErrTooLarge)
 		}
 	}
 }
@@ -111,7 +115,7 @@ func (r Remote) environment(dir string) []string {
 	})
 	env = append(env, "LC_ALL=C", "GIT_LITERAL_PATHSPECS=1", "GIT_TERMINAL_PROMPT=0", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
 	// A CI server's GIT_ASKPASS is a script that knows the password. An editor's, and git's fallbacks, would ask a person.
-	if os.Getenv("GIT_ASKPASS") == "" || os.Getenv("VSCODE_GIT_ASKPASS_MAIN") != "" || r.Authorization != "" {
+	if os.Getenv("GIT_ASKPASS") == "" || os.Getenv("VSCODE_GIT_ASKPASS_MAIN") != "" || r.authorization != "" {
 		env = append(env, "GIT_ASKPASS=")
 	}
 	if dir != "" {
@@ -123,9 +127,9 @@ func (r Remote) environment(dir string) []string {
 	settings := [][2]string{
 		{"fetch.unpackLimit", "1"}, {"gc.auto", "0"}, {"maintenance.auto", "false"}, {"core.hooksPath", os.DevNull},
 	}
-	if r.Authorization != "" {
+	if r.authorization != "" {
 		// Git adds headers up, and an empty one starts the list anew.
-		for _, header := range slices.Concat([]string{""}, r.otherHeaders, []string{"Authorization: " + r.Authorization}) {
+		for _, header := range slices.Concat([]string{""}, r.otherHeaders, []string{"Authorization: " + r.authorization}) {
 			settings = append(settings, [2]string{"http." + r.URL + ".extraHeader", header})
 		}
 		settings = append(settings, [][2]string{
@@ -135,8 +139,8 @@ func (r Remote) environment(dir string) []string {
 			{"credential.helper", ""},
 		}...)
 	}
-	if r.User != "" {
-		settings = append(settings, [2]string{"credential." + r.URL + ".username", r.User})
+	if r.user != "" {
+		settings = append(settings, [2]string{"credential." + r.URL + ".username", r.user})
 	}
 	// `git -c` hands its settings on in this variable, and they outrank all others. The user's stay, and ours come last.
 	parameters := os.Getenv("GIT_CONFIG_PARAMETERS")

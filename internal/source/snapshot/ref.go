@@ -204,7 +204,7 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 	}
 	fresh, err := s.upstream.download(ctx, req)
 	switch {
-	case have && errors.Is(err, errUnchanged):
+	case have && errors.Is(err, source.ErrUnchanged):
 		return r.kept.confirm(held, req.validator, s.Now()), nil
 	case err != nil:
 		return Handle{}, err

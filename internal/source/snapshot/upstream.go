@@ -10,7 +10,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
@@ -21,9 +20,6 @@ import (
 )
 
 const refPlaceholder = "{ref}"
-
-// errUnchanged is an Upstream's answer when the validator is still right.
-var errUnchanged = git.ErrUnchanged
 
 // Upstream gives a whole catalog as one archive. It is a URL, a file or a git repository.
 type Upstream struct {
@@ -131,7 +127,7 @@ func getArchive(ctx context.Context, server *web.Server, u *url.URL, req request
 	case r.Markup || r.WebPage:
 		return "", source.WebPageError("the archive")
 	case r.Unchanged:
-		return "", errUnchanged
+		return "", source.ErrUnchanged
 	}
 	return r.Validator.ETag + "\n" + r.Validator.LastModified, nil
 }
@@ -147,18 +143,9 @@ func IsRepository(location string) bool {
 	return gitURL.MatchString(location) || scpLike.MatchString(location)
 }
 
-// repository is a git repository, as a source of archives.
-type repository struct {
-	remote  git.Remote
-	server  *web.Server // holds the credential, if it is reached over HTTP
-	retries int
-}
-
 func repositoryUpstream(location, ref, subdir string, o web.Options) (*Upstream, error) {
 	up := &Upstream{Name: location, ref: ref, Remote: true}
-	remote := git.Remote{
-		URL: location, Subdir: subdir, CAFile: o.CAFile, Timeout: o.Timeout, MaxSize: archive.MaxSize, MaxEntries: archive.MaxEntries,
-	}
+	remote := git.Remote{URL: location, Subdir: subdir, Options: o}
 	if gitURL.MatchString(location) {
 		u, err := parseRepositoryURL(location[len("git+"):])
 		if err != nil {
@@ -168,16 +155,18 @@ func repositoryUpstream(location, ref, subdir string, o web.Options) (*Upstream,
 		case "file":
 			up.Name, up.Remote = filepath.Clean(u.Path), false
 		case "http", "https":
-			up.Server = web.New(u, o)
+			remote.Server = web.New(u, o)
 			u.User = nil
 		}
 		remote.URL = u.String()
 	}
-	up.identity = "git+" + remote.URL
+	up.identity, up.Server = "git+"+remote.URL, remote.Server
 	if ref != "HEAD" {
 		up.Name += "#" + ref
 	}
-	up.download = repository{remote, up.Server, o.Retries}.download
+	up.download = func(ctx context.Context, req request) (string, error) {
+		return remote.Download(ctx, req.ref, req.validator, req.consume)
+	}
 	return up, nil
 }
 
@@ -201,79 +190,4 @@ func parseRepositoryURL(text string) (*url.URL, error) {
 	}
 	return nil, atom.Errorf(atom.Config,
 		"a repository is git+https://host/…, git+ssh://host/…, git+file:///path or git@host:path")
-}
-
-func (r repository) download(ctx context.Context, req request) (string, error) {
-	for attempt := 0; ; attempt++ {
-		commit, err := r.withCredential(ctx, req)
-		if err = r.classify(err); !source.IsTransient(err) || attempt >= r.retries {
-			return commit, err
-		}
-		select {
-		case <-time.After(web.Backoff(attempt)):
-		case <-ctx.Done():
-			return "", err
-		}
-	}
-}
-
-// withCredential tries each way of using the source's credential, until one is not refused.
-// The commit is the validator. If the ref moves during the fetch, the next one is merely repeated.
-func (r repository) withCredential(ctx context.Context, req request) (commit string, err error) {
-	remotes, err := r.remotesToTry()
-	for _, remote := range remotes {
-		if commit, err = remote.Archive(ctx, req.ref, req.validator, req.consume); !errors.Is(err, git.ErrRefused) {
-			break
-		}
-	}
-	return commit, err
-}
-
-func (r repository) remotesToTry() ([]git.Remote, error) {
-	if r.server == nil || !r.server.HasCredential() {
-		return []git.Remote{r.remote}, nil
-	}
-	authorization, err := r.server.Authorization()
-	if err != nil {
-		return nil, err
-	}
-	withHeader, other := r.remote, r.remote
-	withHeader.Authorization = authorization
-	if token, isBearer := strings.CutPrefix(authorization, "Bearer "); isBearer {
-		other.Authorization = web.BasicAuthorization("x-access-token", token) // GitHub takes a token only as a password.
-		if name := r.server.User().Username(); name != "" {                   // GitLab's job and deploy tokens, and Bitbucket's, each go with a name.
-			named := r.remote
-			named.Authorization = web.BasicAuthorization(name, token)
-			return []git.Remote{named, withHeader, other}, nil
-		}
-		return []git.Remote{withHeader, other}, nil
-	}
-	if _, hasPassword := r.server.User().Password(); !hasPassword {
-		other.User = r.server.User().Username() // A name alone is a token, or else picks among the user's saved passwords.
-		return []git.Remote{withHeader, other}, nil
-	}
-	return []git.Remote{withHeader}, nil
-}
-
-func (r repository) classify(err error) error {
-	_, typed := errors.AsType[*atom.Error](err)
-	switch {
-	case err == nil || typed || errors.Is(err, errUnchanged):
-		return err
-	case errors.Is(err, git.ErrNotInstalled):
-		return atom.Errorf(atom.Config, "%w", err)
-	case errors.Is(err, git.ErrStalled):
-		return source.TimeoutError(r.remote.Timeout)
-	case errors.Is(err, git.ErrTooLarge):
-		return archive.ErrTooLarge
-	case errors.Is(err, git.ErrTooMany):
-		return archive.ErrTooMany
-	case errors.Is(err, git.ErrMoved), errors.Is(err, git.ErrOtherOwner):
-		return atom.Errorf(atom.Unreachable, "%w", err)
-	case errors.Is(err, git.ErrRefused):
-		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
-	case errors.Is(err, git.ErrAbsent):
-		return atom.Errorf(atom.Inconclusive, "%w; check the source's URL and ref, and its credential if it is private", err)
-	}
-	return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err})
 }
