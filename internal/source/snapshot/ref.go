@@ -197,15 +197,21 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 	}
 	received := archive.Spool{CreateFile: createFile}
 	defer received.Close() //nolint:errcheck // It was only read.
-	var revision string
-	req.consume = func(body io.Reader) (err error) {
-		revision, err = receive(&received, body, need.Progress)
+	sum := sha256.New()
+	req.consume = func(body io.Reader) error {
+		_ = received.Close() // It may hold part of an earlier try.
+		sum.Reset()
+		limited := &source.BudgetReader{Reader: body, Budget: source.NewBudget(archive.MaxSize), Progress: need.Progress}
+		_, err := io.Copy(io.MultiWriter(&received, sum), limited)
 		return err
 	}
 	fresh, err := s.upstream.download(ctx, req)
+	revision := fmt.Sprintf("%x", sum.Sum(nil))
 	switch {
 	case have && errors.Is(err, source.ErrUnchanged):
 		return r.kept.confirm(held, req.validator, s.Now()), nil
+	case errors.Is(err, source.ErrTooLarge):
+		return Handle{}, archive.ErrTooLarge
 	case err != nil:
 		return Handle{}, err
 	case have && revision == held.Revision:
@@ -217,15 +223,4 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 		return Handle{}, err
 	}
 	return r.kept.replace(packed, fresh, s.Now())
-}
-
-// receive replaces what the spool holds, and returns its digest.
-func receive(spool *archive.Spool, body io.Reader, progress func(int64)) (string, error) {
-	_ = spool.Close()
-	sum := sha256.New()
-	_, err := io.Copy(io.MultiWriter(spool, sum), &source.BudgetReader{Reader: body, Budget: source.NewBudget(archive.MaxSize), Progress: progress})
-	if errors.Is(err, source.ErrTooLarge) {
-		return "", archive.ErrTooLarge
-	}
-	return fmt.Sprintf("%x", sum.Sum(nil)), err
 }

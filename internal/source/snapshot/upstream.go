@@ -3,7 +3,6 @@ package snapshot
 import (
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"net/url"
 	"path/filepath"
@@ -96,10 +95,7 @@ func archiveUpstream(location, ref string, o web.Options) (*Upstream, error) {
 			return getArchive(ctx, up.Server, u, req)
 		}
 		// There is no validator. Reading a local file costs little, and its digest tells whether it has changed.
-		if err = disk.ReadFile(ctx, u.Path, archive.MaxSize, req.consume); errors.Is(err, source.ErrTooLarge) {
-			err = archive.ErrTooLarge
-		}
-		return "", err
+		return "", disk.ReadFile(ctx, u.Path, archive.MaxSize, req.consume)
 	}
 	return up, nil
 }
@@ -117,8 +113,6 @@ func getArchive(ctx context.Context, server *web.Server, u *url.URL, req request
 		Packed: true, MaxSize: archive.MaxSize,
 	}, req.consume)
 	switch {
-	case errors.Is(err, source.ErrTooLarge):
-		return "", archive.ErrTooLarge
 	case atom.KindOf(err) == atom.NotFound:
 		return "", atom.Errorf(atom.NotFound,
 			"%w for the archive; check the source's URL and ref, and its credential if it is private", err)
