@@ -3,10 +3,10 @@ package archive
 import (
 	"bytes"
 	"errors"
-	"io/fs"
 	"os"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 )
 
 const (
@@ -74,10 +74,7 @@ func (s *Spool) writeError(err error) error {
 	if err == nil {
 		return nil
 	}
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
-	}
-	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; make room in the cache root or TMPDIR", err)
+	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; make room in the cache root or TMPDIR", source.WithoutPath(err))
 }
 
 // ReadAt implements io.ReaderAt.

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 )
 
 // candidate is a file that may describe an atom, with what its path says.
@@ -126,7 +127,7 @@ func (c *Contents) filesBelow(files fs.FS, a Location) (names []string, err erro
 	err = fs.WalkDir(files, a.Folder, func(name string, entry fs.DirEntry, err error) error {
 		switch {
 		case err != nil:
-			return withoutPath(err)
+			return source.WithoutPath(err)
 		case len(names) > atom.MaxFiles:
 			return fs.SkipAll // That is enough to refuse the atom.
 		case entry.IsDir() && atom.IsLitter(entry.Name()):

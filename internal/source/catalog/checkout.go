@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 )
 
 const (
@@ -111,7 +112,7 @@ func (c *Checkout) Scan(ctx context.Context, files fs.FS, catalog string) Conten
 	s.header = func(name string) (header, error) {
 		info, err := fs.Lstat(files, name)
 		if err != nil {
-			return header{}, withoutPath(err)
+			return header{}, source.WithoutPath(err)
 		}
 		version := fileVersion{name, info.Size(), info.ModTime().UnixNano()}
 		h, parsed := c.headers[version]

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/text/printable"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 )
@@ -110,13 +111,13 @@ func readHeader(files fs.FS, name string) (header, error) {
 func readText(files fs.FS, name string, limit int) (string, error) {
 	file, err := files.Open(name)
 	if err != nil {
-		return "", withoutPath(err)
+		return "", source.WithoutPath(err)
 	}
 	defer file.Close()
 	data, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
 	switch {
 	case err != nil:
-		return "", withoutPath(err)
+		return "", source.WithoutPath(err)
 	case len(data) > limit:
 		return "", fmt.Errorf("the file is over the limit of %d MiB; move its bulk to another file", limit>>20)
 	case atom.IsLFSPointer(data):
@@ -130,13 +131,6 @@ func readText(files fs.FS, name string, limit int) (string, error) {
 		err = errors.New("the file is empty")
 	}
 	return text, err
-}
-
-func withoutPath(err error) error {
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return pathErr.Err
-	}
-	return err
 }
 
 type yamlTable struct{ value yamlValue }

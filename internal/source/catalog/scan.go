@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 )
 
 // extensions are in the order in which they are preferred as an atom's asset.
@@ -97,7 +98,7 @@ func (s *scan) list(folder string) []fs.DirEntry {
 	}
 	entries, err := s.readDir(folder)
 	if err != nil && folder != "." { // The top folders can be reached without that.
-		s.hides(folder, fmt.Errorf("the folder cannot be read: %w", withoutPath(err)))
+		s.hides(folder, fmt.Errorf("the folder cannot be read: %w", source.WithoutPath(err)))
 	}
 	return slices.DeleteFunc(entries, func(e fs.DirEntry) bool {
 		return strings.HasPrefix(e.Name(), ".") || atom.IsLitter(e.Name())
