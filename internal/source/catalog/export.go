@@ -87,7 +87,7 @@ func ParseExport(catalog string, data []byte) (entries []Entry, err error) {
 			element.Slug = path.Base(path.Dir(element.File))
 		}
 		if id, err := atom.ParseID(catalog + "/" + element.Class + "/" + element.Slug); err == nil {
-			lifecycle, _ := atom.ParseLifecycle(element.text("lifecycle"))
+			lifecycle, _ := atom.ParseLifecycle(element.String("lifecycle"))
 			entries = append(entries, Entry{id, lifecycle, aboutIn(&element.jsonFields)})
 		}
 	}

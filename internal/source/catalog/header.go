@@ -41,18 +41,18 @@ type header struct {
 	needsYAML4                           bool
 }
 
-// table is the keys at one level of a file.
+// table is the keys at one level of a file. A tomlfile.Table is one.
 type table interface {
-	has(key string) bool
-	text(key string) string
-	texts(key string) []string
+	Has(key string) bool
+	String(key string) string
+	Strings(key string) []string
 }
 
 // firstText looks for each of keys in one table after another.
 func firstText(tables []table, keys ...string) string {
 	for _, t := range tables {
 		for _, key := range keys {
-			if text := t.text(key); text != "" {
+			if text := t.String(key); text != "" {
 				return text
 			}
 		}
@@ -69,7 +69,7 @@ func aboutIn(tables ...table) (about About) {
 	about.Description = oneLine(firstText(tables, "description", "summary"), maxAboutSize)
 	room := maxAboutSize
 	for _, t := range tables {
-		for _, tag := range append(t.texts("tags"), strings.Split(t.text("tags"), ",")...) {
+		for _, tag := range append(t.Strings("tags"), strings.Split(t.String("tags"), ",")...) {
 			if tag = oneLine(tag, room); tag != "" {
 				about.Tags, room = append(about.Tags, tag), room-len(tag)
 			}
@@ -84,9 +84,9 @@ func newHeader(top, meta table) header {
 	tidy := func(value string) string {
 		return strings.Clone(printable.Clip(strings.TrimSpace(value), maxValueSize))
 	}
-	inEither := func(key string) bool { return top.has(key) || meta.has(key) }
+	inEither := func(key string) bool { return top.Has(key) || meta.Has(key) }
 	return header{
-		id: tidy(top.text("id")), version: tidy(firstText(both, "version")), lifecycle: tidy(firstText(both, "lifecycle")),
+		id: tidy(top.String("id")), version: tidy(firstText(both, "version")), lifecycle: tidy(firstText(both, "lifecycle")),
 		supersededBy: tidy(firstText(both, "superseded_by", "supersededBy")), about: aboutIn(both...),
 		likeAnAtom:   slices.ContainsFunc([]string{"id", "version", "lifecycle", "name", "description"}, inEither),
 		hasLifecycle: inEither("lifecycle"),
@@ -135,9 +135,9 @@ func readText(files fs.FS, name string, limit int) (string, error) {
 
 type yamlTable struct{ value yamlValue }
 
-func (t yamlTable) has(key string) bool       { return t.value.get(key).node != nil }
-func (t yamlTable) text(key string) string    { return t.value.get(key).text() }
-func (t yamlTable) texts(key string) []string { return t.value.get(key).texts() }
+func (t yamlTable) Has(key string) bool         { return t.value.get(key).node != nil }
+func (t yamlTable) String(key string) string    { return t.value.get(key).text() }
+func (t yamlTable) Strings(key string) []string { return t.value.get(key).texts() }
 
 func yamlHeader(text string) (header, error) {
 	document, needsV4, err := parseYAML(text)
@@ -146,22 +146,16 @@ func yamlHeader(text string) (header, error) {
 	return h, err
 }
 
-type tomlTable struct{ tomlfile.Table }
-
-func (t tomlTable) has(key string) bool       { return t.Has(key) }
-func (t tomlTable) text(key string) string    { return t.String(key) }
-func (t tomlTable) texts(key string) []string { return t.Strings(key) }
-
 func tomlHeader(text string, isManifest bool) (header, error) {
 	top, err := tomlfile.Parse("the file", []byte(text), 2*maxParsedSize) // UTF-16 may have grown.
 	if err != nil {
 		return header{}, err
 	}
 	top = top.Lenient()
-	h := newHeader(tomlTable{top}, tomlTable{top.Table("meta")})
-	if tables := []table{tomlTable{top}}; isManifest { // Its table for these has any name.
+	h := newHeader(top, top.Table("meta"))
+	if tables := []table{top}; isManifest { // Its table for these has any name.
 		for _, key := range top.Keys() {
-			tables = append(tables, tomlTable{top.Table(key)})
+			tables = append(tables, top.Table(key))
 		}
 		h.about = aboutIn(tables...)
 	}
@@ -199,10 +193,10 @@ func (f *jsonFields) raw(key string) json.RawMessage {
 	return values[slices.Index(keys[:], key)]
 }
 
-func (f *jsonFields) has(key string) bool { return f.raw(key) != nil }
+func (f *jsonFields) Has(key string) bool { return f.raw(key) != nil }
 
-// text gives a string's value or a number's digits, and "" for all else.
-func (f *jsonFields) text(key string) (text string) {
+// String gives a string's value or a number's digits, and "" for all else.
+func (f *jsonFields) String(key string) (text string) {
 	var number json.Number
 	if raw := f.raw(key); raw != nil && json.Unmarshal(raw, &text) != nil && json.Unmarshal(raw, &number) == nil {
 		return number.String()
@@ -210,7 +204,7 @@ func (f *jsonFields) text(key string) (text string) {
 	return text
 }
 
-func (f *jsonFields) texts(key string) (texts []string) {
+func (f *jsonFields) Strings(key string) (texts []string) {
 	if raw := f.raw(key); raw != nil && len(raw) <= maxParsedSize {
 		_ = json.Unmarshal(raw, &texts) // Elements of another type stay empty.
 	}
