@@ -109,21 +109,17 @@ func (s *Set) Omissions() (omissions []fetch.Omission) {
 	return omissions
 }
 
+// sortMembers is stable, so at one priority a configured mirror stays ahead of those that sources name later.
 func (s *Set) sortMembers() {
 	slices.SortStableFunc(s.members, func(a, b *member) int {
-		if a.Canonical || b.Canonical {
-			return compareBools(b.Canonical, a.Canonical)
+		switch {
+		case a.Canonical && b.Canonical:
+			return 0
+		case a.Canonical:
+			return -1
+		case b.Canonical:
+			return 1
 		}
-		return cmp.Or(cmp.Compare(a.Priority, b.Priority), compareBools(a.namedBy != nil, b.namedBy != nil))
+		return cmp.Compare(a.Priority, b.Priority)
 	})
-}
-
-func compareBools(a, b bool) int {
-	switch {
-	case a == b:
-		return 0
-	case a:
-		return 1
-	}
-	return -1
 }
