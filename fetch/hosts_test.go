@@ -11,6 +11,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/catalog"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -29,7 +30,7 @@ func TestAnyAnswerForAbsentPathsFailsNoGuess(t *testing.T) {
 			return !origin.Has(r.URL.Path) && Answer(status, "no")(w, r)
 		})
 		files := origin.Publish(id, Simple(id, atom.Published, "text"))
-		origin.Put("cat/"+indexPath, `[{"class": "k", "slug": "s@1.0.0", "lifecycle": "Retired"}]`)
+		origin.Put("cat/"+catalog.ExportPath, `[{"class": "k", "slug": "s@1.0.0", "lifecycle": "Retired"}]`)
 		auto := newSource(Options{URL: origin.URL})
 		Equal(t, "index", Must(auto.List(t.Context())), []Listed{{ID("cat/k/s@1.0.0"), atom.Retired}})
 		got, result, err := get(t, auto, Request{})

@@ -17,13 +17,13 @@ func TestCatalogIndex(t *testing.T) {
 	_, err := sourceAt(origin.URL).Index(t.Context())
 	Refused(t, err, atom.NotFound)
 	for form, text := range Saved(sampleIndex) {
-		origin.Put(indexPath, text)
+		origin.Put(catalog.ExportPath, text)
 		Equal(t, form, Must(sourceAt(origin.URL).Index(t.Context())), []atom.ID{ID("cat/rfc/a@2.0.0"), ID("cat/rfc/b@1.0.0")})
 	}
-	origin.Put(indexPath, "["+strings.Repeat("{},", catalog.MaxExportEntries)+"{}]")
+	origin.Put(catalog.ExportPath, "["+strings.Repeat("{},", catalog.MaxExportEntries)+"{}]")
 	_, err = sourceAt(origin.URL).Index(t.Context())
 	Refused(t, err, atom.OverLimit, "entries")
-	origin.Put(indexPath, sampleIndex[:len(sampleIndex)-1])
+	origin.Put(catalog.ExportPath, sampleIndex[:len(sampleIndex)-1])
 	_, err = sourceAt(origin.URL).Index(t.Context())
 	Refused(t, err, atom.Invalid)
 	origin.Break(Endless)

@@ -210,7 +210,7 @@ func (s *serverSource) givesAnything(ctx context.Context, req Request) bool {
 	}
 	return slices.ContainsFunc(append(s.indexPaths(), source.MirrorsPath), func(name string) bool {
 		ignore := func(io.Reader) error { return nil }
-		r, err := s.server.Get(ctx, source.Query{Path: name, NoCache: true, MaxSize: maxIndexSize}, ignore)
+		r, err := s.server.Get(ctx, source.Query{Path: name, NoCache: true, MaxSize: catalog.MaxExportSize}, ignore)
 		return err == nil && !r.Markup && !r.WebPage
 	})
 }
@@ -219,3 +219,31 @@ func (s *serverSource) readFile(ctx context.Context, q source.Query) ([]byte, er
 	data, _, err := source.ReadSmall(ctx, s.server, q)
 	return data, err
 }
+
+// indexPaths returns where a server may have its index.
+func (s *serverSource) indexPaths() []string {
+	if layout := s.layout.get(); layout == catalog.Auto || layout == catalog.Cache {
+		return []string{catalog.ExportPath, s.catalog + "/" + catalog.ExportPath}
+	}
+	return []string{catalog.ExportPath}
+}
+
+func (s *serverSource) list(ctx context.Context, _ bool) (listed []catalog.Entry, failure error) {
+	for _, name := range s.indexPaths() {
+		data, _, err := source.ReadSmall(ctx, s.server, source.Query{Path: name, Revalidate: true, MaxSize: catalog.MaxExportSize})
+		switch err = source.AboutOptional(err); atom.KindOf(err) {
+		case "":
+			listed, err = catalog.ParseExport(s.catalog, data)
+			if atom.KindOf(err) != atom.Invalid { // A host may give some fixed text for any path.
+				return listed, err
+			}
+		case atom.NotFound, atom.Inconclusive:
+		default:
+			return nil, err
+		}
+		failure = moreTelling(failure, err)
+	}
+	return nil, failure
+}
+
+func (s *serverSource) omissions() []catalog.Finding { return nil }
