@@ -11,11 +11,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/atomcache/atomcache/internal/source"
-
 	"golang.org/x/sync/errgroup"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/web"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -53,8 +53,9 @@ type arrival struct {
 }
 
 func newDownload(from source.Files, req Request, folder string) *download {
+	_, remote := from.(*web.Server)
 	return &download{
-		origin: from, req: req, folder: folder, budget: source.NewBudget(req.MaxSize),
+		origin: from, remote: remote, req: req, folder: folder, budget: source.NewBudget(req.MaxSize),
 		files: map[string]arrival{}, absent: map[string]bool{},
 	}
 }

@@ -59,7 +59,8 @@ func Place(dir string, id atom.ID) (top string, layout Layout, ok bool) {
 func Folders(top fs.FS, catalogName string) map[string]atom.ID {
 	folders := map[string]atom.ID{}
 	for _, layout := range publishersLayouts {
-		for _, found := range catalog.Folders(layout, top, catalogName) {
+		atoms, _ := catalog.Folders(layout, top, catalogName)
+		for _, found := range atoms {
 			folders[found.Folder] = found.ID
 		}
 	}

@@ -60,13 +60,7 @@ func (s *serverSource) download(ctx context.Context, req Request) (Result, error
 	if err != nil {
 		return Result{}, err
 	}
-	return s.newDownload(req, found.folder).run(ctx, found)
-}
-
-func (s *serverSource) newDownload(req Request, folder string) *download {
-	d := newDownload(s.server, req, folder)
-	d.remote = true
-	return d
+	return newDownload(s.server, req, found.folder).run(ctx, found)
 }
 
 func (s *serverSource) locate(ctx context.Context, id atom.ID) (located, error) {
@@ -119,7 +113,7 @@ func (s *serverSource) downloadExact(ctx context.Context, req Request) (Result, 
 	}
 	attempts := map[catalog.Layout]attempt{}
 	for _, layout := range layouts {
-		d := s.newDownload(req, catalog.Folder(layout, req.ID))
+		d := newDownload(s.server, req, catalog.Folder(layout, req.ID))
 		if len(layouts) > 1 {
 			d.chosen, d.choiceWait = make(chan struct{}), s.layoutWait
 		}

@@ -48,13 +48,8 @@ func Folder(l Layout, id atom.ID) string {
 }
 
 // Folders returns those in a fixed layout that hold a manifest, each with the ID that its path stands for.
-func Folders(l Layout, files fs.FS, catalog string) []Location {
-	found, _ := folders(l, files, catalog)
-	return found
-}
-
-// folders also tells of those that were meant to be an atom's, and are not.
-func folders(l Layout, files fs.FS, catalog string) (found []Location, strays []Finding) {
+// It also tells of those that were meant to be an atom's, and are not.
+func Folders(l Layout, files fs.FS, catalog string) (found []Location, strays []Finding) {
 	names, _ := fs.Glob(files, Folder(l, atom.ID{Catalog: catalog, Class: "*", Slug: "*", Version: "*"})) // It fails only for a bad pattern.
 	for _, name := range names {
 		parts := strings.Split(name, "/")
@@ -111,7 +106,7 @@ func (f Finder) Find(ctx context.Context, files fs.FS) Contents {
 		if len(found.Index) > 0 && !isCatalog {
 			break
 		}
-		entries, strays := folders(layout, files, f.Catalog)
+		entries, strays := Folders(layout, files, f.Catalog)
 		found.Findings = append(found.Findings, slices.DeleteFunc(strays, func(stray Finding) bool { return claimed[stray.Path] })...)
 		for i := 0; i < len(entries) && ctx.Err() == nil; i++ {
 			entry := entries[i]
