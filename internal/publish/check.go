@@ -166,8 +166,6 @@ func (f *folder) straySuccessors() (problems Problems) {
 			}
 		}
 	}
-	if top, err := f.table(); err == nil {
-		search(top, 0)
-	}
+	search(f.top, 0)
 	return problems
 }

@@ -38,6 +38,7 @@ type Outcome struct {
 type folder struct {
 	dir         string
 	saved, data []byte
+	top         tomlfile.Table // of data
 	manifest    *atom.Manifest
 	hash        string // as written, so perhaps a placeholder such as "TODO"
 
@@ -77,8 +78,8 @@ func (f *folder) edit(data []byte, err error) error {
 		return atom.Errorf(atom.Invalid, "%s: %w", atom.ManifestName, err)
 	}
 	f.data, f.hash = data, ""
-	if top, err := f.table(); err == nil {
-		f.hash = strings.TrimSpace(top.String(hashKey))
+	if f.top, err = tomlfile.Parse(atom.ManifestName, data, atom.MaxManifestSize); err == nil { // ParseManifest reports a failure.
+		f.hash = strings.TrimSpace(f.top.String(hashKey))
 	}
 	// A placeholder is let through, as a hash that differs.
 	if f.hash != "" && !f.hashed() {
@@ -88,10 +89,6 @@ func (f *folder) edit(data []byte, err error) error {
 	}
 	f.manifest, err = atom.ParseManifest(data)
 	return err
-}
-
-func (f *folder) table() (tomlfile.Table, error) {
-	return tomlfile.Parse(atom.ManifestName, f.data, atom.MaxManifestSize)
 }
 
 func (f *folder) hashed() bool { return new(atom.Digest).UnmarshalText([]byte(f.hash)) == nil }

@@ -33,7 +33,7 @@ func Publish(dir string, key *Key) (Outcome, error) {
 	defer atomicfile.LockFolder(c.top)()
 	indexed, _ := c.readIndex() // Without an index, the manifest alone says what has been published.
 	fresh := !f.frozen() || indexed.isNextVersion(f.manifest.ID)
-	undeclared := f.undeclared()
+	undeclared, signatures := f.undeclared(), f.manifest.Signatures
 	if err := f.prepare(fresh, indexed[f.manifest.ID].Lifecycle.Released()); err != nil {
 		return Outcome{}, err
 	}
@@ -66,7 +66,7 @@ func Publish(dir string, key *Key) (Outcome, error) {
 		paths[i] = f.path(name)
 	}
 	outcome.Warnings = slices.Concat(
-		warnings, spoiledNames(paths, dir), f.lostSigners(), f.doubtfulSigners(indexed[f.manifest.ID].Lifecycle, signedBy))
+		warnings, spoiledNames(paths, dir), f.lostSigners(signatures), f.doubtfulSigners(indexed[f.manifest.ID].Lifecycle, signedBy))
 	return outcome, save(f.change(), index)
 }
 
@@ -169,12 +169,8 @@ func wholeSigners(m *atom.Manifest) (ids []string) {
 }
 
 // lostSigners warns of each key whose signatures the edits have made void.
-func (f *folder) lostSigners() (warnings []string) {
-	saved := folder{dir: f.dir}
-	if err := saved.edit(f.saved, nil); err != nil {
-		return nil
-	}
-	for _, signature := range saved.manifest.Signatures {
+func (f *folder) lostSigners(before []atom.Signature) (warnings []string) {
+	for _, signature := range before {
 		if !slices.Contains(f.manifest.Signatures, signature) && !slices.Contains(wholeSigners(f.manifest), signature.KeyID) {
 			warnings = append(warnings, signature.KeyID+" signed an earlier state of the atom, and must run `atoms sign --force`")
 		}

@@ -85,11 +85,9 @@ func (f *folder) sign(id string, private sign.PrivateKey) error {
 
 // signaturesKey keeps the manifest's own spelling, since readers take only one of two.
 func (f *folder) signaturesKey() string {
-	if top, err := f.table(); err == nil {
-		for _, key := range top.Keys() {
-			if strings.ToLower(key) == "signatures" {
-				return key
-			}
+	for _, key := range f.top.Keys() {
+		if strings.ToLower(key) == "signatures" {
+			return key
 		}
 	}
 	return "signatures"
@@ -97,17 +95,13 @@ func (f *folder) signaturesKey() string {
 
 // removeSignatures removes the [[signatures]] and [signature.<key>] tables that drop chooses.
 func (f *folder) removeSignatures(drop func(signer, covers string) bool) error {
-	top, err := f.table()
-	if err != nil {
-		return err
-	}
 	var paths [][]string
-	for i, table := range top.Tables("signatures") {
+	for i, table := range f.top.Tables("signatures") {
 		if drop(table.String("signer_key_id"), strings.ToLower(table.String("covers"))) {
 			paths = append(paths, []string{"signatures", strconv.Itoa(i)})
 		}
 	}
-	for _, signer := range top.Table("signature").Keys() {
+	for _, signer := range f.top.Table("signature").Keys() {
 		if drop(signer, "") {
 			paths = append(paths, []string{"signature", strings.ToLower(signer)})
 		}
