@@ -82,11 +82,12 @@ func pinManifest(data []byte) (*ManifestPin, atom.Lifecycle, error) {
 	if err != nil {
 		return nil, "", err
 	}
-	unsigned, err := tomlfile.Without(data, isSignature)
+	top, _ := tomlfile.Parse(atom.ManifestName, data, atom.MaxManifestSize) // It fails only if ParseManifest does.
+	unsigned, err := top.Without(isSignature)
 	if err != nil {
 		return nil, "", atom.Errorf(atom.Invalid, "%s: %w", atom.ManifestName, err)
 	}
-	undeprecated, err := tomlfile.Without(data, func(path []string, header bool) bool {
+	undeprecated, err := top.Without(func(path []string, header bool) bool {
 		return isSignature(path, header) || (!header && isDeprecation(path))
 	})
 	if err != nil {
@@ -96,7 +97,7 @@ func pinManifest(data []byte) (*ManifestPin, atom.Lifecycle, error) {
 	for _, s := range m.Signatures {
 		pin.Signatures = append(pin.Signatures, sha256.Sum256(fmt.Appendf(nil, "%q %q %q", s.KeyID, s.Algorithm, s.Value)))
 	}
-	tables, _ := tomlfile.Dropped(data, isSignature) // It fails only if Without does.
+	tables, _ := top.Dropped(isSignature) // It fails only if Without does.
 	for _, table := range tables {
 		pin.SignatureTables = append(pin.SignatureTables, sha256.Sum256([]byte(table)))
 	}

@@ -25,7 +25,11 @@ func Statement(c Content) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	unsigned, err := tomlfile.Without(manifest, isSignature)
+	top, err := tomlfile.Parse(atom.ManifestName, manifest, atom.MaxManifestSize)
+	if err != nil {
+		return nil, atom.Errorf(atom.Invalid, "%w", err)
+	}
+	unsigned, err := top.Without(isSignature)
 	if err != nil {
 		return nil, atom.Errorf(atom.Invalid, "%s: %w", atom.ManifestName, err)
 	}
@@ -43,7 +47,7 @@ func Statement(c Content) ([]byte, error) {
 	return statement, nil
 }
 
-// isSignature chooses the [[signatures]] and [signature.<key>] tables for tomlfile.Without. A key directly under
+// isSignature chooses the [[signatures]] and [signature.<key>] tables for Table.Without. A key directly under
 // [signature] is no part of a signature: a manifest may declare files there, as in any other top-level table.
 func isSignature(path []string, header bool) bool {
 	if path[0] != "signatures" && path[0] != "signature" {

@@ -7,7 +7,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/text/atomicfile"
-	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -49,7 +48,7 @@ func (f *folder) rehash() error {
 	if err != nil {
 		return err
 	}
-	return f.edit(tomlfile.SetString(f.data, hashKey, sum.String(), "version"))
+	return f.edit(f.top.SetString(hashKey, sum.String(), "version"))
 }
 
 // frozen reports whether readers may hold the atom to the files that it had when it was hashed.

@@ -83,7 +83,7 @@ func (f *folder) edit(data []byte, err error) error {
 	}
 	// A placeholder is let through, as a hash that differs.
 	if f.hash != "" && !f.hashed() {
-		if data, err = tomlfile.SetString(data, hashKey, "", "version"); err != nil {
+		if data, err = f.top.SetString(hashKey, "", "version"); err != nil {
 			return err
 		}
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/atomcache/atomcache/fetch"
 	scanner "github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/text/atomicfile"
-	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -106,7 +105,7 @@ func (f *folder) prepare(fresh, indexedAsReleased bool) error {
 	}
 	// A hidden file may be a secret, so it is left for check to report.
 	if names := slices.DeleteFunc(f.undeclared(), isHidden); len(names) > 0 {
-		if err := f.edit(tomlfile.AddStrings(f.data, "files", names, "lifecycle")); err != nil {
+		if err := f.edit(f.top.AddStrings("files", names, "lifecycle")); err != nil {
 			return err
 		}
 	}
@@ -116,7 +115,7 @@ func (f *folder) prepare(fresh, indexedAsReleased bool) error {
 		}
 	}
 	if f.manifest.Lifecycle == atom.Draft {
-		if err := f.edit(tomlfile.SetString(f.data, "lifecycle", string(atom.Published), "version")); err != nil {
+		if err := f.edit(f.top.SetString("lifecycle", string(atom.Published), "version")); err != nil {
 			return err
 		}
 	}

@@ -12,7 +12,6 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/publish/keystore"
 	"github.com/atomcache/atomcache/internal/text/atomicfile"
-	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -63,7 +62,7 @@ func (f *folder) sign(id string, private sign.PrivateKey) error {
 	}
 	add := func(covers string, message []byte, context string) error {
 		value := private.Scheme().Sign(private, message, &sign.SignatureOpts{Context: context})
-		return f.edit(tomlfile.Append(f.data, fmt.Sprintf("[[%s]]\nalgorithm = %q\nsigner_key_id = %q\ncovers = %q\nsignature = %q\n",
+		return f.edit(f.top.Append(fmt.Sprintf("[[%s]]\nalgorithm = %q\nsigner_key_id = %q\ncovers = %q\nsignature = %q\n",
 			f.signaturesKey(), private.Scheme().Name(), id, covers, base64.StdEncoding.EncodeToString(value))))
 	}
 	if f.hash != "" {
@@ -106,7 +105,7 @@ func (f *folder) removeSignatures(drop func(signer, covers string) bool) error {
 			paths = append(paths, []string{"signature", strings.ToLower(signer)})
 		}
 	}
-	return f.edit(tomlfile.RemoveTables(f.data, func(path []string) bool {
+	return f.edit(f.top.RemoveTables(func(path []string) bool {
 		return slices.ContainsFunc(paths, func(chosen []string) bool { return slices.Equal(chosen, path) })
 	}))
 }

@@ -6,28 +6,22 @@ import (
 	"strings"
 )
 
-// The functions of this file keep every byte that they need not change, the encoding and the line endings too.
+// The edits of this file return the whole document. They keep every byte that they need not change, the encoding and
+// the line endings too.
 
-// SetString returns data with one top-level string changed, or added on a line after the
-// top-level string called after.
-func SetString(data []byte, key, value, after string) ([]byte, error) {
-	text, err := Text(data)
-	if err != nil {
-		return nil, err
-	}
+// SetString changes one top-level string, or adds it on a line after the top-level string called after.
+func (t Table) SetString(key, value, after string) ([]byte, error) {
+	text := t.doc.text
 	if start, end := stringAt(text, key); end > 0 {
-		return encodeLike(data, text[:start]+strconv.Quote(value)+text[end:])
+		return t.doc.encode(text[:start] + strconv.Quote(value) + text[end:])
 	}
-	return insertAfter(data, text, after, key+" = "+strconv.Quote(value))
+	return t.doc.insertAfter(after, key+" = "+strconv.Quote(value))
 }
 
-// AddStrings returns data with values at the start of a top-level array, which is added, if need be,
+// AddStrings puts values at the start of a top-level array, which is added, if need be,
 // after the top-level string called after.
-func AddStrings(data []byte, key string, values []string, after string) ([]byte, error) {
-	text, err := Text(data)
-	if err != nil {
-		return nil, err
-	}
+func (t Table) AddStrings(key string, values []string, after string) ([]byte, error) {
+	text := t.doc.text
 	var quoted []string
 	for _, value := range values {
 		quoted = append(quoted, strconv.Quote(value))
@@ -37,37 +31,34 @@ func AddStrings(data []byte, key string, values []string, after string) ([]byte,
 	start := valueAt(text, key)
 	switch {
 	case start == 0 && len(inOneLine) <= 80:
-		return insertAfter(data, text, after, key+" = ["+inOneLine+"]")
+		return t.doc.insertAfter(after, key+" = ["+inOneLine+"]")
 	case start == 0:
-		return insertAfter(data, text, after, key+" = ["+oneToALine+"\n]")
+		return t.doc.insertAfter(after, key+" = ["+oneToALine+"\n]")
 	case text[start] != '[':
 		return nil, fmt.Errorf("%s must be an array, such as [%s]", key, quoted[0])
 	}
 	head, tail := text[:start+1], text[start+1:]
 	switch {
 	case strings.HasPrefix(tail, "]"):
-		return encodeLike(data, head+inOneLine+tail)
+		return t.doc.encode(head + inOneLine + tail)
 	case strings.HasPrefix(tail, newline(text)):
-		return encodeLike(data, head+strings.ReplaceAll(oneToALine, "\n", newline(text))+tail)
+		return t.doc.encode(head + strings.ReplaceAll(oneToALine, "\n", newline(text)) + tail)
 	}
-	return encodeLike(data, head+inOneLine+", "+tail)
+	return t.doc.encode(head + inOneLine + ", " + tail)
 }
 
-// Append returns data with a blank line and lines at its end.
-func Append(data []byte, lines string) ([]byte, error) {
-	text, err := Text(data)
-	if err != nil {
-		return nil, err
-	}
+// Append adds a blank line and lines at the end.
+func (t Table) Append(lines string) ([]byte, error) {
+	text := t.doc.text
 	if !strings.HasSuffix(text, "\n") {
 		lines = "\n" + lines
 	}
-	return encodeLike(data, text+strings.ReplaceAll("\n"+lines, "\n", newline(text)))
+	return t.doc.encode(text + strings.ReplaceAll("\n"+lines, "\n", newline(text)))
 }
 
 // RemoveTables undoes Append for the tables that drop chooses, by paths as Without gives them. Comments stay.
-func RemoveTables(data []byte, drop func(path []string) bool) ([]byte, error) {
-	sections, err := split(data)
+func (t Table) RemoveTables(drop func(path []string) bool) ([]byte, error) {
+	sections, err := t.doc.split()
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +80,7 @@ func RemoveTables(data []byte, drop func(path []string) bool) ([]byte, error) {
 	for _, s := range kept {
 		text.WriteString(s.text)
 	}
-	return encodeLike(data, text.String())
+	return t.doc.encode(text.String())
 }
 
 func newline(text string) string {
@@ -99,14 +90,15 @@ func newline(text string) string {
 	return "\n"
 }
 
-func insertAfter(data []byte, text, after, lines string) ([]byte, error) {
+func (d *document) insertAfter(after, lines string) ([]byte, error) {
+	text := d.text
 	_, end := stringAt(text, after)
 	if end == 0 {
 		return nil, fmt.Errorf("there is no top-level string %q to put a key after", after)
 	}
 	rest := scanner{text: text, at: end}
 	rest.skipUntil("\r\n")
-	return encodeLike(data, text[:rest.at]+strings.ReplaceAll("\n"+lines, "\n", newline(text))+text[rest.at:])
+	return d.encode(text[:rest.at] + strings.ReplaceAll("\n"+lines, "\n", newline(text)) + text[rest.at:])
 }
 
 // valueAt returns the offset of a top-level key's value, or 0. Like Table, it prefers the key in exactly this case.

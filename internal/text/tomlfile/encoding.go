@@ -56,18 +56,14 @@ func Text(data []byte) (string, error) {
 	return string(bytes.TrimLeft(data, "\ufeff")), nil
 }
 
-// encodeLike saves text as the file original is saved.
-func encodeLike(original []byte, text string) ([]byte, error) {
-	decoded, err := Text(original)
-	if err != nil {
-		return nil, err
-	}
-	enc, wide := encodingOf(original)
+// encode saves text as the document is saved.
+func (d *document) encode(text string) ([]byte, error) {
+	enc, wide := encodingOf(d.data)
 	if !wide {
-		marks := original[:len(original)-len(decoded)]
+		marks := d.data[:len(d.data)-len(d.text)]
 		return slices.Concat(marks, []byte(text)), nil
 	}
-	if again, err := enc.NewEncoder().String(decoded); err != nil || again != string(original) {
+	if again, err := enc.NewEncoder().String(d.text); err != nil || again != string(d.data) {
 		return nil, errors.New("the file is not well-formed UTF-16; save it as UTF-8")
 	}
 	return enc.NewEncoder().Bytes([]byte(text))

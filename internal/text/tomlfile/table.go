@@ -16,6 +16,7 @@ import (
 
 type document struct {
 	name string
+	data []byte // as saved
 	text string
 	meta toml.MetaData
 	err  error
@@ -42,7 +43,7 @@ func Parse(name string, data []byte, maxSize int) (Table, error) {
 	if err != nil {
 		return Table{}, fmt.Errorf("%s: %w", name, err)
 	}
-	top := Table{doc: &document{name: name, text: text}, asked: map[string]bool{}}
+	top := Table{doc: &document{name: name, data: data, text: text}, asked: map[string]bool{}}
 	top.doc.meta, err = toml.Decode(text, &top.values)
 	if syntax, ok := errors.AsType[toml.ParseError](err); ok {
 		where := fmt.Sprintf("%s: line %d", name, syntax.Position.Line)

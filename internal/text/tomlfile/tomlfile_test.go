@@ -82,7 +82,7 @@ func TestSetStringChangesNothingElse(t *testing.T) {
 		"v = '1' # why\n[t]\nh = 'x'\n":                   "v = '1' # why\nh = \"new\"\n[t]\nh = 'x'\n",
 	} {
 		for form, text := range Saved(before) {
-			Equal(t, form, string(Must(tomlfile.SetString([]byte(text), "h", "new", "v"))), Saved(after)[form])
+			Equal(t, form, string(Must(Must(parse(text)).SetString("h", "new", "v"))), Saved(after)[form])
 		}
 	}
 }

@@ -9,14 +9,14 @@ import (
 	"github.com/BurntSushi/toml"
 )
 
-// Without returns data less the keys and table headers that drop chooses, in a form that is fit to be hashed: it stays
+// Without returns the document less the keys and table headers that drop chooses, in a form that is fit to be hashed: it stays
 // the same when such keys and tables are added, changed or removed. Blank lines and the last line break are left out
 // too, since they come and go with them. Every other byte counts, comments and the encoding included.
 //
 // The path that drop gets is in lower case, and has the index of a [[table]] as one of its parts. So that nothing can
 // hide in what is dropped, an array or inline table always stays, and so does a header while any of its keys stays.
-func Without(data []byte, drop func(path []string, header bool) bool) ([]byte, error) {
-	sections, err := split(data)
+func (t Table) Without(drop func(path []string, header bool) bool) ([]byte, error) {
+	sections, err := t.doc.split()
 	if err != nil {
 		return nil, err
 	}
@@ -33,13 +33,13 @@ func Without(data []byte, drop func(path []string, header bool) bool) ([]byte, e
 			}
 		}
 	}
-	return encodeLike(data, strings.TrimRight(kept.String(), "\r\n"))
+	return t.doc.encode(strings.TrimRight(kept.String(), "\r\n"))
 }
 
 // Dropped returns what Without leaves out, as one text for each table whose path has two parts: its keys with their
 // values, without comments. A table's text does not depend on its place in an array of tables.
-func Dropped(data []byte, drop func(path []string, header bool) bool) ([]string, error) {
-	sections, err := split(data)
+func (t Table) Dropped(drop func(path []string, header bool) bool) ([]string, error) {
+	sections, err := t.doc.split()
 	var texts []string
 	positions := map[[2]string]int{}
 	for _, s := range slices.Concat(sections...) {
@@ -67,16 +67,12 @@ type statement struct {
 func (s statement) isKey() bool   { return s.path != nil && !s.header }
 func (s statement) isBlank() bool { return s.path == nil && s.comment == "" }
 
-// split returns the statements of a valid document, with a new section at each header.
-func split(data []byte) ([][]statement, error) {
-	top, err := Parse("the file", data, len(data))
-	if err != nil {
-		return nil, err
-	}
+// split returns the statements, with a new section at each header.
+func (d *document) split() ([][]statement, error) {
 	sections := [][]statement{nil}
 	var table []string
 	arrays := map[string]int{}
-	for rest := top.Source(); rest != ""; {
+	for rest := d.text; rest != ""; {
 		s, err := firstStatement(rest)
 		if err != nil {
 			return nil, err

@@ -21,7 +21,7 @@ func dropStateAndSeals(path []string, header bool) bool {
 }
 
 func without(text string) string {
-	return string(Must(tomlfile.Without([]byte(text), dropStateAndSeals)))
+	return string(Must(Must(parse(text)).Without(dropStateAndSeals)))
 }
 
 const document = "id = 'a' # note\n\n[spec]\ntext = '''\n\n[[seal]]\n'''\nfiles = [\n  'x', # ]\n]"
@@ -91,10 +91,11 @@ func FuzzWithout(f *testing.F) {
 	f.Add(document + "\n[[seal]]\nby = 'me' # c\n")
 	f.Add("state = \"\"\"a\"\"\"\"\r\nb = {c = 1,\n d = [\"\\\"\"]}\n[[seal]]\nk = 1\n['state']\nx.y = 1")
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, err := parse(text); err != nil || strings.Contains(text, "\x00") {
+		top, err := parse(text)
+		if err != nil || strings.Contains(text, "\x00") {
 			return
 		}
-		result, err := tomlfile.Without([]byte(text), dropStateAndSeals)
+		result, err := top.Without(dropStateAndSeals)
 		if err != nil {
 			return
 		}
