@@ -34,25 +34,15 @@ type published struct {
 	live    map[string][]atom.ID // by slug, without the retired
 }
 
-// linker checks references against the catalogs that are being validated, and else against others.
-type linker struct {
-	others Others
-	tops   map[string]string     // the folder of each catalog that is being validated
-	known  map[string]*published // nil for a catalog that cannot be listed
-}
-
-func (l *linker) list(ctx context.Context, catalog string) *published {
-	if p, asked := l.known[catalog]; asked {
-		return p
-	}
+// list prefers a catalog that is being validated. It returns nil for one that cannot be listed.
+func (r *Validator) list(ctx context.Context, catalog string, others Others) *published {
 	var listed []fetch.Listed
-	top, ok := l.tops[catalog]
+	top, ok := r.tops[catalog]
 	if ok {
 		for _, a := range (scanner.Finder{Catalog: catalog, Layout: scanner.Auto}).Find(ctx, os.DirFS(top)).Atoms() {
 			listed = append(listed, fetch.Listed{ID: a.ID, Lifecycle: a.Lifecycle})
 		}
-	} else if listed, ok = l.others.List(catalog); !ok {
-		l.known[catalog] = nil
+	} else if listed, ok = others.List(catalog); !ok {
 		return nil
 	}
 	p := &published{classes: map[string]bool{}, live: map[string][]atom.ID{}}
@@ -61,19 +51,25 @@ func (l *linker) list(ctx context.Context, catalog string) *published {
 			p.live[entry.ID.Slug] = append(p.live[entry.ID.Slug], entry.ID)
 		}
 	}
-	l.known[catalog] = p
 	return p
 }
 
-// warnings tells of each reference that leads nowhere, and of each catalog in which that cannot be told.
-func (l *linker) warnings(ctx context.Context, atoms []referrer, successors map[string]atom.ID) (warnings []string) {
+// References warns of those in the validated atoms that lead nowhere, and of each catalog in which that cannot be told.
+func (r *Validator) References(ctx context.Context, others Others) (warnings []string) {
+	known := map[string]*published{}
+	list := func(catalog string) *published {
+		if _, asked := known[catalog]; !asked {
+			known[catalog] = r.list(ctx, catalog, others)
+		}
+		return known[catalog]
+	}
 	lookup := func(name atom.ID) (hasClass, hasAtom bool) {
-		p := l.list(ctx, name.Catalog)
+		p := list(name.Catalog)
 		return p != nil && p.classes[name.Class], p != nil && len(reference.Among(name, p.live[name.Slug])) > 0
 	}
-	hasSource := func(catalog string) bool { return l.tops[catalog] != "" || l.others.HasSource(catalog) }
+	hasSource := func(catalog string) bool { return r.tops[catalog] != "" || others.HasSource(catalog) }
 	unchecked := map[string]int{}
-	for _, a := range atoms {
+	for _, a := range r.referrers {
 		for _, file := range slices.DeleteFunc(a.files, func(name string) bool { return !reference.MayBeIn(name) }) {
 			path := filepath.Join(a.dir, file)
 			refs, err := reference.Read(os.DirFS(a.dir), file, a.id, hasSource)
@@ -81,7 +77,7 @@ func (l *linker) warnings(ctx context.Context, atoms []referrer, successors map[
 				warnings = append(warnings, fmt.Sprintf("%s: its references cannot all be read: %v", path, err))
 			}
 			for _, name := range reference.Targets(a.id, refs, lookup) {
-				if l.list(ctx, name.Catalog) == nil {
+				if list(name.Catalog) == nil {
 					unchecked[name.Catalog]++
 				} else if _, found := lookup(name); !found {
 					warnings = append(warnings, fmt.Sprintf("%s: its reference to %s leads nowhere: there is no such atom, or it is retired", path, name))
@@ -89,14 +85,15 @@ func (l *linker) warnings(ctx context.Context, atoms []referrer, successors map[
 			}
 		}
 	}
-	for _, path := range slices.Sorted(maps.Keys(successors)) {
-		if _, found := lookup(successors[path]); !found && l.list(ctx, successors[path].Catalog) != nil {
-			warnings = append(warnings, fmt.Sprintf("%s: its superseded_by, %s, leads nowhere", path, successors[path]))
+	for _, path := range slices.Sorted(maps.Keys(r.successors)) {
+		successor := r.successors[path]
+		if _, found := lookup(successor); !found && list(successor.Catalog) != nil {
+			warnings = append(warnings, fmt.Sprintf("%s: its superseded_by, %s, leads nowhere", path, successor))
 		}
 	}
 	for _, catalog := range slices.Sorted(maps.Keys(unchecked)) {
 		remedy := "name its checkout too, or run `atoms cache list --remote " + catalog + "` first"
-		if !l.others.HasSource(catalog) {
+		if !others.HasSource(catalog) {
 			remedy = "it has no source, so for readers they lead nowhere unless they add one"
 		}
 		warnings = append(warnings, fmt.Sprintf("the references to %s (%d) are not checked; %s", catalog, unchecked[catalog], remedy))

@@ -34,7 +34,7 @@ type Validation struct {
 type Validator struct {
 	Trust map[string]verify.Trust
 
-	tops       map[string]string
+	tops       map[string]string // the folder of each catalog that is being validated
 	referrers  []referrer
 	successors map[string]atom.ID // by the file whose superseded_by names them
 }
@@ -91,11 +91,6 @@ func (r *Validator) Validate(ctx context.Context, path string) (Validation, erro
 	}
 	v.Warnings = append(v.Warnings, spoiledNames(v.files, append(tops, path)...)...)
 	return v.Validation, nil
-}
-
-// References warns of those in the validated atoms that lead nowhere.
-func (r *Validator) References(ctx context.Context, others Others) []string {
-	return (&linker{others: others, tops: r.tops, known: map[string]*published{}}).warnings(ctx, r.referrers, r.successors)
 }
 
 // describedCatalogs returns the folders with an ATOMS.yml that are below path, or else the nearest that is above it.
