@@ -150,8 +150,10 @@ func (w *world) onTerminal(program string, args ...string) (cmd *exec.Cmd, keybo
 
 func TestCtrlCEndsAScriptThatRunsJobs(t *testing.T) {
 	w := jobWorld(t)
+	// Until timeout has begun to wait for its child, it exits with 130 and passes no signal on.
+	const command = `for _ in {1..3000}; do grep -q "^State:.S" /proc/$PPID/status && break; sleep 0.01; done; echo ready; exec sleep 60`
 	for _, wrapper := range []string{"", "timeout 60"} { // timeout leaves the terminal's process group.
-		script, keyboard := w.onTerminal("bash", "-c", "atoms run "+wrapper+" sh -c 'echo ready; exec sleep 60'; exit 7")
+		script, keyboard := w.onTerminal("bash", "-c", "atoms run "+wrapper+" bash -c '"+command+"'; exit 7")
 		awaitText(t, keyboard, "ready")
 		Must(io.WriteString(keyboard, "\x03"))
 		Equal(t, "the script's end", fmt.Sprint(script.Wait()), "signal: interrupt")
