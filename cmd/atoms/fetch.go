@@ -31,14 +31,10 @@ func (a *app) fetchCommand() *cobra.Command {
 				return atom.Errorf(atom.Usage, "name an atom, a class or a catalog to fetch, or give --lock")
 			}
 			summary := ""
-			settings, err := a.loadConfig(cmd)
-			if err != nil {
-				return err
-			}
-			if i := slices.IndexFunc(args, isTypedAlias); i >= 0 && !mounttable.Find(settings.Root).Ours() {
+			if i := slices.IndexFunc(args, isTypedAlias); i >= 0 && !mounttable.Find(a.settings.Root).Ours() {
 				a.warn([]string{args[i] + ": this path exists only in a mount or a vendor folder; use the one that is printed"})
 			}
-			err = a.sendWith(cmd, settings, args, req, func(report ops.Report) {
+			err = a.send(cmd.Context(), args, req, func(report ops.Report) {
 				var paths table
 				for _, info := range report.Atoms {
 					paths.row(info.Path)

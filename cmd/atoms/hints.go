@@ -116,7 +116,7 @@ func startingWith(prefix string, names []string) []string {
 const maxSuggestions = 3
 
 // suggest adds "did you mean" to the failures that may be slips in the names that were typed.
-func (a *app) suggest(ctx context.Context, settings config.Config, typed []string, problems []ops.Problem, maySend bool) {
+func (a *app) suggest(ctx context.Context, typed []string, problems []ops.Problem, maySend bool) {
 	for i, problem := range problems[:min(len(problems), maxSuggestions)] {
 		name := strings.TrimSuffix(problem.ID, "@latest")
 		if len(typed) == 1 && name == "" {
@@ -124,7 +124,7 @@ func (a *app) suggest(ctx context.Context, settings config.Config, typed []strin
 		}
 		isSlip := problem.Code == atom.NotFound || problem.Code == atom.NotCached || problem.Code == atom.Usage
 		if isSlip && (slices.Contains(typed, name) || slices.Contains(typed, problem.ID)) {
-			if meant := a.meant(ctx, settings, name, maySend); meant != "" {
+			if meant := a.meant(ctx, name, maySend); meant != "" {
 				problems[i].Message += "; did you mean " + meant + "?"
 			}
 		}
@@ -132,11 +132,11 @@ func (a *app) suggest(ctx context.Context, settings config.Config, typed []strin
 }
 
 // meant returns the catalog, class or atom that a name is nearly right for, or "".
-func (a *app) meant(ctx context.Context, settings config.Config, name string, maySend bool) string {
+func (a *app) meant(ctx context.Context, name string, maySend bool) string {
 	path, version, _ := strings.Cut(name, "@")
 	typedCatalog, rest, _ := strings.Cut(path, "/")
-	catalog := spelling.Nearest(typedCatalog, slices.Sorted(maps.Keys(settings.Sources)))
-	if whole := typedCatalog + "-atoms"; catalog == "" && settings.Sources[whole] != nil {
+	catalog := spelling.Nearest(typedCatalog, slices.Sorted(maps.Keys(a.settings.Sources)))
+	if whole := typedCatalog + "-atoms"; catalog == "" && a.settings.Sources[whole] != nil {
 		catalog = whole
 	} else if catalog == "" {
 		return ""

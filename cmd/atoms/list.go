@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -28,9 +29,9 @@ func (a *app) listCommand() *cobra.Command {
 		},
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !cmd.Flags().Changed("remote") {
-				return a.send(cmd, nil, ops.Request{Op: ops.List}, a.showList)
+				return a.send(cmd.Context(), nil, ops.Request{Op: ops.List}, a.showList)
 			}
-			return a.listRemote(cmd, strings.TrimRight(remote, "/"))
+			return a.listRemote(cmd.Context(), strings.TrimRight(remote, "/"))
 		},
 	}
 	cmd.Flags().StringVar(&remote, "remote", "", "list what `CATALOG[/CLASS[/SLUG]]` publishes, from its index")
@@ -39,18 +40,14 @@ func (a *app) listCommand() *cobra.Command {
 }
 
 // listRemote asks for a catalog or class, and picks a slug's versions from that itself.
-func (a *app) listRemote(cmd *cobra.Command, name string) error {
+func (a *app) listRemote(ctx context.Context, name string) error {
 	alias, isSlug := ops.AliasOf(name)
 	if isSlug {
 		name = alias.Catalog + "/" + alias.Class
 	} else if !ops.IsGroup(name) {
 		return atom.Errorf(atom.Usage, "--remote takes a catalog, a class or a slug, such as example-atoms/guide, not %q", name)
 	}
-	settings, err := a.loadConfig(cmd)
-	if err != nil {
-		return err
-	}
-	report, err := a.carryOut(cmd, settings, []string{name}, ops.Request{Op: ops.ListRemote})
+	report, err := a.carryOut(ctx, []string{name}, ops.Request{Op: ops.ListRemote})
 	if err != nil {
 		return err
 	}
@@ -81,7 +78,7 @@ func (a *app) inspectCommand() *cobra.Command {
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: a.completeCached,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.send(cmd, args, ops.Request{Op: ops.Inspect}, a.showInspection)
+			return a.send(cmd.Context(), args, ops.Request{Op: ops.Inspect}, a.showInspection)
 		},
 	}
 }

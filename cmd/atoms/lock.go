@@ -1,12 +1,12 @@
 package main
 
 import (
+	"context"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
@@ -27,9 +27,9 @@ func (a *app) lockCommand() *cobra.Command {
 			if cmd.Flags().Changed("update") && cmd.Flags().Changed("output") {
 				return atom.Errorf(atom.Usage, "--update writes to the file that it reads; leave out --output")
 			} else if cmd.Flags().Changed("update") {
-				return a.updateLockFile(cmd, update, args)
+				return a.updateLockFile(cmd.Context(), update, args)
 			}
-			return a.writeLockFile(cmd, args, output, cmd.Flags().Changed("output") && output != "-")
+			return a.writeLockFile(cmd.Context(), args, output, cmd.Flags().Changed("output") && output != "-")
 		},
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to `FILE`, whole or not at all, and not to standard output")
@@ -37,12 +37,8 @@ func (a *app) lockCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) writeLockFile(cmd *cobra.Command, names []string, path string, toFile bool) error {
-	settings, err := a.loadConfig(cmd)
-	if err != nil {
-		return err
-	}
-	report, err := a.carryOut(cmd, settings, names, ops.Request{Op: ops.Lock})
+func (a *app) writeLockFile(ctx context.Context, names []string, path string, toFile bool) error {
+	report, err := a.carryOut(ctx, names, ops.Request{Op: ops.Lock})
 	if err != nil {
 		return err
 	}
@@ -53,7 +49,7 @@ func (a *app) writeLockFile(cmd *cobra.Command, names []string, path string, toF
 			file, warnings = project.ReadToOverwrite(path)
 			report.Warnings = append(report.Warnings, warnings...)
 		}
-		pins, err := a.mergePins(cmd, settings, file.Pins, &report, false)
+		pins, err := a.mergePins(ctx, file.Pins, &report, false)
 		if err == nil && toFile {
 			err = file.Save(pins)
 		}
@@ -70,22 +66,18 @@ func (a *app) writeLockFile(cmd *cobra.Command, names []string, path string, toF
 }
 
 // mergePins takes the pins of a report into the old ones, and puts the result in the report.
-func (a *app) mergePins(cmd *cobra.Command, settings config.Config, old verify.LockFile, report *ops.Report, keepOthers bool) (verify.LockFile, error) {
+func (a *app) mergePins(ctx context.Context, old verify.LockFile, report *ops.Report, keepOthers bool) (verify.LockFile, error) {
 	current, err := verify.ParseLockFile("the new pins", []byte(report.Lock))
 	if err != nil {
 		return nil, err
 	}
-	pins := project.NewPinner(settings, a.offline).Merge(cmd.Context(), old, current, keepOthers)
+	pins := project.NewPinner(a.settings, a.offline).Merge(ctx, old, current, keepOthers)
 	report.Lock = string(pins.Encode())
 	return pins, nil
 }
 
 // updateLockFile changes the file only if every atom could be had from a source.
-func (a *app) updateLockFile(cmd *cobra.Command, path string, names []string) error {
-	settings, err := a.loadConfig(cmd)
-	if err != nil {
-		return err
-	}
+func (a *app) updateLockFile(ctx context.Context, path string, names []string) error {
 	file, err := project.Read(path, false)
 	if err != nil {
 		return err
@@ -95,7 +87,7 @@ func (a *app) updateLockFile(cmd *cobra.Command, path string, names []string) er
 			names = append(names, id.String())
 		}
 	}
-	report, err := a.currentPins(cmd, settings, names)
+	report, err := a.currentPins(ctx, names)
 	if err != nil {
 		return err
 	} else if len(report.Errors) > 0 {
@@ -103,7 +95,7 @@ func (a *app) updateLockFile(cmd *cobra.Command, path string, names []string) er
 		a.finish(report, nil)
 		return nil
 	}
-	pins, err := a.mergePins(cmd, settings, file.Pins, &report, true)
+	pins, err := a.mergePins(ctx, file.Pins, &report, true)
 	if err == nil {
 		err = file.Save(pins)
 	}
@@ -117,25 +109,20 @@ func (a *app) updateLockFile(cmd *cobra.Command, path string, names []string) er
 
 // currentPins asks the sources through the cache. A mount may not let us, because it has a lock file
 // of its own or another owner. A scratch root does then.
-func (a *app) currentPins(cmd *cobra.Command, settings config.Config, names []string) (ops.Report, error) {
+func (a *app) currentPins(ctx context.Context, names []string) (ops.Report, error) {
 	if len(names) == 0 {
 		return ops.Report{Lock: string(verify.LockFile{}.Encode())}, nil
 	}
 	req := ops.Request{Op: ops.Lock, Refresh: true}
-	mount, mounted := control.Ask(cmd.Context(), ops.Request{Op: ops.Describe, Root: settings.Root}, nil)
-	guest := os.Geteuid() != 0 && int(mounttable.Find(settings.Root).Owner) != os.Geteuid()
+	mount, mounted := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: a.settings.Root}, nil)
+	guest := os.Geteuid() != 0 && int(mounttable.Find(a.settings.Root).Owner) != os.Geteuid()
 	if mounted && (guest || mount.Mount == nil || mount.LockFile != "") {
 		scratch, err := os.MkdirTemp("", "atoms-update-")
 		if err != nil {
 			return ops.Report{}, atom.AsError(err)
 		}
 		defer os.RemoveAll(scratch)
-		for i, name := range names { // A name may be a path into the real root.
-			if names[i], err = resolveName(settings, a.fromURI(cmd, settings, name, req.Op), req.Op); err != nil {
-				return ops.Report{}, err
-			}
-		}
-		settings.Root = scratch
+		req.Root = scratch
 	}
-	return a.carryOut(cmd, settings, names, req)
+	return a.carryOut(ctx, names, req)
 }

@@ -41,6 +41,8 @@ type app struct {
 	flags                         config.Flags
 	offline, json, quiet, verbose bool
 
+	settings config.Config // of a command that has had loadConfig run
+
 	umask     int    // the one that the program was started with
 	command   string // such as "cache list"
 	exitCode  int
@@ -107,7 +109,11 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	cache.AddCommand(a.listCommand(), a.inspectCommand(), a.fetchCommand(), a.purgeCommand(),
 		a.verifyCommand(), a.pruneCommand(), a.lockCommand())
-	addGroup(root, "Finding and using atoms:", slices.Concat([]*cobra.Command{a.searchCommand()}, a.projectCommands(), a.runCommands()))
+	daily := append([]*cobra.Command{a.searchCommand()}, a.projectCommands()...)
+	for _, cmd := range slices.Concat(daily, cache.Commands()) {
+		cmd.PreRunE = a.loadConfig
+	}
+	addGroup(root, "Finding and using atoms:", append(daily, a.runCommands()...))
 	addGroup(root, "The mount and the cache:", append(a.mountCommands(), a.statusCommand(), cache))
 	addGroup(root, "Publishing:", a.publishCommands())
 	root.AddCommand(a.versionCommand())

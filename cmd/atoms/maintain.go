@@ -28,21 +28,20 @@ func (a *app) purgeCommand() *cobra.Command {
 			"  atoms cache purge --lifecycle draft\n" +
 			"  atoms cache purge --all --yes",
 		ValidArgsFunction: a.completeCached,
-		RunE: func(cmd *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			byLifecycle := cmd.Flags().Changed("lifecycle")
 			if !exactlyOne(len(args) > 0, byLifecycle, req.All) {
 				return atom.Errorf(atom.Usage, "give IDs, --lifecycle or --all, and only one of them")
 			}
-			settings, err := a.loadConfig(cmd)
-			if err == nil && byLifecycle {
+			if byLifecycle {
 				req.Lifecycle, err = atom.ParseLifecycle(lifecycle)
-			} else if err == nil && req.All && !yes {
-				err = confirmPurge(cmd.Context(), settings)
+			} else if req.All && !yes {
+				err = confirmPurge(cmd.Context(), a.settings)
 			}
 			if err != nil {
 				return err
 			}
-			return a.sendWith(cmd, settings, args, req, func(report ops.Report) {
+			return a.send(cmd.Context(), args, req, func(report ops.Report) {
 				for _, info := range report.Atoms {
 					a.say("purged " + info.ID)
 				}
@@ -99,7 +98,7 @@ func (a *app) pruneCommand() *cobra.Command {
 		Example: "  atoms cache prune",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.send(cmd, nil, ops.Request{Op: ops.Prune}, func(report ops.Report) {
+			return a.send(cmd.Context(), nil, ops.Request{Op: ops.Prune}, func(report ops.Report) {
 				if p := report.Pruned; p != nil {
 					a.say(fmt.Sprintf("debris removed: %d, orphaned records removed: %d, atoms evicted: %d",
 						p.Debris, p.Records, p.Evicted))
@@ -123,7 +122,7 @@ func (a *app) verifyCommand() *cobra.Command {
 		Example:           "  atoms cache verify\n  atoms cache verify --repair",
 		ValidArgsFunction: a.completeCached,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.send(cmd, args, req, func(report ops.Report) {
+			return a.send(cmd.Context(), args, req, func(report ops.Report) {
 				t, checked := table{{"ID", "RESULT"}}, map[string]string{
 					"verified":   "verified: it has its publisher's hash",
 					"unhashed":   "intact: it is as it was cached; its publisher gives no hash",

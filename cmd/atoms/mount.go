@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/example"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/mount"
@@ -35,7 +34,8 @@ func (a *app) mountCommand() *cobra.Command {
 			"  sudo atoms mount /var/cache/atoms/cache --allow-other --metrics 127.0.0.1:9464",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeFolder,
-		RunE:              func(cmd *cobra.Command, args []string) error { return a.mount(cmd, args, spec, foreground) },
+		PreRunE:           a.takeRoot,
+		RunE:              func(cmd *cobra.Command, _ []string) error { return a.mount(cmd, spec, foreground) },
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&foreground, "foreground", false, "stay in the foreground, and log to standard error")
@@ -47,35 +47,30 @@ func (a *app) mountCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) takeRoot(args []string) error {
-	if len(args) == 0 {
-		return nil
+// takeRoot is loadConfig for a command whose argument, if it has one, is the root.
+func (a *app) takeRoot(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		if args[0] == "" || (a.flags.CacheDir != "" && filepath.Clean(a.flags.CacheDir) != filepath.Clean(args[0])) {
+			return atom.Errorf(atom.Usage, "name one cache root, as DIR or with --cache-dir")
+		}
+		a.flags.CacheDir = args[0]
 	}
-	if args[0] == "" || (a.flags.CacheDir != "" && filepath.Clean(a.flags.CacheDir) != filepath.Clean(args[0])) {
-		return atom.Errorf(atom.Usage, "name one cache root, as DIR or with --cache-dir")
-	}
-	a.flags.CacheDir = args[0]
-	return nil
+	return a.loadConfig(cmd, args)
 }
 
-func (a *app) mount(cmd *cobra.Command, args []string, spec mount.Spec, foreground bool) error {
-	if err := a.takeRoot(args); err != nil {
-		return err
-	}
-	settings, err := a.loadConfig(cmd)
-	if err == nil && !a.offline {
-		err = settings.CheckCredentials()
-	}
-	if err != nil {
-		return err
+func (a *app) mount(cmd *cobra.Command, spec mount.Spec, foreground bool) error {
+	if !a.offline {
+		if err := a.settings.CheckCredentials(); err != nil {
+			return err
+		}
 	}
 	lockFile := spec.LockFile
 	if lockFile != "" {
 		spec.LockFile, _ = filepath.Abs(lockFile) // this fails only without a working directory, and so will reading it
 	}
-	spec.Root, spec.ConfigFile, spec.ConfigDigest = settings.Root, settings.File, settings.Digest
+	spec.Root, spec.ConfigFile, spec.ConfigDigest = a.settings.Root, a.settings.File, a.settings.Digest
 	spec.Offline, spec.Log = a.offline, a.logOptions()
-	_, standingInRoot := settings.BelowRoot(".")
+	_, standingInRoot := a.settings.BelowRoot(".")
 	announced := false
 	ready := func(started mount.Started) {
 		announced = true
@@ -84,7 +79,7 @@ func (a *app) mount(cmd *cobra.Command, args []string, spec mount.Spec, foregrou
 		}
 		a.announce(spec, started)
 	}
-	err = mount.Mount(cmd.Context(), mount.Request{
+	err := mount.Mount(cmd.Context(), mount.Request{
 		Spec: spec, Foreground: foreground, Ready: ready,
 		ReadPins: func() (ops.Pins, error) { return a.readPins(cmd, lockFile) },
 	})
@@ -154,24 +149,20 @@ func (a *app) unmountCommand() *cobra.Command {
 		Example:           "  atoms unmount",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeFolder,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			settings, err := a.findRoot(cmd, args)
-			if err != nil {
-				return err
-			}
+		PreRunE:           a.findRoot,
+		Run: func(cmd *cobra.Command, _ []string) {
 			unmount, nothingToDo := mount.Unmount, " is not mounted"
 			if ifDead {
 				unmount, nothingToDo = mount.ClearDead, " has no dead mount"
 			}
-			report, unmounted := unmount(cmd.Context(), settings.Root)
+			report, unmounted := unmount(cmd.Context(), a.settings.Root)
 			a.finish(report, func(report ops.Report) {
 				if len(report.Errors) == 0 && unmounted {
-					a.say("unmounted " + settings.Root)
+					a.say("unmounted " + a.settings.Root)
 				} else if len(report.Errors) == 0 {
-					a.say(settings.Root + nothingToDo)
+					a.say(a.settings.Root + nothingToDo)
 				}
 			})
-			return nil
 		},
 	}
 	cmd.Flags().BoolVar(&ifDead, "if-dead", false, "unmount only if the mount's processes have all been killed")
@@ -179,16 +170,13 @@ func (a *app) unmountCommand() *cobra.Command {
 }
 
 // findRoot is for commands that need no more of the config than the root, and so only warn of another mistake in it.
-func (a *app) findRoot(cmd *cobra.Command, args []string) (config.Config, error) {
-	if err := a.takeRoot(args); err != nil {
-		return config.Config{}, err
-	}
-	settings, err := a.loadConfig(cmd)
-	if err != nil && settings.Root != "" {
+func (a *app) findRoot(cmd *cobra.Command, args []string) error {
+	err := a.takeRoot(cmd, args)
+	if err != nil && a.settings.Root != "" {
 		a.warn([]string{err.Error()})
-		return settings, nil
+		return nil
 	}
-	return settings, err
+	return err
 }
 
 func (a *app) reloadCommand() *cobra.Command {
@@ -200,22 +188,18 @@ func (a *app) reloadCommand() *cobra.Command {
 		Example:           "  atoms reload\n  sudo atoms reload /var/cache/atoms/cache",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeFolder,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			settings, err := a.findRoot(cmd, args)
-			if err != nil {
-				return err
-			}
-			report := mount.Reload(cmd.Context(), settings.Root)
-			if report.Mount != nil && cmd.Flags().Changed("config") && report.Config != settings.File {
+		PreRunE:           a.findRoot,
+		Run: func(cmd *cobra.Command, _ []string) {
+			report := mount.Reload(cmd.Context(), a.settings.Root)
+			if report.Mount != nil && cmd.Flags().Changed("config") && report.Config != a.settings.File {
 				report.Warnings = append(report.Warnings, "the mount has read its own config again ("+cmp.Or(report.Config, "none")+
 					"); to give it another file, unmount and mount again")
 			}
 			a.finish(report, func(report ops.Report) {
 				if len(report.Errors) == 0 {
-					a.say("reloaded " + settings.Root)
+					a.say("reloaded " + a.settings.Root)
 				}
 			})
-			return nil
 		},
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"strings"
@@ -9,7 +10,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
-	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/project"
@@ -33,13 +33,13 @@ func (a *app) addCommand() *cobra.Command {
 		Args:              cobra.MinimumNArgs(1),
 		ValidArgsFunction: a.completePublished,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			file, settings, err := a.openProject(cmd, args, func(path string) (*project.File, error) { return project.Read(path, true) })
+			file, err := a.openProject(cmd, args, func(path string) (*project.File, error) { return project.Read(path, true) })
 			if err != nil {
 				return err
 			}
-			return a.editProject(cmd, settings, file.Path, func(c *project.Command) ops.Report {
+			return a.editProject(cmd.Context(), file.Path, func(c *project.Command) ops.Report {
 				report := c.Add(cmd.Context(), file, args, !noRefs)
-				a.suggest(cmd.Context(), settings, args, report.Errors, true)
+				a.suggest(cmd.Context(), args, report.Errors, true)
 				return report
 			})
 		},
@@ -56,7 +56,7 @@ func (a *app) removeCommand() *cobra.Command {
 		ValidArgsFunction: completePinned,
 		Args:              cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			file, _, err := a.openProject(cmd, args, readExisting)
+			file, err := a.openProject(cmd, args, readExisting)
 			if err == nil {
 				a.finishEdit(file.Path, project.Remove(file, args))
 			}
@@ -73,11 +73,11 @@ func (a *app) updateCommand() *cobra.Command {
 		Example:           "  atoms update --dry-run --diff\n  atoms update brand-atoms/font/inter",
 		ValidArgsFunction: completePinned,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			file, settings, err := a.openProject(cmd, args, project.ReadMerged)
+			file, err := a.openProject(cmd, args, project.ReadMerged)
 			if err != nil {
 				return err
 			}
-			return a.editProject(cmd, settings, file.Path, func(c *project.Command) ops.Report { return c.Update(cmd.Context(), file, args, options) })
+			return a.editProject(cmd.Context(), file.Path, func(c *project.Command) ops.Report { return c.Update(cmd.Context(), file, args, options) })
 		},
 	}
 	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "show the changes, but leave the lock file as it is")
@@ -97,21 +97,24 @@ func (a *app) checkCommand() *cobra.Command {
 		Short:   "Tell which pins are changed, outdated, retired or incomplete; for CI",
 		Example: "  atoms check\n  atoms check --strict */atoms.lock",
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			settings, err := a.loadConfig(cmd)
-			if err == nil && (len(paths) == 0 || cmd.Flags().Changed("lock")) {
-				paths = append(paths, "")
-				paths[len(paths)-1], err = lockPath(cmd)
+			if len(paths) == 0 || cmd.Flags().Changed("lock") {
+				path, err := lockPath(cmd)
+				if err != nil {
+					return err
+				}
+				paths = append(paths, path)
 			}
-			files := make([]*project.File, len(paths))
-			for i := 0; i < len(paths) && err == nil; i++ {
-				files[i], err = readExisting(paths[i])
-			}
-			if err != nil {
-				return err
+			var files []*project.File
+			for _, path := range paths {
+				file, err := readExisting(path)
+				if err != nil {
+					return err
+				}
+				files = append(files, file)
 			}
 			a.lockFiles = paths
 			var out checkOutput
-			if err := a.withProject(cmd, settings, func(c *project.Command) { out.Findings, out.Report = c.Check(cmd.Context(), files, strict) }); err != nil {
+			if err := a.withProject(cmd.Context(), func(c *project.Command) { out.Findings, out.Report = c.Check(cmd.Context(), files, strict) }); err != nil {
 				return err
 			}
 			a.printAs(&out, func() { a.showFindings(out, len(files) > 1) })
@@ -145,7 +148,7 @@ func (a *app) vendorCommand() *cobra.Command {
 		Example: "  atoms vendor third_party/atoms\n  atoms vendor --check third_party/atoms",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			file, settings, err := a.openProject(cmd, nil, readExisting)
+			file, err := a.openProject(cmd, nil, readExisting)
 			switch dir := args[0]; {
 			case err != nil:
 				return err
@@ -156,7 +159,7 @@ func (a *app) vendorCommand() *cobra.Command {
 				a.finishEdit(dir, project.CheckVendor(file.Pins, dir))
 				return nil
 			default:
-				return a.editProject(cmd, settings, dir, func(c *project.Command) ops.Report { return c.Vendor(cmd.Context(), file.Pins, dir) })
+				return a.editProject(cmd.Context(), dir, func(c *project.Command) ops.Report { return c.Vendor(cmd.Context(), file.Pins, dir) })
 			}
 		},
 	}
@@ -181,41 +184,36 @@ func lockPath(cmd *cobra.Command) (string, error) {
 }
 
 // openProject also turns those of names that are paths into the cache into IDs.
-func (a *app) openProject(cmd *cobra.Command, names []string, read func(string) (*project.File, error)) (*project.File, config.Config, error) {
-	settings, err := a.loadConfig(cmd)
-	if err != nil {
-		return nil, settings, err
-	}
+func (a *app) openProject(cmd *cobra.Command, names []string, read func(string) (*project.File, error)) (*project.File, error) {
 	for i, name := range names {
-		if resolved, err := resolveName(settings, name, ops.Lock); err == nil {
+		if resolved, err := a.resolveName(name, ops.Lock); err == nil {
 			names[i] = resolved
 		}
 	}
 	path, err := lockPath(cmd)
 	if err != nil {
-		return nil, settings, err
+		return nil, err
 	}
 	a.lockFiles = []string{path}
-	file, err := read(path)
-	return file, settings, err
+	return read(path)
 }
 
 // withProject works in this process and under this config, whether the root is mounted or not.
-func (a *app) withProject(cmd *cobra.Command, settings config.Config, use func(*project.Command)) error {
-	options := cache.Options{Settings: settings.Settings, Offline: a.offline}
+func (a *app) withProject(ctx context.Context, use func(*project.Command)) error {
+	options := cache.Options{Settings: a.settings.Settings, Offline: a.offline}
 	if a.verbose {
 		options.Logger = a.logOptions().Logger(os.Stderr)
 	}
-	return job.WithCache(cmd.Context(), settings.Root, options, func(c *cache.Cache) {
+	return job.WithCache(ctx, a.settings.Root, options, func(c *cache.Cache) {
 		bar := a.newProgressBar(ops.Fetch)
 		defer bar.clear()
-		use(project.New(c, project.NewPinner(settings, a.offline), bar.update))
+		use(project.New(c, project.NewPinner(a.settings, a.offline), bar.update))
 	})
 }
 
-func (a *app) editProject(cmd *cobra.Command, settings config.Config, path string, edit func(*project.Command) ops.Report) error {
+func (a *app) editProject(ctx context.Context, path string, edit func(*project.Command) ops.Report) error {
 	var report ops.Report
-	err := a.withProject(cmd, settings, func(c *project.Command) { report = edit(c) })
+	err := a.withProject(ctx, func(c *project.Command) { report = edit(c) })
 	if err == nil {
 		a.finishEdit(path, report)
 	}
@@ -265,8 +263,7 @@ func (a *app) adviseSources() {
 			continue
 		}
 		pins, _ := ops.ReadPins(path)
-		settings, err := config.Load(a.flags)
-		if lines := project.MissingSources(pins.Lock(), settings); err == nil && len(lines) > 0 {
+		if lines := project.MissingSources(pins.Lock(), a.settings); len(lines) > 0 {
 			fmt.Fprintf(os.Stderr, "atoms: %s notes sources that the config lacks. If you trust them, add this to it:\n\n%s\n",
 				printable.Text(path), strings.Join(lines, "\n"))
 		}

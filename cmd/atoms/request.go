@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"log/slog"
 	"os"
 	"path"
@@ -18,16 +20,16 @@ import (
 	"github.com/atomcache/atomcache/internal/source/reference"
 )
 
-func (a *app) loadConfig(cmd *cobra.Command) (config.Config, error) {
+func (a *app) loadConfig(cmd *cobra.Command, _ []string) (err error) {
 	if cmd.Flags().Changed("cache-dir") && a.flags.CacheDir == "" {
-		return config.Config{}, atom.Errorf(atom.Usage, "--cache-dir is empty; name a folder, or leave the flag out")
+		return atom.Errorf(atom.Usage, "--cache-dir is empty; name a folder, or leave the flag out")
 	}
-	settings, err := config.Load(a.flags)
+	a.settings, err = config.Load(a.flags)
 	if !cmd.Flags().Changed("json") {
-		a.json = settings.JSON
+		a.json = a.settings.JSON
 	}
-	a.warn(settings.Warnings)
-	return settings, err
+	a.warn(a.settings.Warnings)
+	return err
 }
 
 // loadOutputFormat is for commands that need nothing else from the config, and work with a broken one.
@@ -39,16 +41,8 @@ func (a *app) loadOutputFormat(cmd *cobra.Command) {
 }
 
 // send carries out a request for the atoms that args name, and prints its report with show.
-func (a *app) send(cmd *cobra.Command, args []string, req ops.Request, show func(ops.Report)) error {
-	settings, err := a.loadConfig(cmd)
-	if err != nil {
-		return err
-	}
-	return a.sendWith(cmd, settings, args, req, show)
-}
-
-func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string, req ops.Request, show func(ops.Report)) error {
-	report, err := a.carryOut(cmd, settings, args, req)
+func (a *app) send(ctx context.Context, args []string, req ops.Request, show func(ops.Report)) error {
+	report, err := a.carryOut(ctx, args, req)
 	if err == nil {
 		a.finish(report, show)
 	}
@@ -56,11 +50,12 @@ func (a *app) sendWith(cmd *cobra.Command, settings config.Config, args []string
 }
 
 // carryOut returns an error only for a mistake in args. All else is in the report.
-func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string, req ops.Request) (ops.Report, error) {
+// It works on the configured root, unless req names another.
+func (a *app) carryOut(ctx context.Context, args []string, req ops.Request) (ops.Report, error) {
 	for _, arg := range args {
-		name, err := resolveName(settings, a.fromURI(cmd, settings, arg, req.Op), req.Op)
+		name, err := a.resolveName(a.fromURI(ctx, arg, req.Op), req.Op)
 		if err != nil {
-			if meant := a.meant(cmd.Context(), settings, name, false); meant != "" {
+			if meant := a.meant(ctx, name, false); meant != "" {
 				err = atom.Errorf(atom.Usage, "%w; did you mean %s?", err, meant)
 			}
 			return ops.Report{}, err
@@ -74,13 +69,15 @@ func (a *app) carryOut(cmd *cobra.Command, settings config.Config, args []string
 	}
 	bar := a.newProgressBar(req.Op)
 	defer bar.clear()
-	report := control.Run(cmd.Context(), settings, req, logger, bar.update)
-	a.suggest(cmd.Context(), settings, req.Names, report.Errors, req.Op == ops.Fetch || req.Op == ops.Lock)
+	settings := a.settings
+	settings.Root = cmp.Or(req.Root, settings.Root)
+	report := control.Run(ctx, settings, req, logger, bar.update)
+	a.suggest(ctx, req.Names, report.Errors, req.Op == ops.Fetch || req.Op == ops.Lock)
 	return report, nil
 }
 
 // fromURI asks the catalog, or for a command that needs no network the cache, whether a URI's class is in the plural.
-func (a *app) fromURI(cmd *cobra.Command, settings config.Config, arg string, op ops.Op) string {
+func (a *app) fromURI(ctx context.Context, arg string, op ops.Op) string {
 	spellings := reference.FromURI(arg)
 	if len(spellings) == 1 {
 		return spellings[0]
@@ -89,7 +86,7 @@ func (a *app) fromURI(cmd *cobra.Command, settings config.Config, arg string, op
 	if catalog, _, _ := strings.Cut(spellings[0], "/"); op == ops.Fetch || op == ops.Lock {
 		list = ops.Request{Op: ops.ListRemote, Names: []string{catalog}, Offline: a.offline}
 	}
-	known := control.Run(cmd.Context(), settings, list, nil, nil).Atoms
+	known := control.Run(ctx, a.settings, list, nil, nil).Atoms
 	for _, spelling := range spellings {
 		if slices.ContainsFunc(known, func(info cache.Info) bool { return path.Dir(info.ID) == path.Dir(spelling) }) {
 			return spelling
@@ -99,7 +96,7 @@ func (a *app) fromURI(cmd *cobra.Command, settings config.Config, arg string, op
 }
 
 // resolveName accepts an ID or an alias, or for some commands a catalog or class, also as a path into the cache.
-func resolveName(settings config.Config, arg string, op ops.Op) (string, error) {
+func (a *app) resolveName(arg string, op ops.Op) (string, error) {
 	check := func(name string) error {
 		if (op == ops.Fetch || op == ops.Lock || op == ops.ListRemote) && ops.IsGroup(name) {
 			return nil
@@ -113,7 +110,7 @@ func resolveName(settings config.Config, arg string, op ops.Op) (string, error) 
 	name := strings.TrimRight(strings.TrimSpace(arg), "/")
 	err := check(name)
 	if err != nil && arg != "" {
-		below, ok := settings.BelowRoot(arg)
+		below, ok := a.settings.BelowRoot(arg)
 		if parts := strings.Split(below, "/"); op == ops.Inspect && len(parts) > 3 { // the file that could not be read
 			below = strings.Join(parts[:3], "/")
 		}

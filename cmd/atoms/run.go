@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/job/launcher"
@@ -61,16 +61,13 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 	if len(args) == 0 {
 		return atom.Errorf(atom.Usage, "name a command, as in `atoms run -- make`")
 	}
-	options := job.Options{
-		Args: args, Umask: a.umask, Offline: a.offline, LockFile: lockFile, PinUsed: cmd.Flags().Changed("write-lock"),
-		Warn: func(warning string) { a.warn([]string{warning}) },
-	}
 	// Checking the config can mean a look into the root, whose server may be stopped.
-	if err := job.UnlessStuck(cmd.Context(), func() (err error) {
-		options.Config, err = a.loadConfig(cmd)
+	if err := job.UnlessStuck(cmd.Context(), func() error { return a.loadConfig(cmd, args) }); err != nil {
 		return err
-	}); err != nil {
-		return err
+	}
+	options := job.Options{
+		Config: a.settings, Args: args, Umask: a.umask, Offline: a.offline, LockFile: lockFile, PinUsed: cmd.Flags().Changed("write-lock"),
+		Warn: func(warning string) { a.warn([]string{warning}) },
 	}
 	if cmd.Flags().Changed("lock") && lockFile == "" {
 		return atom.Errorf(atom.Usage, "--lock needs the name of a lock file; write one with --write-lock")
@@ -92,7 +89,7 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 		printRefusals(result.Refused)
 		result.Exit.ShareInterrupt()
 	} else if options.PinUsed {
-		err = a.writeLock(cmd, options.Config, writeLock, result.Used)
+		err = a.writeLock(cmd.Context(), writeLock, result.Used)
 	}
 	if err != nil {
 		return atom.AsError(err)
@@ -100,10 +97,10 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 	return nil
 }
 
-func (a *app) writeLock(cmd *cobra.Command, settings config.Config, path string, used verify.LockFile) error {
+func (a *app) writeLock(ctx context.Context, path string, used verify.LockFile) error {
 	file, warnings := project.ReadToOverwrite(path)
 	a.warn(warnings)
-	if err := file.Save(project.NewPinner(settings, a.offline).Merge(cmd.Context(), file.Pins, used, false)); err != nil {
+	if err := file.Save(project.NewPinner(a.settings, a.offline).Merge(ctx, file.Pins, used, false)); err != nil {
 		return err
 	}
 	for _, id := range file.Pins.IDs() {

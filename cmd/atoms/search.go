@@ -34,11 +34,7 @@ func (a *app) searchCommand() *cobra.Command {
 			for i, name := range catalogs {
 				catalogs[i] = strings.TrimRight(strings.TrimSpace(name), "/")
 			}
-			settings, err := a.loadConfig(cmd)
-			if err != nil {
-				return err
-			}
-			options := cache.Options{Settings: settings.Settings, Offline: a.offline}
+			options := cache.Options{Settings: a.settings.Settings, Offline: a.offline}
 			if a.verbose {
 				options.Logger = a.logOptions().Logger(os.Stderr)
 			}
@@ -47,10 +43,10 @@ func (a *app) searchCommand() *cobra.Command {
 				Matches []search.Match `json:"atoms"`
 			}
 			// It works in this process, so that the mount's server need not know the command.
-			err = job.WithCache(cmd.Context(), settings.Root, options, func(c *cache.Cache) {
+			err := job.WithCache(cmd.Context(), a.settings.Root, options, func(c *cache.Cache) {
 				out.Matches, out.Report = search.Run(cmd.Context(), c, words, catalogs)
 			})
-			a.suggest(cmd.Context(), settings, catalogs, out.Errors, false)
+			a.suggest(cmd.Context(), catalogs, out.Errors, false)
 			if out.Matches = append([]search.Match{}, out.Matches...); err == nil {
 				a.printAs(&out, func() { a.showMatches(out.Matches, len(out.Errors) > 0) })
 			}

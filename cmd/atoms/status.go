@@ -20,11 +20,9 @@ func (a *app) statusCommand() *cobra.Command {
 		Example:           "  atoms status",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeFolder,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := a.takeRoot(args); err != nil {
-				return err
-			}
-			return a.send(cmd, nil, ops.Request{Op: ops.Status}, a.showStatus)
+		PreRunE:           a.takeRoot,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.send(cmd.Context(), nil, ops.Request{Op: ops.Status}, a.showStatus)
 		},
 	}
 }
