@@ -11,7 +11,6 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/command/ops"
-	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/project"
 	"github.com/atomcache/atomcache/internal/text/printable"
 )
@@ -198,13 +197,8 @@ func (a *app) openProject(cmd *cobra.Command, names []string, read func(string) 
 	return read(path)
 }
 
-// withProject works in this process and under this config, whether the root is mounted or not.
 func (a *app) withProject(ctx context.Context, use func(*project.Command)) error {
-	options := cache.Options{Settings: a.settings.Settings, Offline: a.offline}
-	if a.verbose {
-		options.Logger = a.logOptions().Logger(os.Stderr)
-	}
-	return job.WithCache(ctx, a.settings.Root, options, func(c *cache.Cache) {
+	return a.withCache(ctx, func(c *cache.Cache) {
 		bar := a.newProgressBar(ops.Fetch)
 		defer bar.clear()
 		use(project.New(c, project.NewPinner(a.settings, a.offline), bar.update))

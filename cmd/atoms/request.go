@@ -16,6 +16,7 @@ import (
 	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/mount"
 	"github.com/atomcache/atomcache/internal/source/reference"
 )
@@ -63,17 +64,18 @@ func (a *app) carryOut(ctx context.Context, args []string, req ops.Request) (ops
 		req.Names = append(req.Names, name)
 	}
 	req.Offline = a.offline
-	var logger *slog.Logger
-	if a.verbose {
-		logger = a.logOptions().Logger(os.Stderr)
-	}
 	bar := a.newProgressBar(req.Op)
 	defer bar.clear()
 	settings := a.settings
 	settings.Root = cmp.Or(req.Root, settings.Root)
-	report := control.Run(ctx, settings, req, logger, bar.update)
+	report := control.Run(ctx, settings, req, a.logger(), bar.update)
 	a.suggest(ctx, req.Names, report.Errors, req.Op == ops.Fetch || req.Op == ops.Lock)
 	return report, nil
+}
+
+// withCache works in this process and under this config, whether the root is mounted or not.
+func (a *app) withCache(ctx context.Context, use func(*cache.Cache)) error {
+	return job.WithCache(ctx, a.settings.Root, cache.Options{Settings: a.settings.Settings, Offline: a.offline, Logger: a.logger()}, use)
 }
 
 // fromURI asks the catalog, or for a command that needs no network the cache, whether a URI's class is in the plural.
@@ -128,6 +130,14 @@ func (a *app) readPins(cmd *cobra.Command, file string) (ops.Pins, error) {
 	}
 	a.lockFiles = []string{file}
 	return ops.ReadPins(file)
+}
+
+// logger is nil without --verbose.
+func (a *app) logger() *slog.Logger {
+	if !a.verbose {
+		return nil
+	}
+	return a.logOptions().Logger(os.Stderr)
 }
 
 func (a *app) logOptions() mount.LogOptions {

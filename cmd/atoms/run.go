@@ -67,7 +67,7 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 	}
 	options := job.Options{
 		Config: a.settings, Args: args, Umask: a.umask, Offline: a.offline, LockFile: lockFile, PinUsed: cmd.Flags().Changed("write-lock"),
-		Warn: func(warning string) { a.warn([]string{warning}) },
+		Warn: func(warning string) { a.warn([]string{warning}) }, Logger: a.logger(),
 	}
 	if cmd.Flags().Changed("lock") && lockFile == "" {
 		return atom.Errorf(atom.Usage, "--lock needs the name of a lock file; write one with --write-lock")
@@ -76,9 +76,6 @@ func (a *app) runJob(cmd *cobra.Command, args []string, lockFile, writeLock stri
 		if err := checkWritable(writeLock); err != nil {
 			return err
 		}
-	}
-	if a.verbose {
-		options.Logger = a.logOptions().Logger(os.Stderr)
 	}
 
 	result, err := job.Run(cmd.Context(), options)

@@ -13,7 +13,6 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/command/search"
-	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/text/printable"
 )
 
@@ -34,16 +33,12 @@ func (a *app) searchCommand() *cobra.Command {
 			for i, name := range catalogs {
 				catalogs[i] = strings.TrimRight(strings.TrimSpace(name), "/")
 			}
-			options := cache.Options{Settings: a.settings.Settings, Offline: a.offline}
-			if a.verbose {
-				options.Logger = a.logOptions().Logger(os.Stderr)
-			}
 			var out struct {
 				output
 				Matches []search.Match `json:"atoms"`
 			}
 			// It works in this process, so that the mount's server need not know the command.
-			err := job.WithCache(cmd.Context(), a.settings.Root, options, func(c *cache.Cache) {
+			err := a.withCache(cmd.Context(), func(c *cache.Cache) {
 				out.Matches, out.Report = search.Run(cmd.Context(), c, words, catalogs)
 			})
 			a.suggest(cmd.Context(), catalogs, out.Errors, false)
