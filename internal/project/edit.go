@@ -236,7 +236,8 @@ func (c *Command) Update(ctx context.Context, file *File, typed []string, option
 	if len(typed) > 0 {
 		ids, err := named(file.Pins, typed...)
 		if err != nil {
-			return ops.Failure(err)
+			c.fail("", err)
+			return c.finish(ctx)
 		}
 		maps.DeleteFunc(chosen, func(id atom.ID, _ *verify.Pinned) bool { return !slices.Contains(ids, id) && !file.unsettled[id] })
 	}

@@ -24,11 +24,8 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-const (
-	// maxAtoms bounds the atoms that one command reaches by following references.
-	maxAtoms   = 10_000
-	quietStart = 300 * time.Millisecond // Work that ends sooner shows no progress.
-)
+// maxAtoms bounds the atoms that one command reaches by following references.
+const maxAtoms = 10_000
 
 // Command is one command's use of a cache. It asks each catalog's sources once.
 type Command struct {
@@ -39,15 +36,18 @@ type Command struct {
 	indexes once[string, index]
 	answers once[name, answer]
 
-	mu         sync.Mutex
-	report     ops.Report
-	progress   ops.Progress
-	onProgress ops.ProgressFunc
+	meter        ops.Meter
+	stopProgress func()
+
+	mu     sync.Mutex
+	report ops.Report
 }
 
-// New takes a pinner, which Vendor does not need. progress may be nil.
+// New takes a pinner, which Vendor does not need. progress may be nil, and is called until the command ends.
 func New(c *cache.Cache, pinner *Pinner, progress ops.ProgressFunc) *Command {
-	return &Command{cache: c, pinner: pinner, started: time.Now(), refresh: true, onProgress: progress}
+	command := &Command{cache: c, pinner: pinner, started: time.Now(), refresh: true}
+	command.stopProgress = command.meter.Tell(progress)
+	return command
 }
 
 // once computes each key's value a single time, however many ask for it.
@@ -72,21 +72,12 @@ func (o *once[K, V]) get(key K, compute func() V) V {
 // each runs do for all the items at once, and returns the results in their order.
 func each[T, R any](c *Command, items []T, do func(T) R) []R {
 	results := make([]R, len(items))
-	c.advance(ops.Progress{Total: int64(len(items))})
+	c.meter.Total.Add(int64(len(items)))
 	schedule.Each(cache.FetchesPerUser, items, func(i int, item T) {
 		results[i] = do(item)
-		c.advance(ops.Progress{Done: 1})
+		c.meter.Done.Add(1)
 	})
 	return results
-}
-
-func (c *Command) advance(by ops.Progress) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.progress = ops.Progress{Done: c.progress.Done + by.Done, Total: c.progress.Total + by.Total, Bytes: c.progress.Bytes + by.Bytes}
-	if c.onProgress != nil && time.Since(c.started) > quietStart {
-		c.onProgress(c.progress)
-	}
 }
 
 func (c *Command) warn(warning string) {
@@ -106,9 +97,10 @@ func (c *Command) fail(subject string, err error) {
 }
 
 func (c *Command) finish(ctx context.Context) ops.Report {
+	c.stopProgress()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.onProgress = nil; ctx.Err() != nil {
+	if ctx.Err() != nil {
 		return ops.Failure(ops.ErrInterrupted)
 	}
 	slices.Sort(c.report.Warnings)
@@ -129,7 +121,7 @@ func couldNotAsk(err error) bool {
 
 func (c *Command) request(pin *verify.Pinned, refresh bool) cache.Request {
 	req := cache.Request{Caller: cache.ThisProcess(), Command: true, Pin: pin}
-	req.Progress = func(bytes int64) { c.advance(ops.Progress{Bytes: bytes}) }
+	req.Progress = func(bytes int64) { c.meter.Bytes.Add(bytes) }
 	if refresh {
 		req.RefreshSince = c.started
 	}

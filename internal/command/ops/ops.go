@@ -85,7 +85,7 @@ type run struct {
 	started time.Time
 	indexes map[string]func() ([]cache.Listed, error) // by catalog
 	pinned  []atom.ID                                 // those of the request's lock file, or else the cache's, sorted; nil without either
-	meter   meter
+	meter   Meter
 
 	mu     sync.Mutex
 	report Report
@@ -108,7 +108,7 @@ func Run(ctx context.Context, c *cache.Cache, req Request, client Client) Report
 	if req.Op != Status && req.Op != Prune {
 		r.report.Atoms = []cache.Info{}
 	}
-	defer r.meter.report(client.Progress)()
+	defer r.meter.Tell(client.Progress)()
 	if err := handler(ctx); err != nil && ctx.Err() != nil {
 		return Failure(ErrInterrupted)
 	} else if err != nil {
@@ -135,11 +135,11 @@ func (r *run) eachInOrder(ctx context.Context, ids, order []atom.ID, parallel in
 	for i, id := range ids {
 		positions[id] = i
 	}
-	r.meter.total.Add(int64(len(ids)))
+	r.meter.Total.Add(int64(len(ids)))
 	schedule.Each(parallel, order, func(_ int, id atom.ID) {
 		if ctx.Err() == nil {
 			infos[positions[id]], failures[positions[id]] = do(id)
-			r.meter.done.Add(1)
+			r.meter.Done.Add(1)
 		}
 	})
 	if ctx.Err() != nil {
@@ -163,7 +163,7 @@ func (r *run) warn(warning string) {
 // lookup is the request for each atom that the command needs.
 func (r *run) lookup() cache.Request {
 	req := cache.Request{Caller: r.client.Caller, Guest: r.client.Guest, Offline: r.Offline, Command: true, Warn: r.warn}
-	req.Progress = func(bytes int64) { r.meter.bytes.Add(bytes) }
+	req.Progress = func(bytes int64) { r.meter.Bytes.Add(bytes) }
 	if r.Refresh {
 		req.RefreshSince = r.started
 	}

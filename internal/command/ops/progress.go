@@ -18,11 +18,11 @@ type Progress struct {
 // ProgressFunc hears how far a command has come.
 type ProgressFunc func(Progress)
 
-// meter only counts. Other users may share a download, so that must never wait for a slow listener.
-type meter struct{ done, total, bytes atomic.Int64 }
+// Meter only counts. Other users may share a download, so that must never wait for a slow listener.
+type Meter struct{ Done, Total, Bytes atomic.Int64 }
 
-// report tells listener, which may be nil, of changes until stop has returned.
-func (m *meter) report(listener ProgressFunc) (stop func()) {
+// Tell has listener, which may be nil, hear of changes until stop has returned.
+func (m *Meter) Tell(listener ProgressFunc) (stop func()) {
 	if listener == nil {
 		return func() {}
 	}
@@ -36,7 +36,7 @@ func (m *meter) report(listener ProgressFunc) (stop func()) {
 				running = false
 			case <-time.After(progressInterval):
 			}
-			if now := (Progress{m.done.Load(), m.total.Load(), m.bytes.Load()}); now != last {
+			if now := (Progress{m.Done.Load(), m.Total.Load(), m.Bytes.Load()}); now != last {
 				listener(now)
 				last = now
 			}
