@@ -191,8 +191,12 @@ func (a *app) versionCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) {
 			a.loadOutputFormat(cmd)
-			a.print(output{Version: programVersion()}, func() {
-				a.write(fmt.Appendf(nil, "atoms %s (%s, %s/%s)\n", programVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH))
+			out := struct {
+				output
+				Version string `json:"version"`
+			}{Version: programVersion()}
+			a.print(&out, func() {
+				a.write(fmt.Appendf(nil, "atoms %s (%s, %s/%s)\n", out.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH))
 			})
 		},
 	}

@@ -15,7 +15,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/command/ops"
-	"github.com/atomcache/atomcache/internal/publish"
 	"github.com/atomcache/atomcache/internal/publish/keystore"
 	"github.com/atomcache/atomcache/internal/text/printable"
 )
@@ -37,8 +36,6 @@ type output struct {
 	OK      bool   `json:"ok"`
 	Command string `json:"command"`
 	ops.Report
-	*publish.Outcome
-	Version string `json:"version,omitempty"`
 }
 
 func exitCode(kind atom.Kind) int {
@@ -59,25 +56,22 @@ func exitCode(kind atom.Kind) int {
 }
 
 func (a *app) finish(report ops.Report, show func(ops.Report)) {
-	a.print(output{Report: report}, func() {
+	a.print(&output{Report: report}, func() {
 		if show != nil {
 			show(report)
 		}
 	})
 }
 
-// print writes the result, as JSON or through show, and the errors, and sets the exit code.
-func (a *app) print(out output, show func()) { a.printAs(&out, show) }
-
-// extendedOutput is a struct that embeds an output, and may add JSON fields to it.
+// extendedOutput is an output, or a struct that embeds one and adds a command's own JSON fields.
 type extendedOutput interface{ common() *output }
 
 func (o *output) common() *output { return o }
 
-// printAs is print for a command with JSON fields of its own.
-func (a *app) printAs(object extendedOutput, show func()) {
+// print writes the result, as JSON or through show, and the errors, and sets the exit code.
+func (a *app) print(object extendedOutput, show func()) {
 	out := object.common()
-	a.warn(out.Report.Warnings)
+	a.warn(out.Warnings)
 	if a.json {
 		out.OK, out.Command, out.Errors = len(out.Errors) == 0, a.command, append([]ops.Problem{}, out.Errors...)
 		var encoded bytes.Buffer

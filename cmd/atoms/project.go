@@ -116,7 +116,7 @@ func (a *app) checkCommand() *cobra.Command {
 			if err := a.withProject(cmd.Context(), func(c *project.Command) { out.Findings, out.Report = c.Check(cmd.Context(), files, strict) }); err != nil {
 				return err
 			}
-			a.printAs(&out, func() { a.showFindings(out, len(files) > 1) })
+			a.print(&out, func() { a.showFindings(out, len(files) > 1) })
 			return nil
 		},
 	}

@@ -54,7 +54,7 @@ func (a *app) validateCommand() *cobra.Command {
 				out.Checked = append(out.Checked, found.Atoms...)
 			}
 			out.note(nil, validator.References(cmd.Context(), a.otherCatalogs(cmd.Context())), "")
-			a.printAs(&out, func() {
+			a.print(&out, func() {
 				if len(out.Errors) == 0 {
 					a.say(atomCount(len(out.Checked)) + " checked, no problems")
 				}
@@ -90,19 +90,12 @@ func (a *app) indexCommand() *cobra.Command {
 		ValidArgsFunction: completeFolder,
 		Run: func(cmd *cobra.Command, args []string) {
 			a.loadOutputFormat(cmd)
-			var out struct {
-				output
-				*publish.Indexed
-			}
 			indexed, err := publish.Index(args[0])
-			if out.note(err, nil, args[0]); err == nil {
-				out.Indexed = &indexed
-			}
-			a.printAs(&out, func() {
-				if err == nil {
-					a.say(indexed.Path + " lists " + atomCount(indexed.Count))
-				}
-			})
+			out := struct {
+				output
+				publish.Indexed
+			}{Indexed: indexed}
+			a.printResult(&out, args[0], nil, err, func() { a.say(indexed.Path + " lists " + atomCount(indexed.Count)) })
 		},
 	}
 }
@@ -153,20 +146,26 @@ func (a *app) canonicalizeAll(dirs []string, force bool) {
 			rows.row(outcome.ContentHash, dir)
 		}
 	}
-	a.printAs(&out, func() { a.printTable(rows) })
+	a.print(&out, func() { a.printTable(rows) })
 }
 
-// printOutcome prints what a command did to the atom in dir. It calls show only if that succeeded.
+// printOutcome prints what a command did to the atom in dir.
 func (a *app) printOutcome(dir string, outcome publish.Outcome, err error, show func()) {
-	var out output
-	if out.note(err, outcome.Warnings, dir); err == nil {
-		out.Outcome = &outcome
+	out := struct {
+		output
+		publish.Outcome
+	}{Outcome: outcome}
+	a.printResult(&out, dir, outcome.Warnings, err, show)
+}
+
+// printResult is print for a command that was given path, and has either a result or an error.
+func (a *app) printResult(result extendedOutput, path string, warnings []string, err error, show func()) {
+	out := result.common()
+	if out.note(err, warnings, path); err != nil {
+		a.finish(out.Report, nil)
+	} else {
+		a.print(result, show)
 	}
-	a.print(out, func() {
-		if err == nil {
-			show()
-		}
-	})
 }
 
 // note adds the warnings and the error, if any, of a command that was given path.

@@ -43,7 +43,7 @@ func (a *app) searchCommand() *cobra.Command {
 			})
 			a.suggest(cmd.Context(), catalogs, out.Errors, false)
 			if out.Matches = append([]search.Match{}, out.Matches...); err == nil {
-				a.printAs(&out, func() { a.showMatches(out.Matches, len(out.Errors) > 0) })
+				a.print(&out, func() { a.showMatches(out.Matches, len(out.Errors) > 0) })
 			}
 			return err
 		},

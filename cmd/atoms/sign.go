@@ -37,7 +37,7 @@ func (a *app) keygenCommand() *cobra.Command {
 				publish.Generated
 			}
 			out.Generated, out.Report.Warnings = made, made.Warnings
-			a.printAs(&out, func() { a.write([]byte(made.TrustedKey)) })
+			a.print(&out, func() { a.write([]byte(made.TrustedKey)) })
 			return nil
 		},
 	}
@@ -138,22 +138,15 @@ func (a *app) verifyFolderCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			var out struct {
-				output
-				*publish.Verified
-			}
 			verified, err := publish.Verify(args[0], trust)
 			if atom.KindOf(err) == atom.Usage {
 				err = atom.Errorf(atom.Usage, "%w, or %s", err, forTheCache)
 			}
-			if out.note(err, verified.Warnings, args[0]); err == nil {
-				out.Verified = &verified
-			}
-			a.printAs(&out, func() {
-				if err == nil {
-					a.say(verified.ID + ": " + verdict(verified))
-				}
-			})
+			out := struct {
+				output
+				publish.Verified
+			}{Verified: verified}
+			a.printResult(&out, args[0], verified.Warnings, err, func() { a.say(verified.ID + ": " + verdict(verified)) })
 			return nil
 		},
 	}
