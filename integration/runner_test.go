@@ -117,4 +117,7 @@ func TestRootLeavesAnotherUsersRootUsable(t *testing.T) {
 	w.check(0, w.job("cat "+w.path(id, "a.txt"), "--write-lock", "atoms.lock"))
 	w.expect(0, "cache", "fetch", "example-atoms")
 	Equal(t, "files that are not the owner's", w.sh(fmt.Sprint("find .atoms ! -uid ", ownerUID)), "")
+
+	w.sh("mkdir new; atoms cache fetch --cache-dir new/root " + id) // as if another job had only just made the parent
+	Equal(t, "the same below a folder of root's", w.sh(fmt.Sprint("find new/root ! -uid ", ownerUID)), "")
 }

@@ -79,9 +79,18 @@ func MakeRoot(dir string) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	var owner unix.Stat_t
-	if home, _ := config.Home(); os.Geteuid() == 0 && home != "" && strings.HasPrefix(dir, home+"/") && unix.Stat(parent, &owner) == nil {
-		_ = os.Lchown(dir, int(owner.Uid), int(owner.Gid)) // A user namespace may not know the owner.
-	}
+	giveToOwner(dir)
 	return atomicfile.Sync(parent)
+}
+
+// giveToOwner looks past parents that are root's, since another caller may have just made one and not yet given it away.
+func giveToOwner(dir string) {
+	home, _ := config.Home()
+	for below := dir; os.Geteuid() == 0 && home != "" && strings.HasPrefix(below, home+"/"); below = filepath.Dir(below) {
+		var parent unix.Stat_t
+		if unix.Stat(filepath.Dir(below), &parent) == nil && parent.Uid != 0 {
+			_ = os.Lchown(dir, int(parent.Uid), int(parent.Gid)) // A user namespace may not know the owner.
+			return
+		}
+	}
 }
