@@ -115,24 +115,34 @@ func UnlessStuck(ctx context.Context, do func() error) error {
 }
 
 // prepare does all that comes before the command. Call close even after an error.
-func (j *job) prepare(ctx context.Context) (err error) {
+func (j *job) prepare(ctx context.Context) error {
 	// File times lag behind the clock, so a later moment could be after that of the command's first output.
 	started, names := time.Now(), projectNames(j.LockFile)
 	// A Makefile that calls us stays under the outer job's pins.
-	if j.LockFile == "" && !j.PinUsed && isJobRoot(ctx, j.Config.Root) {
-		return j.start(ctx, temporaryName(names[0]), true)
+	isInner := j.LockFile == "" && !j.PinUsed && isJobRoot(ctx, j.Config.Root)
+	if err := j.open(ctx, temporaryName(names[0])); err != nil {
+		return err
+	} else if isInner {
+		return j.try(launcher.NoMount, j.Config.Root)
 	}
-	// Reading a few hundred pins and their dates takes as long as starting a process.
-	var reading errgroup.Group
-	reading.Go(func() error { return j.readProject(names, started) })
-	err = j.start(ctx, temporaryName(names[0]), false)
-	if err = cmp.Or(reading.Wait(), err); err != nil {
+	// Reading, dating and leasing a few hundred pins takes as long as starting a process.
+	var source *mount.Backend
+	var pinning errgroup.Group
+	pinning.Go(func() (err error) {
+		if err = j.readProject(names, started); err == nil {
+			source = mount.NewBackend(j.storage.disk, j.cacheOptions())
+		}
+		return err
+	})
+	startErr := j.start(ctx)
+	if err := pinning.Wait(); err != nil {
 		return err
 	}
-
-	source := mount.NewBackend(j.storage.disk, j.cacheOptions())
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 	j.closers = append(j.closers, func() { _ = j.dates.file.Close() }, func() { closeCache(source.Cache) }, stop)
+	if startErr != nil {
+		return startErr
+	}
 	if !j.isCopy {
 		go source.Cache.Prefetch(serving)
 	} else if err := j.copyPinned(ctx, source.Cache); err != nil {
@@ -147,8 +157,8 @@ func (j *job) prepare(ctx context.Context) (err error) {
 	return mount.ServePrivate(serving, spec, j.socket, j.launcher.Connection, source, watchedSource{source, j.usage})
 }
 
-// start opens the socket and the store, and starts the launcher.
-func (j *job) start(ctx context.Context, temporary string, isInner bool) (err error) {
+// open opens the socket and the store.
+func (j *job) open(ctx context.Context, temporary string) (err error) {
 	if j.socket, err = mount.ListenPrivate(j.name); err != nil {
 		return err
 	}
@@ -164,9 +174,12 @@ func (j *job) start(ctx context.Context, temporary string, isInner bool) (err er
 			j.storage.removeTemporary()
 		}
 	})
-	if isInner {
-		return j.try(launcher.NoMount, j.Config.Root)
-	} else if j.storage.sharedRoot != "" {
+	return nil
+}
+
+// start starts the launcher, with a mount if the machine allows one.
+func (j *job) start(ctx context.Context) error {
+	if j.storage.sharedRoot != "" {
 		j.closers = slices.Insert(j.closers, 0, control.Watch(ctx, j.storage.sharedRoot))
 	}
 	if nearest, found := project.Find(); found && j.LockFile == "" && !j.PinUsed {
