@@ -24,10 +24,14 @@ type Options struct {
 	Replace    bool         // take the place of the mount that is at dir, whose server has died
 	Logger     *slog.Logger // nil: silent
 	NoExec     bool         // no file in the mount can be run
+	// AllowIDMap lets root's mount be bound with an ID mapping, from Linux 6.12 on. It slows each lookup of an atom.
+	AllowIDMap bool
 }
 
 func (o Options) forKernel() fuseconn.Options {
-	return fuseconn.Options{Name: cmp.Or(o.Name, "atoms"), AllowOther: o.AllowOther, NoExec: o.NoExec, Replace: o.Replace}
+	return fuseconn.Options{
+		Name: cmp.Or(o.Name, "atoms"), AllowOther: o.AllowOther, AllowIDMap: o.AllowIDMap, NoExec: o.NoExec, Replace: o.Replace,
+	}
 }
 
 // Server serves one mount. The zero Server serves nothing, and is done.

@@ -69,7 +69,7 @@ func (h *held) lockRoot() (unlock func()) {
 // connect mounts, in the place of the earlier connection if there is one.
 func (h *held) connect(spec Spec) error {
 	connection, err := fusefs.Connect(spec.Root, fusefs.Options{
-		Name: spec.Name, AllowOther: spec.AllowOther, NoExec: spec.NoExec, Replace: h.connection != nil,
+		Name: spec.Name, AllowOther: spec.AllowOther, AllowIDMap: spec.AllowOther, NoExec: spec.NoExec, Replace: h.connection != nil,
 	})
 	if err != nil {
 		return err

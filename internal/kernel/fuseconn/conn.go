@@ -35,6 +35,7 @@ const (
 type Options struct {
 	Name       string // the source in the mount table
 	AllowOther bool
+	AllowIDMap bool
 	NoExec     bool
 	Replace    bool // take the place of the dead mount that is at dir
 	Shared     bool // other processes will serve the mount
@@ -114,7 +115,7 @@ func (c *Conn) handshake(options Options) error {
 	}
 	settings := (*fuse.InitOut)(unsafe.Pointer(&reply[outHeaderSize]))
 	// With this, Linux 6.12 allows ID-mapped binds, but no longer says which user is calling. See CallerUID.
-	if settings.MaxWrite = maxWrite; options.AllowOther && seesAllProcesses() {
+	if settings.MaxWrite = maxWrite; options.AllowIDMap && seesAllProcesses() {
 		settings.Flags2 |= fuse.CAP_ALLOW_IDMAP >> 32
 	}
 	return write(c.device, reply)
