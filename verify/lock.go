@@ -177,7 +177,7 @@ func parseLockTOML(name string, data []byte) (LockFile, error) {
 	if format := top.Int("format", 0); format > lockFormat {
 		top.Fail("format", fmt.Sprintf("format %d is newer than this program's format %d; upgrade atoms", format, lockFormat))
 	} else if format < 1 {
-		top.Fail("format", "this is no lock file; write one with `atoms cache lock`")
+		top.Fail("format", "this is no lock file; move it away, and write one with `atoms add`")
 	}
 	lock := LockFile{}
 	for _, table := range top.Tables("atom") {
@@ -223,7 +223,7 @@ func readDigests(table tomlfile.Table, key string) (digests []atom.Digest) {
 	return digests
 }
 
-const rewriteEntry = "; write the entry anew with `atoms cache lock`"
+const rewriteEntry = "; delete the entry, and pin the atom again with `atoms add`"
 
 func readPin(table tomlfile.Table) Pin {
 	var pin Pin

@@ -42,7 +42,7 @@ func TestLockMistakes(t *testing.T) {
 	good := string(sampleLock.Encode())
 	for want, text := range map[string]string{
 		"--json=false":                       `{"ok":true}`,
-		"this is no lock file":               "",
+		"write one with `atoms add`":         "",
 		"line 2: key format: format 2":       strings.Replace(good, "format = 1", "format = 2", 1),
 		"key atom.digest: does not match":    strings.Replace(good, "日本", "x", 1),
 		"inside the atom's folder":           strings.Replace(good, `name = "atom.toml"`, `name = "../x"`, 1),
