@@ -4,22 +4,35 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"slices"
+
+	"github.com/atomcache/atomcache/internal/mount"
 )
 
 // The heap may grow by headroom between collections, within these percentages of its live size. Go's default lets it
 // double, which collects a small heap too often, and costs a mount with a large one a third more memory.
 const (
-	headroom     = 16 << 20
-	minGCPercent = 20
-	maxGCPercent = 400
+	headroom         = 16 << 20
+	serverGCPercent  = 20
+	defaultGCPercent = 100
+	maxGCPercent     = 400
 )
 
+// minGCPercent is low only for a mount's server, which keeps its heap for weeks.
+// A command that reads many snapshots would pay for it with a third more processor time.
+func minGCPercent(args []string) uint64 {
+	if slices.Index(args, mount.ServerCommand) == 1 {
+		return serverGCPercent
+	}
+	return defaultGCPercent
+}
+
 // paceCollector sets the percentage after each collection from now on.
-func paceCollector() {
+func paceCollector(minPercent uint64) {
 	runtime.AddCleanup(new([64]byte), func(struct{}) {
 		live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 		metrics.Read(live)
-		debug.SetGCPercent(int(min(max(100*headroom/(live[0].Value.Uint64()+1), minGCPercent), maxGCPercent)))
-		paceCollector()
+		debug.SetGCPercent(int(min(max(100*headroom/(live[0].Value.Uint64()+1), minPercent), maxGCPercent)))
+		paceCollector(minPercent)
 	}, struct{}{})
 }

@@ -17,10 +17,16 @@ func TestTheCollectorsPaceFollowsTheHeapsSize(t *testing.T) {
 			return now[0].Value.Uint64() == percent
 		}
 	}
-	paceCollector()
+	paceCollector(serverGCPercent)
 	Eventually(t, "a small heap gets the most room", comesTo(maxGCPercent))
 	large := make([]byte, 10*headroom)
-	Eventually(t, "a large heap gets the least", comesTo(minGCPercent))
+	Eventually(t, "a large heap gets the least", comesTo(serverGCPercent))
 	runtime.KeepAlive(large)
 	Eventually(t, "it gets the most again", comesTo(maxGCPercent))
+}
+
+func TestOnlyAServerCollectsMoreOftenThanGosDefault(t *testing.T) {
+	Equal(t, "a server", minGCPercent([]string{"atoms", "server", "/cache"}), 20)
+	Equal(t, "a command", minGCPercent([]string{"atoms", "search", "server"}), 100)
+	Equal(t, "no command", minGCPercent([]string{"atoms"}), 100)
 }

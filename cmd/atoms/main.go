@@ -25,7 +25,7 @@ import (
 func main() {
 	umask := syscall.Umask(0o022) // a root must be readable by all, whoever fills it
 	if os.Getenv("GOGC") == "" {
-		paceCollector()
+		paceCollector(minGCPercent(os.Args))
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
