@@ -4,7 +4,6 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"slices"
 
 	"github.com/atomcache/atomcache/internal/mount"
 )
@@ -20,8 +19,8 @@ const (
 
 // minGCPercent is low only for a mount's server, which keeps its heap for weeks.
 // A command that reads many snapshots would pay for it with a third more processor time.
-func minGCPercent(args []string) uint64 {
-	if slices.Index(args, mount.ServerCommand) == 1 {
+func minGCPercent(command string) uint64 {
+	if command == mount.ServerCommand {
 		return serverGCPercent
 	}
 	return defaultGCPercent

@@ -26,7 +26,7 @@ func TestTheCollectorsPaceFollowsTheHeapsSize(t *testing.T) {
 }
 
 func TestOnlyAServerCollectsMoreOftenThanGosDefault(t *testing.T) {
-	Equal(t, "a server", minGCPercent([]string{"atoms", "server", "/cache"}), 20)
-	Equal(t, "a command", minGCPercent([]string{"atoms", "search", "server"}), 100)
-	Equal(t, "no command", minGCPercent([]string{"atoms"}), 100)
+	Equal(t, "a server", minGCPercent("server"), 20)
+	Equal(t, "a command", minGCPercent("search"), 100)
+	Equal(t, "no command", minGCPercent(""), 100)
 }

@@ -24,9 +24,6 @@ import (
 
 func main() {
 	umask := syscall.Umask(0o022) // a root must be readable by all, whoever fills it
-	if os.Getenv("GOGC") == "" {
-		paceCollector(minGCPercent(os.Args))
-	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
 		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
@@ -89,10 +86,15 @@ func (a *app) rootCommand() *cobra.Command {
 		Short: "Read versioned atoms by path: fetched on first use, verified, and cached",
 		Example: "  atoms mount --browse\n" +
 			"  cat ~/.atoms/cache/example-atoms/guide/hello@1.0.0/hello.md",
-		Version:          programVersion(),
-		SilenceErrors:    true,
-		SilenceUsage:     true,
-		PersistentPreRun: func(cmd *cobra.Command, _ []string) { a.command = commandName(cmd) },
+		Version:       programVersion(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRun: func(cmd *cobra.Command, _ []string) {
+			a.command = commandName(cmd)
+			if os.Getenv("GOGC") == "" {
+				paceCollector(minGCPercent(a.command))
+			}
+		},
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.flags.File, "config", "",
