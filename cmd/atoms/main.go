@@ -91,9 +91,7 @@ func (a *app) rootCommand() *cobra.Command {
 		SilenceUsage:  true,
 		PersistentPreRun: func(cmd *cobra.Command, _ []string) {
 			a.command = commandName(cmd)
-			if os.Getenv("GOGC") == "" {
-				paceCollector(minGCPercent(a.command))
-			}
+			tuneRuntime(a.command)
 		},
 	}
 	flags := root.PersistentFlags()

@@ -1,12 +1,27 @@
 package main
 
 import (
+	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 
 	"github.com/atomcache/atomcache/internal/mount"
 )
+
+// spareThreads keep the cores busy while other threads wait for the disk, which Go's scheduler is slow to notice.
+// Without them, filling a root takes up to a fifth longer on two cores.
+const spareThreads = 2
+
+// tuneRuntime leaves alone what the user has set.
+func tuneRuntime(command string) {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + spareThreads)
+	}
+	if os.Getenv("GOGC") == "" {
+		paceCollector(minGCPercent(command))
+	}
+}
 
 // The heap may grow by headroom between collections, within these percentages of its live size. Go's default lets it
 // double, which collects a small heap too often, and costs a mount with a large one a third more memory.

@@ -30,3 +30,15 @@ func TestOnlyAServerCollectsMoreOftenThanGosDefault(t *testing.T) {
 	Equal(t, "a command", minGCPercent("search"), 100)
 	Equal(t, "no command", minGCPercent(""), 100)
 }
+
+func TestSpareThreadsAreAddedUnlessTheUserHasSetTheNumber(t *testing.T) {
+	before := runtime.GOMAXPROCS(0)
+	defer runtime.GOMAXPROCS(before)
+	t.Setenv("GOGC", "100")
+	t.Setenv("GOMAXPROCS", "1")
+	tuneRuntime("cache fetch")
+	Equal(t, "threads with GOMAXPROCS", runtime.GOMAXPROCS(0), before)
+	t.Setenv("GOMAXPROCS", "")
+	tuneRuntime("cache fetch")
+	Equal(t, "threads without it", runtime.GOMAXPROCS(0), before+2)
+}
