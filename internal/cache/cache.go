@@ -58,10 +58,9 @@ type Options struct {
 const (
 	// FetchesPerUser is a user's quota of atoms that are being downloaded or committed. More hide no further latency
 	// before the processor is the limit, so a loop over atoms need be no wider.
-	FetchesPerUser     = 96
-	maxRemembered      = 4096
-	parallelBackground = 8    // for each user
-	maxBackground      = 1024 // for each user
+	FetchesPerUser = 96
+	maxRemembered  = 4096
+	maxBackground  = 1024 // for each user
 )
 
 // quota is FetchesPerUser, or as many as the limit on open files allows.
@@ -116,7 +115,7 @@ func New(disk *store.Store, options Options) *Cache {
 
 	c.lookups = &schedule.Group[lookupKey, outcome]{Tasks: c.tasks}
 	c.slots = schedule.NewQuota(quota(), 2*quota())
-	c.background = schedule.NewBackground[atom.ID](c.tasks, parallelBackground, maxBackground)
+	c.background = schedule.NewBackground[atom.ID](c.tasks, c.slots, maxBackground)
 	c.awaited = &awaited{callers: map[atom.ID]int{}}
 
 	c.counters = &counters{timed: o.Timed}

@@ -89,6 +89,31 @@ func TestWhileRefreshingServesAtOnce(t *testing.T) {
 	r.want(id, fresh)
 }
 
+func TestWorkInTheBackgroundLeavesMostOfTheQuotaToItsUser(t *testing.T) {
+	for _, lifecycle := range []atom.Lifecycle{atom.Draft, atom.Published} { // One is refreshed, and the other checked.
+		r := newRig(t, func(o *Options) { o.Stale = policy.StaleWhileRefreshing })
+		const due, reserved = 2 * FetchesPerUser, 4
+		for i := range due {
+			r.publish(numbered(i), lifecycle, "1")
+		}
+		stall, release := Gate()
+		r.origin.Break(Only("/n", stall))
+		r.clock.Advance(25 * time.Hour)
+		before := r.origin.Count("atom.toml")
+		for i := range due {
+			Must(r.Get(t.Context(), ID(numbered(i)), Request{})).Release()
+		}
+		Eventually(t, "the reserved slots fill", func() bool { return r.origin.Count("atom.toml") == before+reserved })
+		Equal(t, "slots in use", r.slots.InUse(), reserved)
+
+		r.origin.Publish(id, Simple(id, lifecycle, "1"))
+		Must(r.Get(t.Context(), ID(id), Request{})).Release()
+		release()
+		r.tasks.Wait()
+		Equal(t, "atoms asked for", r.origin.Count("atom.toml")-before, due+1)
+	}
+}
+
 func TestWithAllRestingStaleIsServedAtOnceAndAMissStillAsks(t *testing.T) {
 	r := newRig(t)
 	stale := r.publish(id, atom.Draft, "1")

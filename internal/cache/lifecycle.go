@@ -28,6 +28,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	}
 	if !policy.WaitsForCheck(req.terms) {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
+		req.terms.Background = true
 		c.background.Start(id, req.Caller.UID, func() {
 			found := c.local.HoldOrLoad(c.tasks.Context(), req.ref(id))
 			defer found.Version.Release()
@@ -56,7 +57,7 @@ func (c *Cache) checkLifecycle(ctx context.Context, version *local.Version, req 
 	if sources.Resting(scope) {
 		return nil
 	}
-	releaseSlot, err := c.slots.For(req.Caller.UID)(ctx)
+	releaseSlot, err := c.slotFor(req)(ctx)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -66,7 +67,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 // lockForWriting takes a fetch slot before the atom's locks, so that a user who has no slot left
 // cannot keep the atom from the others.
 func (c *Cache) lockForWriting(call *call, id atom.ID, req admitted) (unlock func(), err error) {
-	releaseSlot, err := call.WaitForSlot(c.slots)
+	releaseSlot, err := call.WaitForSlot(c.slotFor(req))
 	if err != nil {
 		return nil, err
 	}
@@ -76,6 +77,14 @@ func (c *Cache) lockForWriting(call *call, id atom.ID, req admitted) (unlock fun
 		return nil, err
 	}
 	return func() { unlockAtom(); releaseSlot() }, nil
+}
+
+// slotFor takes nothing for work in the background, which has had its slot since it began.
+func (c *Cache) slotFor(req admitted) schedule.Acquirer {
+	if req.terms.Background {
+		return func(context.Context) (func(), error) { return func() {}, nil }
+	}
+	return c.slots.For(req.Caller.UID)
 }
 
 // needsWriting reports whether the store has to be put right, whatever the rules say of the atom.

@@ -137,9 +137,7 @@ func (j *Call[V]) Answer(answer func(callers int) V) {
 func (j *Call[V]) Wait(lock Acquirer) (release func(), err error) { return j.wait(lock, false) }
 
 // WaitForSlot is Wait for a slot in the quota of the user who started the call.
-func (j *Call[V]) WaitForSlot(quota *Quota) (release func(), err error) {
-	return j.wait(quota.For(j.user), true)
-}
+func (j *Call[V]) WaitForSlot(slot Acquirer) (release func(), err error) { return j.wait(slot, true) }
 
 func (j *Call[V]) wait(acquire Acquirer, forSlot bool) (release func(), err error) {
 	if release, err = acquire(NoWait); err == nil {

@@ -26,17 +26,19 @@ func NewQuota(perUser, shared int) *Quota {
 // For returns the Acquirer of one user's slots.
 func (q *Quota) For(user uint32) Acquirer {
 	own := func(ctx context.Context) (func(), error) { return q.perUser.Acquire(ctx, user) }
-	reservedOrShared := func(ctx context.Context) (func(), error) {
-		reserved, leave := q.reserved.join(user)
-		release, err := acquireEither(ctx, reserved, q.shared)
-		if err != nil {
-			leave()
-			return nil, err
-		}
-		q.inUse.Add(1)
-		return func() { q.inUse.Add(-1); release(); leave() }, nil
+	return Both(own, func(ctx context.Context) (func(), error) { return q.take(ctx, user, q.shared) })
+}
+
+// take waits for one of a user's reserved slots, or one of others, which may be nil.
+func (q *Quota) take(ctx context.Context, user uint32, others semaphore) (func(), error) {
+	reserved, leave := q.reserved.join(user)
+	release, err := acquireEither(ctx, reserved, others)
+	if err != nil {
+		leave()
+		return nil, err
 	}
-	return Both(own, reservedOrShared)
+	q.inUse.Add(1)
+	return func() { q.inUse.Add(-1); release(); leave() }, nil
 }
 
 // acquireEither takes the first if it is free, and else whichever is free sooner.

@@ -39,7 +39,7 @@ func TestACallOverItsQuotaHoldsUpNoOtherUserAndEndsWithItsCallers(t *testing.T) 
 	defer Must(quota.For(1)(NoWait))()
 	outcomes := make(chan error, 2)
 	work := func(call *Call[int]) {
-		release, err := call.WaitForSlot(quota)
+		release, err := call.WaitForSlot(quota.For(call.user))
 		if outcomes <- err; err == nil {
 			release()
 		}
@@ -60,7 +60,7 @@ func TestACallOverItsQuotaHoldsUpNoOtherUserAndEndsWithItsCallers(t *testing.T) 
 
 func TestBackgroundSkipsRepeatsAndWhatDoesNotFit(t *testing.T) {
 	tasks, proceed := newTasks(t), make(chan struct{})
-	background := NewBackground[int](tasks, 1, 3)
+	background := NewBackground[int](tasks, NewQuota(10, 8), 3)
 	var runs atomic.Int64
 	for _, key := range []int{1, 1, 2, 3, 4} {
 		background.Start(key, 1, func() { <-proceed; runs.Add(int64(key)) })
@@ -85,7 +85,7 @@ func TestACallerLeavesACallThatComesToWaitForAnotherUsersSlot(t *testing.T) {
 	defer Must(quota.For(1)(NoWait))()
 	work := func(call *Call[int]) {
 		<-joined
-		if release, err := call.WaitForSlot(quota); err == nil {
+		if release, err := call.WaitForSlot(quota.For(call.user)); err == nil {
 			release()
 		}
 		call.Answer(func(int) int { return int(call.user) })

@@ -49,10 +49,11 @@ func (t *Tasks) Close(ctx context.Context) {
 }
 
 // Background runs work that nobody waits for and that may be skipped, at most one piece for each key.
-// Its limits are for each user, so that one user's slow work does not put off another's.
+// Each piece runs in one of its user's reserved slots. So it leaves the rest of the quota to what that user waits for,
+// and one user's slow work does not put off another's.
 type Background[K comparable] struct {
 	tasks     *Tasks
-	slots     *Semaphores[uint32]
+	quota     *Quota
 	maxQueued int
 
 	mu     sync.Mutex
@@ -60,12 +61,9 @@ type Background[K comparable] struct {
 	byUser map[uint32]int
 }
 
-// NewBackground runs up to parallel pieces of a user's work at once, and holds up to maxQueued.
-func NewBackground[K comparable](tasks *Tasks, parallel, maxQueued int) *Background[K] {
-	return &Background[K]{
-		tasks: tasks, slots: NewSemaphores[uint32](parallel), maxQueued: maxQueued,
-		queued: map[K]bool{}, byUser: map[uint32]int{},
-	}
+// NewBackground holds up to maxQueued pieces of each user's work.
+func NewBackground[K comparable](tasks *Tasks, quota *Quota, maxQueued int) *Background[K] {
+	return &Background[K]{tasks: tasks, quota: quota, maxQueued: maxQueued, queued: map[K]bool{}, byUser: map[uint32]int{}}
 }
 
 // Start queues work, unless there is some for its key or the user's queue is full. It does not block.
@@ -78,7 +76,7 @@ func (b *Background[K]) Start(key K, user uint32, work func()) {
 	b.queued[key] = true
 	b.byUser[user]++
 	b.tasks.Go(func() {
-		if release, err := b.slots.Acquire(b.tasks.Context(), user); err == nil {
+		if release, err := b.quota.take(b.tasks.Context(), user, nil); err == nil {
 			work()
 			release()
 		}
