@@ -8,12 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
 
@@ -45,22 +44,16 @@ func (c *Cache) Prefetch(ctx context.Context) {
 
 // prefetchCatalog takes only its share of the quota, so that a silent source holds up no other catalog.
 func (c *Cache) prefetchCatalog(ctx context.Context, ids []atom.ID, held *atomic.Int64) {
-	var fetches errgroup.Group
-	fetches.SetLimit(max(quota()*len(ids)/len(c.pinned), 1))
-	for _, id := range ids {
+	schedule.Each(max(quota()*len(ids)/len(c.pinned), 1), ids, func(_ int, id atom.ID) {
 		if ctx.Err() != nil || !c.worthPrefetching(id) {
-			continue
+			return
 		}
-		fetches.Go(func() error {
-			if version := c.prefetch(ctx, id); held.Add(1) <= maxHeldAhead {
-				time.AfterFunc(heldAheadFor, version.Release)
-			} else {
-				version.Release()
-			}
-			return nil
-		})
-	}
-	_ = fetches.Wait() // Each failure is logged.
+		if version := c.prefetch(ctx, id); held.Add(1) <= maxHeldAhead {
+			time.AfterFunc(heldAheadFor, version.Release)
+		} else {
+			version.Release()
+		}
+	})
 }
 
 // worthPrefetching goes by the records. The files are hashed when a reader first asks for them.
