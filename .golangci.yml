@@ -74,6 +74,7 @@ linters:
             - github.com/atomcache/atomcache/internal/cache
             - github.com/atomcache/atomcache/mirror
             - github.com/atomcache/atomcache/atom
+            - github.com/atomcache/atomcache/internal/schedule
             - github.com/atomcache/atomcache/internal/text
           deny: *others
         command:

@@ -7,9 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/source/web"
@@ -29,13 +28,13 @@ type serverSource struct {
 	catalog    string
 	layout     knownLayout
 	layoutWait time.Duration
-	searching  *semaphore.Weighted // The request that is trying every layout holds it.
+	searching  schedule.Semaphore // The request that is trying every layout holds it.
 }
 
 func newServerSource(catalogName string, layout catalog.Layout, server *web.Server) *serverSource {
 	return &serverSource{
 		server: server, catalog: catalogName,
-		layout: knownLayout{configured: layout}, layoutWait: layoutWait, searching: semaphore.NewWeighted(1),
+		layout: knownLayout{configured: layout}, layoutWait: layoutWait, searching: make(schedule.Semaphore, 1),
 	}
 }
 
@@ -80,13 +79,16 @@ func (s *serverSource) find(ctx context.Context, req Request) (located, error) {
 // takeTurn keeps concurrent first requests from each trying every layout. One goes ahead,
 // and calls done when it has its manifest. The others wait briefly for what it finds.
 func (s *serverSource) takeTurn(ctx context.Context) (done func()) {
-	ctx, cancel := context.WithTimeout(ctx, s.layoutWait)
-	defer cancel()
-	if s.layout.get() != catalog.Auto || s.searching.Acquire(ctx, 1) != nil {
+	if s.layout.get() != catalog.Auto {
 		return func() {}
 	}
-	done = sync.OnceFunc(func() { s.searching.Release(1) })
-	if s.layout.get() != catalog.Auto {
+	ctx, cancel := context.WithTimeout(ctx, s.layoutWait)
+	defer cancel()
+	release, err := s.searching.Acquire(ctx)
+	if err != nil {
+		return func() {}
+	}
+	if done = sync.OnceFunc(release); s.layout.get() != catalog.Auto {
 		done()
 	}
 	return done

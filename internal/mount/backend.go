@@ -12,6 +12,7 @@ import (
 	"github.com/atomcache/atomcache/fusefs"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/store"
+	"github.com/atomcache/atomcache/internal/schedule"
 )
 
 // Backend presents a cache to the filesystem.
@@ -131,14 +132,14 @@ func (s *Backend) DiscardUnless(func(node uint64) bool) { s.disk.EndTakeover() }
 
 // Reopen implements fusefs.Keeper.
 func (s *Backend) Reopen(v fusefs.Version) fusefs.Reader {
-	return &reopened{cache: s.Cache, version: v, searching: make(chan struct{}, 1)}
+	return &reopened{cache: s.Cache, version: v, searching: make(schedule.Semaphore, 1)}
 }
 
 // reopened finds a version's files when one is first read.
 type reopened struct {
 	cache     *cache.Cache
 	version   fusefs.Version
-	searching chan struct{} // a lock that a killed reader can stop waiting for; it guards found
+	searching schedule.Semaphore // a lock that a killed reader can stop waiting for; it guards found
 	found     *cache.Entry
 }
 
@@ -151,16 +152,11 @@ func (r *reopened) ReadAt(ctx context.Context, file atom.File, p []byte, offset 
 }
 
 func (r *reopened) find(ctx context.Context) (_ *cache.Entry, err error) {
-	select {
-	case r.searching <- struct{}{}: // tried first, since ctx.Done starts a goroutine
-	default:
-		select {
-		case r.searching <- struct{}{}:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
+	unlock, err := r.searching.Acquire(ctx)
+	if err != nil {
+		return nil, err
 	}
-	defer func() { <-r.searching }()
+	defer unlock()
 	if r.found != nil {
 		return r.found, nil
 	}

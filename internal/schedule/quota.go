@@ -12,14 +12,14 @@ const reservedSlots = 4
 // Quota bounds the work in progress, for each user and in all.
 type Quota struct {
 	reserved, perUser *Semaphores[uint32]
-	shared            semaphore
+	shared            Semaphore
 	inUse             atomic.Int64
 }
 
 // NewQuota returns a quota of perUser slots for each user. All but four of those come out of the shared ones.
 func NewQuota(perUser, shared int) *Quota {
 	return &Quota{
-		reserved: NewSemaphores[uint32](reservedSlots), perUser: NewSemaphores[uint32](perUser), shared: make(semaphore, shared),
+		reserved: NewSemaphores[uint32](reservedSlots), perUser: NewSemaphores[uint32](perUser), shared: make(Semaphore, shared),
 	}
 }
 
@@ -30,7 +30,7 @@ func (q *Quota) For(user uint32) Acquirer {
 }
 
 // take waits for one of a user's reserved slots, or one of others, which may be nil.
-func (q *Quota) take(ctx context.Context, user uint32, others semaphore) (func(), error) {
+func (q *Quota) take(ctx context.Context, user uint32, others Semaphore) (func(), error) {
 	reserved, leave := q.reserved.join(user)
 	release, err := acquireEither(ctx, reserved, others)
 	if err != nil {
@@ -42,9 +42,9 @@ func (q *Quota) take(ctx context.Context, user uint32, others semaphore) (func()
 }
 
 // acquireEither takes the first if it is free, and else whichever is free sooner.
-func acquireEither(ctx context.Context, first, second semaphore) (release func(), err error) {
-	for _, s := range []semaphore{first, second} {
-		if release, err := s.acquire(NoWait); err == nil {
+func acquireEither(ctx context.Context, first, second Semaphore) (release func(), err error) {
+	for _, s := range []Semaphore{first, second} {
+		if release, err := s.Acquire(NoWait); err == nil {
 			return release, nil
 		}
 	}

@@ -17,10 +17,11 @@ var NoWait = func() context.Context {
 	return ctx
 }()
 
-// semaphore admits as many at once as its capacity.
-type semaphore chan struct{}
+// Semaphore admits as many at once as its capacity.
+type Semaphore chan struct{}
 
-func (s semaphore) acquire(ctx context.Context) (release func(), err error) {
+// Acquire is an Acquirer. It calls ctx.Done only if it has to wait.
+func (s Semaphore) Acquire(ctx context.Context) (release func(), err error) {
 	release = func() { <-s }
 	select {
 	case s <- struct{}{}:
@@ -45,7 +46,7 @@ type Semaphores[K comparable] struct {
 }
 
 type countedSemaphore struct {
-	semaphore
+	Semaphore
 	users int // Those who hold it or wait for it.
 }
 
@@ -57,7 +58,7 @@ func NewSemaphores[K comparable](capacity int) *Semaphores[K] {
 // Acquire is an Acquirer for the semaphore of one key.
 func (s *Semaphores[K]) Acquire(ctx context.Context, key K) (func(), error) {
 	one, leave := s.join(key)
-	release, err := one.acquire(ctx)
+	release, err := one.Acquire(ctx)
 	if err != nil {
 		leave()
 		return nil, err
@@ -66,16 +67,16 @@ func (s *Semaphores[K]) Acquire(ctx context.Context, key K) (func(), error) {
 }
 
 // join returns the semaphore of a key, which stays the same until leave is called.
-func (s *Semaphores[K]) join(key K) (_ semaphore, leave func()) {
+func (s *Semaphores[K]) join(key K) (_ Semaphore, leave func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	one := s.byKey[key]
 	if one == nil {
-		one = &countedSemaphore{semaphore: make(semaphore, s.capacity)}
+		one = &countedSemaphore{Semaphore: make(Semaphore, s.capacity)}
 		s.byKey[key] = one
 	}
 	one.users++
-	return one.semaphore, func() {
+	return one.Semaphore, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if one.users--; one.users == 0 {

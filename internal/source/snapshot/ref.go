@@ -180,12 +180,11 @@ func (r *Ref) downloadUnlessDown(ctx context.Context, need Need, arrived time.Ti
 func (r *Ref) download(ctx context.Context, need Need, createFile archive.CreateFile) (Handle, error) {
 	s := r.source
 	if r != s.Head {
-		select {
-		case s.downloading <- struct{}{}:
-			defer func() { <-s.downloading }()
-		case <-ctx.Done():
-			return Handle{}, ctx.Err()
+		release, err := s.window.Acquire(ctx)
+		if err != nil {
+			return Handle{}, err
 		}
+		defer release()
 	}
 	held, have := r.Kept()
 	if have {

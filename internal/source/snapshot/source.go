@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/internal/source/catalog"
 )
 
@@ -49,9 +50,9 @@ type Source struct {
 	Options
 	Head *Ref
 
-	upstream    *Upstream
-	finder      catalog.Finder
-	downloading chan struct{} // It has a place for each commit.
+	upstream *Upstream
+	finder   catalog.Finder
+	window   schedule.Semaphore // It bounds the commits that are being downloaded.
 
 	mu      sync.Mutex
 	commits []*commitRef // the most recently used last
@@ -67,7 +68,7 @@ func NewSource(up *Upstream, finder catalog.Finder, o Options) *Source {
 	if o.Now == nil {
 		o.Now = time.Now
 	}
-	s := &Source{Options: o, upstream: up, finder: finder, downloading: make(chan struct{}, maxCommitDownloads)}
+	s := &Source{Options: o, upstream: up, finder: finder, window: make(schedule.Semaphore, maxCommitDownloads)}
 	s.Head = s.newRef(up.ref)
 	return s
 }
