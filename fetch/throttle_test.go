@@ -31,13 +31,16 @@ func atATime(few, status int, slowBody bool) Fault {
 	}
 }
 
-// fetchAtOnce publishes count atoms, fetches them all at the same time, and returns how many failed.
-func fetchAtOnce(t *testing.T, origin *Origin, count int) int64 {
-	s := newSource(Options{URL: origin.URL, Layout: Cache, Retries: 2, Timeout: Patience})
+// fetchAtOnce publishes count atoms in so many catalogs, fetches them all at the same time, and returns how many failed.
+func fetchAtOnce(t *testing.T, origin *Origin, count, catalogs int) int64 {
+	sources := make([]*Source, catalogs)
+	for i := range sources {
+		sources[i] = Must(New(Options{Catalog: fmt.Sprint("cat", i), URL: origin.URL, Layout: Cache, Retries: 2, Timeout: Patience}))
+	}
 	var failed atomic.Int64
 	var all sync.WaitGroup
 	for i := range count {
-		name := fmt.Sprintf("cat/kind/n%d@1.0.0", i)
+		s, name := sources[i%catalogs], fmt.Sprintf("cat%d/kind/n%d@1.0.0", i%catalogs, i)
 		req := exactly(origin.Publish(name, Simple(name, atom.Published, "text")))
 		req.ID = ID(name)
 		all.Go(func() {
@@ -52,15 +55,24 @@ func fetchAtOnce(t *testing.T, origin *Origin, count int) int64 {
 
 func TestAHostThatTakesFewRequestsAtATimeFailsNoAtom(t *testing.T) {
 	for status, slowBody := range map[int]bool{http.StatusTooManyRequests: false, http.StatusServiceUnavailable: true} {
-		origin := NewOrigin(t)
-		origin.Break(atATime(3, status, slowBody))
-		Equal(t, "failed atoms", fetchAtOnce(t, origin, 96), 0)
+		for _, catalogs := range []int{1, 4, 24} {
+			origin := NewOrigin(t)
+			origin.Break(atATime(3, status, slowBody))
+			Equal(t, fmt.Sprint("failed atoms of ", catalogs, " catalogs"), fetchAtOnce(t, origin, 96, catalogs), 0)
+		}
 	}
 }
 
 func TestAHostThatRefusesEverythingGetsNoExtraRequests(t *testing.T) {
 	origin := NewOrigin(t)
 	origin.Break(Down)
-	Equal(t, "failed atoms", fetchAtOnce(t, origin, 30), 30)
+	Equal(t, "failed atoms", fetchAtOnce(t, origin, 30, 1), 30)
 	Equal(t, "manifests asked for", origin.Count(atom.ManifestName), 3*30)
+}
+
+func TestACatalogThatIsDownFailsNoOtherOnItsHost(t *testing.T) {
+	origin := NewOrigin(t)
+	origin.Break(Only("/cat0/", Down))
+	Equal(t, "failed atoms", fetchAtOnce(t, origin, 96, 2), 48)
+	Equal(t, "requests for the other's files", origin.Count("/cat1/"), 2*48)
 }

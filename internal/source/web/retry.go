@@ -32,7 +32,7 @@ func (w *Server) send(req *retryablehttp.Request, handle func(*http.Response) er
 	req.SetResponseHandler(handle)
 	// Some gateways set a cookie and redirect to the same URL. The cookies end with this request.
 	cookies, _ := cookiejar.New(nil) // It never fails.
-	tries := &tries{origin: w, refusedBefore: w.refused.Load()}
+	tries := &tries{origin: w, refusedBefore: w.window.refused.Load()}
 	client := retryablehttp.Client{
 		HTTPClient:   &http.Client{Transport: tries, CheckRedirect: checkRedirect, Jar: cookies},
 		RetryMax:     w.options.Retries + maxOverloadRetries,
@@ -55,8 +55,8 @@ type tries struct {
 
 	refusals      int64 // They are this request's own.
 	besideOthers  bool  // The last try was refused while other requests were in flight.
-	refusedBefore int64 // It is the origin's count as of the first try.
-	servedBefore  int64 // It is the origin's count as of the last failure.
+	refusedBefore int64 // It is the host's count as of the first try.
+	servedBefore  int64 // It is the host's count as of the last failure.
 }
 
 // RoundTrip waits for the window, which no timeout counts against the server.
@@ -71,11 +71,11 @@ func (t *tries) RoundTrip(req *http.Request) (*http.Response, error) {
 	case err != nil:
 		w.window.leave(req.Context())
 	case resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable:
-		w.refused.Add(1)
+		w.window.refused.Add(1)
 		t.refusals++
 		t.besideOthers = w.window.leaveRefused(req.Context())
 	default:
-		w.served.Add(1)
+		w.window.served.Add(1)
 		resp.Body = countedBody{resp.Body, sync.OnceFunc(func() { w.window.leave(req.Context()) })}
 	}
 	return resp, err
@@ -99,7 +99,7 @@ func (t *tries) worthAnother(ctx context.Context, _ *http.Response, err error) (
 	if t.failures == 0 || !t.serverIsFull() {
 		t.failures++
 	}
-	t.fault, t.servedBefore = t.origin.classify(err), t.origin.served.Load()
+	t.fault, t.servedBefore = t.origin.classify(err), t.origin.window.served.Load()
 	allowed := t.failures <= t.origin.options.Retries && ctx.Err() == nil
 	return allowed && source.IsTransient(t.fault) && source.RetryAfter(t.fault) <= maxBackoff, t.fault
 }
@@ -107,8 +107,8 @@ func (t *tries) worthAnother(ctx context.Context, _ *http.Response, err error) (
 // serverIsFull tells overload from an outage, in which nothing is served, and from a fault of one file
 // or one atom, whose few requests make up most of the refusals.
 func (t *tries) serverIsFull() bool {
-	othersRefused := t.origin.refused.Load() - t.refusedBefore - t.refusals
-	return t.besideOthers && t.origin.served.Load() > t.servedBefore && othersRefused > 2*t.refusals
+	othersRefused := t.origin.window.refused.Load() - t.refusedBefore - t.refusals
+	return t.besideOthers && t.origin.window.served.Load() > t.servedBefore && othersRefused > 2*t.refusals
 }
 
 func (t *tries) pause(_, _ time.Duration, attempt int, _ *http.Response) time.Duration {

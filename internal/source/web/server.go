@@ -50,14 +50,12 @@ type Server struct {
 	pool     atomic.Pointer[transports]
 	network  atomic.Pointer[Network] // where the host turned out to be
 	liveness liveness
-	window   window
-	// These count the answers that were no refusal for overload, and those that were.
-	served, refused atomic.Int64
+	window   *window
 }
 
 // New uses no network, and reads no file.
 func New(u *url.URL, o Options) *Server {
-	w := &Server{base: *u, user: u.User, options: o}
+	w := &Server{base: *u, user: u.User, options: o, window: windowOf(u)}
 	w.base.User, w.base.Fragment = nil, ""
 	w.base.RawPath = strings.TrimRight(u.EscapedPath(), "/") + "/"
 	w.base.Path = strings.TrimRight(u.Path, "/") + "/"

@@ -2,8 +2,12 @@ package web
 
 import (
 	"context"
+	"net"
+	"net/url"
 	"slices"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -19,11 +23,30 @@ const (
 // window bounds the requests that one host has at a time, and has the others wait.
 // Below maxInFlight it sets no limit until the host refuses a request as one too many while it is working on others.
 type window struct {
+	// These count the answers that were no refusal for overload, and those that were.
+	served, refused atomic.Int64
+
 	mu       sync.Mutex
 	inFlight int
 	limit    int // 0 is none
 	waiting  []waitingRequest
 	raising  bool // A call of raise is due.
+}
+
+var (
+	windowsMu sync.Mutex
+	windows   = map[string]*window{} // by host and port
+)
+
+// windowOf is the same for all sources on one host, since that host counts their requests together.
+func windowOf(u *url.URL) *window {
+	windowsMu.Lock()
+	defer windowsMu.Unlock()
+	host := net.JoinHostPort(strings.ToLower(u.Hostname()), portOf(u))
+	if windows[host] == nil {
+		windows[host] = &window{}
+	}
+	return windows[host]
 }
 
 type waitingRequest struct {

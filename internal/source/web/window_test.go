@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"net/url"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -18,13 +19,13 @@ func TestARefusedRetryCountsUnlessTheServerIsFull(t *testing.T) {
 	for name, tc := range map[string]struct{ othersServed, othersRefused, retries int64 }{
 		"an outage": {0, 9, 2}, "one bad file": {9, 0, 2}, "one bad atom": {9, 1, 2}, "a full server": {9, 9, endless},
 	} {
-		w := &Server{options: Options{Retries: 2}}
+		w := &Server{options: Options{Retries: 2}, window: &window{}}
 		tries := &tries{origin: w, besideOthers: true}
 		var retries int64
 		for ; retries < endless; retries++ {
 			tries.refusals++
-			w.refused.Add(1 + tc.othersRefused)
-			w.served.Add(tc.othersServed)
+			w.window.refused.Add(1 + tc.othersRefused)
+			w.window.served.Add(tc.othersServed)
 			if again, _ := tries.worthAnother(t.Context(), nil, refusal); !again {
 				break
 			}
@@ -103,4 +104,14 @@ func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
 			awaited.Store(true)
 		}
 	})
+}
+
+func TestSourcesShareAWindowIfTheyShareAHost(t *testing.T) {
+	windowFor := func(location string) *window { return New(Must(url.Parse(location)), Options{}).window }
+	for location, want := range map[string]bool{
+		"https://atoms.example/b": true, "https://me:secret@ATOMS.example:443/?key=1": true,
+		"https://atoms.example:8443/a": false, "http://atoms.example/a": false, "https://other.example/a": false,
+	} {
+		Equal(t, location+" shares it", windowFor(location) == windowFor("https://atoms.example/a"), want)
+	}
 }
