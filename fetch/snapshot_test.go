@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -55,6 +56,25 @@ func TestEveryLayoutInEveryKindOfArchive(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestASnapshotThatWasMadeForAPinCanBeSearched(t *testing.T) {
+	isolateGit(t)
+	repo, disk := NewRepository(t), Must(store.Open(t.TempDir()))
+	t.Cleanup(func() { Check(t, disk.Close()) })
+	sourceAtRef := func(ref string) *Source {
+		s := newSource(Options{URL: "git+file://" + repo.Dir, Ref: ref}).WithSnapshots(SnapshotOptions{Store: disk, TTL: time.Hour})
+		t.Cleanup(s.Close)
+		return s
+	}
+	commit := repo.Commit(Unhashed(id, atom.Draft, Files{"a.txt": "1"}, `description = "a blue palette"`).In(id))
+	repo.Commit(Simple(numberedID, atom.Draft, "other").In(numberedID))
+	_, result, err := get(t, sourceAtRef("HEAD"), Request{Commit: commit})
+	Check(t, err)
+	Equal(t, "from the commit", result.Outdated, true)
+
+	want := []Described{{Listed: Listed{ID(id), atom.Draft}, Description: "a blue palette"}}
+	Equal(t, "described without a download", Must(sourceAtRef(commit).Kept(false).Describe(t.Context())), want)
 }
 
 func TestACatalogKeepsWhatTheFixedLayoutsGive(t *testing.T) {

@@ -217,7 +217,7 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 		return r.kept.confirm(held, fresh, s.Now()), nil
 	}
 	packed := &archive.Spool{CreateFile: createFile}
-	if err := s.pack(ctx, &received, revision, packed); err != nil {
+	if err := s.pack(ctx, &received, revision, r == s.Head, packed); err != nil {
 		_ = packed.Close()
 		return Handle{}, err
 	}

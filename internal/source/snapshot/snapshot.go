@@ -100,7 +100,7 @@ func (s *Snapshot) Describe() []catalog.Entry {
 	var abouts []catalog.About
 	entries := s.Atoms.Entries(nil)
 	if data, err := fs.ReadFile(s.Files, aboutName); err != nil || json.Unmarshal(data, &abouts) != nil || len(abouts) != len(entries) {
-		return s.Atoms.Entries(s.Files) // An earlier release made the snapshot.
+		return s.Atoms.Entries(s.Files) // It was made for a pin, or by an earlier release.
 	}
 	for i := range entries {
 		entries[i].About = abouts[i]
@@ -108,8 +108,8 @@ func (s *Snapshot) Describe() []catalog.Entry {
 	return entries
 }
 
-// pack parses a download, and writes the snapshot of it.
-func (s *Source) pack(ctx context.Context, download *archive.Spool, revision string, to io.Writer) error {
+// pack parses a download, and writes the snapshot of it. Only one that is to be searched notes what each atom is about.
+func (s *Source) pack(ctx context.Context, download *archive.Spool, revision string, searched bool, to io.Writer) error {
 	unpacked, err := archive.Open(ctx, io.NewSectionReader(download, 0, download.Size()), download.CreateFile)
 	if err != nil {
 		return err
@@ -128,7 +128,7 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 	if commit := strings.TrimSpace(unpacked.Comment); git.IsCommit(commit) {
 		described.Commit = strings.ToLower(commit)
 	}
-	if err := writeZip(to, files, described); err != nil {
+	if err := writeZip(to, files, described, searched); err != nil {
 		return archive.Explain(err)
 	}
 	return nil
@@ -181,7 +181,7 @@ func neededFiles(files fs.FS, atoms catalog.Index) []string {
 	return slices.Sorted(maps.Keys(needed))
 }
 
-func writeZip(to io.Writer, files fs.FS, described contents) error {
+func writeZip(to io.Writer, files fs.FS, described contents, searched bool) error {
 	out := zip.NewWriter(to)
 	// Readers wait for this, so speed matters more than size.
 	compressor, _ := flate.NewWriter(nil, flate.BestSpeed) // It fails only for a bad level.
@@ -189,30 +189,33 @@ func writeZip(to io.Writer, files fs.FS, described contents) error {
 		compressor.Reset(w)
 		return compressor, nil
 	})
+	buffer := make([]byte, 32<<10)
 	for _, name := range neededFiles(files, described.Atoms) {
-		if err := copyFile(out, files, name); err != nil {
+		if err := copyFile(out, files, name, buffer); err != nil {
 			return err
 		}
 	}
-	var abouts []catalog.About
-	for _, entry := range described.Atoms.Entries(files) {
-		abouts = append(abouts, entry.About)
+	if searched {
+		var abouts []catalog.About
+		for _, entry := range described.Atoms.Entries(files) {
+			abouts = append(abouts, entry.About)
+		}
+		if err := writeJSON(out, aboutName, abouts); err != nil {
+			return err
+		}
 	}
-	about, err := out.Create(aboutName)
-	if err != nil {
-		return err
-	}
-	if err := json.NewEncoder(about).Encode(abouts); err != nil {
-		return err
-	}
-	index, err := out.Create(indexName)
-	if err != nil {
-		return err
-	}
-	return errors.Join(json.NewEncoder(index).Encode(described), out.Close())
+	return errors.Join(writeJSON(out, indexName, described), out.Close())
 }
 
-func copyFile(out *zip.Writer, files fs.FS, name string) error {
+func writeJSON[T contents | []catalog.About](out *zip.Writer, name string, value T) error {
+	entry, err := out.Create(name)
+	if err != nil {
+		return err
+	}
+	return json.NewEncoder(entry).Encode(value)
+}
+
+func copyFile(out *zip.Writer, files fs.FS, name string, buffer []byte) error {
 	file, err := files.Open(name)
 	if err != nil {
 		return err
@@ -224,7 +227,7 @@ func copyFile(out *zip.Writer, files fs.FS, name string) error {
 	}
 	entry, err := out.CreateHeader(&zip.FileHeader{Name: name, Method: zip.Deflate, Modified: info.ModTime()})
 	if err == nil {
-		_, err = io.Copy(entry, file)
+		_, err = io.CopyBuffer(entry, file, buffer)
 	}
 	return err
 }
