@@ -19,6 +19,8 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
+// An atom asks for few files at a time, so that a slow link gives each enough to beat the timeout.
+// One whose files are named asks for more, to take one round trip.
 const (
 	parallelFiles      = 8
 	parallelExactFiles = 64

@@ -13,6 +13,7 @@
 // pins or holds has no content folder. A record has a CRC-32, and its mtime is the atom's last use. A lost one is rebuilt
 // from its entry, and that of a permanent or retired atom outlives the entry. The next writer removes a dead work area.
 //
+// There is no index, so mounting reads nothing per atom, and no absolute path, so a root can be copied or served.
 // Every access goes through a descriptor of the root, so it works beneath a mount.
 // Whoever changes an entry or its record holds the Lock of its name. Readers need none.
 package store
