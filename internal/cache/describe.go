@@ -41,7 +41,7 @@ func (l *Listing) Summary(id atom.ID) Info {
 	record, _ := l.local.Record(id)
 	if record.Exists() && !l.Retired(id) {
 		pin := l.options.Lock[id]
-		if pin != nil && !policy.MayMeet(pin, record.Files) {
+		if pin != nil && !policy.MayMeet(pin, record) {
 			pin = nil
 		}
 		return l.describe(id, record, pin)

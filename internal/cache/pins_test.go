@@ -255,6 +255,28 @@ func TestAPinFindsTheLaterManifestThatItWasOnceGiven(t *testing.T) {
 	Equal(t, "offline", Must(r.job(pin, offline)), signed)
 }
 
+func TestAnotherPinsCommitGivesNoLaterManifest(t *testing.T) {
+	for _, lifecycle := range []atom.Lifecycle{atom.Draft, atom.Published} {
+		files := Simple(id, lifecycle, "one")
+		for _, proposed := range []Files{Simple(id, atom.Deprecated, "one"), NewSigner("key", "ML-DSA-44").SignBytes(files)} {
+			for _, leftBehind := range []string{"content", "entry", "entry without its record"} {
+				r := newRepositoryRig(t, files.In(id), proposed.In(id))
+				exactly := &verify.Pinned{Files: proposed.Described(), Commit: oldCommit}
+				entry := Must(r.get(id, Request{Command: true, Pin: exactly}))
+				if leftBehind != "content" {
+					Must(entry.Place(t.Context()))
+				}
+				entry.Release()
+				if r.restart(); leftBehind == "entry without its record" {
+					Check(t, os.RemoveAll(r.root+"/.state/records"))
+				}
+				Equal(t, "beside the "+leftBehind, Must(r.job(pinOf(files))), files)
+				Equal(t, "the other pin", Must(r.job(exactly, offline)), proposed)
+			}
+		}
+	}
+}
+
 func TestDamagedContentIsFetchedAgain(t *testing.T) {
 	files := Simple(id, atom.Draft, "pinned")
 	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), files.In(id))

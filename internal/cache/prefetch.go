@@ -62,7 +62,7 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 	name, _ := c.local.Record(id)
 	stored := c.local.StoredRecord(ref, name)
 	switch {
-	case !stored.Exists() && policy.MayMeet(ref.Pin, name.Files) && c.Listing.Has(id):
+	case !stored.Exists() && policy.MayMeet(ref.Pin, name) && c.Listing.Has(id):
 		return true // Until the draft is content too, it would not outlast its name and this job.
 	case c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}):
 		return false

@@ -265,7 +265,7 @@ func (a *Atoms) scanCopy(key store.Key, ref Ref, name policy.Record) Found {
 	if !key.IsName() {
 		record, _ = a.disk.ReadRecord(key)
 	}
-	if record.Exists() && !policy.MayMeet(ref.Pin, record.Files) {
+	if record.Exists() && !policy.MayMeet(ref.Pin, record) {
 		return Found{}
 	}
 	folder, err := a.disk.Scan(key, namesOf(ref.Pin.Files), a.memory.keep)
@@ -287,6 +287,11 @@ func (a *Atoms) scanCopy(key store.Key, ref Ref, name policy.Record) Found {
 	}
 	if err != nil || v.CheckPin(ref.Pin) != nil {
 		return Found{}
+	}
+	if !record.Exists() { // The entry may be there for another pin alone.
+		if pinned, _ := a.disk.ReadRecord(v.content); pinned.Exists() && !policy.MayMeet(ref.Pin, pinned) {
+			return Found{}
+		}
 	}
 	own, adopt := a.pinnedRecord(v, content, key, record, name)
 	v.setRecord(own)

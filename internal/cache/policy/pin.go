@@ -41,10 +41,12 @@ func CheckPin(id atom.ID, pin *verify.Pinned, files []atom.File, manifest []byte
 	return nil
 }
 
-// MayMeet reports whether files are the pinned ones, unless their atom.toml has a change that the pin does not allow.
-func MayMeet(pin *verify.Pinned, files []atom.File) bool {
-	return slices.EqualFunc(pin.Files, files, func(pinned, file atom.File) bool {
-		return pinned.Name == file.Name && (pinned.Digest == file.Digest || (file.Name == atom.ManifestName && pin.Manifest != nil))
+// MayMeet reports whether a record's files are the pinned ones, or differ in an atom.toml that the pin may allow.
+// Such a change counts only if a source gave it, and not if it is from the commit of another pin.
+func MayMeet(pin *verify.Pinned, record Record) bool {
+	mayDiffer := pin.Manifest != nil && (!record.FromCommit || (pin.Commit != "" && record.Commit == pin.Commit))
+	return slices.EqualFunc(pin.Files, record.Files, func(pinned, file atom.File) bool {
+		return pinned.Name == file.Name && (pinned.Digest == file.Digest || (file.Name == atom.ManifestName && mayDiffer))
 	})
 }
 
@@ -78,7 +80,7 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 		heardAt = time.Time{} // Only the head can tell of a retirement.
 	}
 	record.Source, record.Validators, record.Commit = PortableName(offer.Source), offer.Validators, cmp.Or(offer.Commit, record.Commit)
-	record.Permanent, record.Canonical = false, offer.Canonical
+	record.Permanent, record.Canonical, record.FromCommit = false, offer.Canonical, offer.FromCommit
 	if offer.FromCommit && offer.Head != nil {
 		record = AfterCheck(record, offer.Head, nil, heardAt).Record
 	}

@@ -28,6 +28,8 @@ type Record struct {
 	Sources string `json:"sources,omitempty"` // It is Terms.Sources, as of ValidatedAt.
 	Commit  string `json:"commit,omitempty"`  // Source had the files at this commit, if it is a repository.
 
+	// FromCommit says that only a pin's commit gave the files, and anyone may have made that.
+	FromCommit bool `json:"from_commit,omitempty"`
 	// LFSPointers names the files that are only Git LFS pointers, in an atom whose publisher gave no hash.
 	LFSPointers []string `json:"lfs_pointers,omitempty"`
 	// Missed names the files that the source may have, but gave no definite answer about.
