@@ -161,8 +161,9 @@ func (c *Cache) fetchOffer(
 		Source: source.Name(), Canonical: source.Canonical, Outranked: source.outranked, Partial: result.Partial, Head: result.Head,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
 		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, FromCommit: result.Outdated || source.fromCommit,
-		Unconfirmed: (req.Offline && source.Remote()) || !source.ValidatedAt.IsZero(),
+		FromCache: !source.ValidatedAt.IsZero(),
 	}
+	offer.Unconfirmed = offer.FromCache || (req.Offline && source.Remote())
 	if len(result.Validators) > 0 {
 		offer.Validators, _ = json.Marshal(result.Validators) // It holds only strings.
 	}

@@ -177,6 +177,52 @@ func TestACommitsUnsignedDraftIsRefusedOnceTheHeadHasTheAtomPublished(t *testing
 	}
 }
 
+func TestACommitsUnsignedDraftIsRefusedIfAnotherSourceHasTheAtomPublished(t *testing.T) {
+	signer, second := NewSigner("key", "ML-DSA-44"), NewOrigin(t)
+	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+	draft := Simple(id, atom.Draft, "proposed")
+	second.Publish(id, signer.SignBytes(Simple(id, atom.Published, "real")))
+	r := newRepositoryRig(t, Simple(numbered(1), atom.Draft, "other").In(numbered(1)), draft.In(id),
+		func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r.options.Sources[catalog] = append(r.options.Sources[catalog], sourceOf(second, true))
+	for range 2 { // The second job finds it stored.
+		_, err := r.job(atOldCommit(draft))
+		Refused(t, err, atom.BadSignature)
+	}
+}
+
+func TestAPinFromAMirrorIsNoLifecycleCheck(t *testing.T) {
+	backup := NewOrigin(t)
+	r := newRig(t, withMirror(backup))
+	files := backup.Publish(id, Simple(id, atom.Published, "x"))
+	r.origin.Break(Down)
+	Equal(t, "in the outage", Must(r.job(pinOf(files))), files)
+	r.origin.Break(nil)
+	r.origin.Publish(id, Simple(id, atom.Retired, "x"))
+	_, err := r.job(pinOf(files))
+	Refused(t, err, atom.Withdrawn)
+}
+
+func TestACheckoutsRaisedVersionCoversAPinThatAMirrorGives(t *testing.T) {
+	checkout, backup := t.TempDir(), NewOrigin(t)
+	write := func(text string) { Files{"ATOMS.yml": "name: x", "atoms/kind/slug.yaml": text}.Write(t, checkout) }
+	start := func() *rig {
+		source := mirror.Source{Source: Must(fetch.New(fetch.Options{Catalog: catalog, URL: checkout})), Canonical: true}
+		return newRig(t, func(o *Options) { o.Sources[catalog] = []mirror.Source{source} }, withMirror(backup))
+	}
+	write("version: 1.0.0")
+	files := backup.Publish(id, Must(start().read(id, Request{})))
+
+	write("version: 1.1.0\nlifecycle: deprecated")
+	warnings := ""
+	req := Request{Command: true, Pin: pinOf(files), Warn: func(warning string) { warnings += warning }}
+	Equal(t, "deprecated", Must(start().read(id, req)), files)
+	Contains(t, warnings, "deprecated")
+	write("version: 1.1.0\nlifecycle: retired")
+	_, err := start().read(id, req)
+	Refused(t, err, atom.Withdrawn)
+}
+
 func TestAPinThatLeavesOutAFileDoesNotTakeItFromOthers(t *testing.T) {
 	declared := Unhashed(id, atom.Published, Files{"a.txt": "1"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
 	whole := declared.With("spec.yaml", "more: 1\n")

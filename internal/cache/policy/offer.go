@@ -19,6 +19,7 @@ type Offer struct {
 	Canonical   bool
 	FromCommit  bool           // It is from a pin's commit, and the source has moved on.
 	Unconfirmed bool           // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
+	FromCache   bool           // It is from another user's root, which has told when it was confirmed.
 	Partial     bool           // It is the pinned files, and the source has others for the atom.
 	Outranked   bool           // A source that comes first has other files, or was not asked.
 	Head        *atom.Manifest // With FromCommit, this is what the source says of the atom now. It may be nil.

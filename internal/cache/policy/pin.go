@@ -75,9 +75,9 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 		action, record, known = Replace, NewRecord(offer.Manifest, offer.Files, Record{}, now), &offer.Copy
 		record.LFSPointers = offer.LFSPointers
 	}
-	heardAt := offer.heardAt(now)
-	if offer.FromCommit && offer.ValidatedAt.IsZero() {
-		heardAt = time.Time{} // Only the head can tell of a retirement.
+	var heardAt time.Time
+	if offer.tellsLifecycle() {
+		heardAt = offer.heardAt(now)
 	}
 	record.Source, record.Validators, record.Commit = PortableName(offer.Source), offer.Validators, cmp.Or(offer.Commit, record.Commit)
 	record.Permanent, record.Canonical, record.FromCommit = false, offer.Canonical, offer.FromCommit
@@ -90,6 +90,12 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 		return reject(err)
 	}
 	return Decision{Action: action, Record: record}
+}
+
+// tellsLifecycle reports whether pinned files came with a canonical source's word on their atom, which another cache
+// may pass on. If not, a lifecycle check is due at once.
+func (o Offer) tellsLifecycle() bool {
+	return (o.Canonical || o.FromCache) && (!o.FromCommit || o.Head != nil)
 }
 
 // isPresentAnswer reports whether a reader without a pin would have got the same from the same source.
