@@ -374,6 +374,15 @@ func TestPlacedFilesStayUnconfirmedIfTheirRecordIsLost(t *testing.T) {
 	r.want(id, head)
 }
 
+func TestPlacedFilesAreNotServedWhileTheirSourceIsAsked(t *testing.T) {
+	proposed, head := Simple(id, atom.Draft, "proposed"), Simple(id, atom.Published, "real")
+	r := newRepositoryRig(t, head.In(id), proposed.In(id), func(o *Options) { o.Stale = "while-refreshing" })
+	entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(proposed)}))
+	Must(entry.Place(t.Context()))
+	entry.Release()
+	r.want(id, head)
+}
+
 func TestProcessesThatWaitedForADownloadShareItsOutage(t *testing.T) {
 	archives := NewOrigin(t)
 	for _, r := range []*rig{newRig(t), rigOn(t, archives, withArchives(archives, "")).closeLater()} {

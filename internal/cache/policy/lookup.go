@@ -60,7 +60,7 @@ func (r Rules) lookupExpired(s State, terms Terms, now time.Time) Decision {
 		return Decision{Action: Ask} // A command must not report, or pin, files that are about to be replaced.
 	case r.backingOff(s.Failures, now):
 		return Decision{Action: ServeStale}
-	case r.Stale == StaleWhileRefreshing:
+	case r.Stale == StaleWhileRefreshing && s.Record.Confirmed(): // Else it is only what some lock file put there.
 		return Decision{Action: ServeStaleAndRefresh}
 	}
 	return Decision{Action: Ask}
