@@ -10,7 +10,9 @@ package fetch
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net/url"
 	"path"
@@ -63,6 +65,7 @@ type Source struct {
 	name   string
 	remote bool
 	server *web.Server // if it is reached over HTTP
+	config string      // It is for Fingerprint alone, since it may hold a credential.
 }
 
 // kind is a kind of source: a serverSource, a folderSource or a snapshotSource.
@@ -117,13 +120,17 @@ func New(o Options) (*Source, error) {
 	case err != nil:
 		return nil, err
 	case u.Scheme == "file":
-		return &Source{kind: newFolderSource(o.Catalog, layout, folder.OnDisk(u.Path, access.Timeout)), name: u.Path}, nil
+		files := folder.OnDisk(u.Path, access.Timeout)
+		return &Source{kind: newFolderSource(o.Catalog, layout, files), name: u.Path, config: string(layout)}, nil
 	case layout == catalog.Catalog:
 		return nil, atom.Errorf(atom.Config,
 			"a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
 	}
 	server := web.New(u, access)
-	return &Source{kind: newServerSource(o.Catalog, layout, server), name: server.Name(), remote: true, server: server}, nil
+	return &Source{
+		kind: newServerSource(o.Catalog, layout, server), name: server.Name(), remote: true, server: server,
+		config: string(layout) + "?" + u.RawQuery,
+	}, nil
 }
 
 // ParseSubdir reads Options.Subdir, with either kind of slash.
@@ -157,6 +164,14 @@ func (s *Source) Name() string {
 		return ""
 	}
 	return s.name
+}
+
+// Fingerprint differs between sources that may give other files: by their location, its query, ref, subdir or layout.
+func (s *Source) Fingerprint() atom.Digest {
+	if s == nil {
+		return atom.Digest{}
+	}
+	return sha256.Sum256(fmt.Appendf(nil, "%q %q %q", s.name, s.config, s.SnapshotKey()))
 }
 
 // Remote reports whether the source is reached over the network.

@@ -151,7 +151,7 @@ func (c *Cache) fetchOffer(
 	ctx context.Context, source Asked, stage *store.Folder, state policy.State, req admitted, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(stage, state, req, source.Canonical)
-	request.Previous = previous(source.Source, state, cached)
+	request.Previous = previous(source.Source, state, req.terms, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source.Source, state.ID) }
 	result, err := source.Fetch(c.awaited.prioritize(ctx, state.ID, req), request)
 	if err != nil {
@@ -197,12 +197,13 @@ func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req admitt
 }
 
 // previous describes the cached version to a source, which then need not send the files that are unchanged.
-func previous(source mirror.Source, state policy.State, cached *local.Version) *fetch.Previous {
+func previous(source mirror.Source, state policy.State, terms policy.Terms, cached *local.Version) *fetch.Previous {
 	if cached == nil {
 		return nil
 	}
 	previous := &fetch.Previous{Files: cached.Files, Open: cached.Open}
-	if state.Record.Source == policy.PortableName(source.Name()) { // A validator means nothing to another source.
+	// A validator means nothing to another source.
+	if state.Record.Source == policy.PortableName(source.Name()) && !state.Record.FromOtherSources(terms) {
 		_ = json.Unmarshal(state.Record.Validators, &previous.Validators) // Without them, all is downloaded.
 	}
 	return previous

@@ -1,7 +1,12 @@
 package cache
 
 import (
+	"cmp"
 	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -171,4 +176,38 @@ func TestAListingIsAsRecentAsANotFoundOrComesWithAWarning(t *testing.T) {
 	count, warning := list()
 	Equal(t, "in an outage", count, 1)
 	Contains(t, warning, "kept snapshot", "503")
+}
+
+func TestADraftFollowsAnyChangeOfItsSource(t *testing.T) {
+	origin := NewOrigin(t)
+	first, second := Simple(id, atom.Draft, "first"), Simple(id, atom.Draft, "second")
+	origin.Publish("first/"+id, first)
+	origin.Publish("second/"+id, second)
+	origin.Publish("first/kind/slug@1.0.0", second)
+	origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
+		req.URL.Path = strings.Replace(req.URL.Path, "by-query", req.URL.Query().Get("ref"), 1)
+		return false
+	})
+	newer, older := t.TempDir(), t.TempDir()
+	first.In(id).Write(t, newer)
+	second.In(id).Write(t, older)
+	for name := range second {
+		Check(t, os.Chtimes(filepath.Join(older, id, name), time.Time{}, time.Unix(1e9, 0)))
+	}
+	for change, sources := range map[string][2]fetch.Options{
+		"its query":              {{URL: origin.URL + "/by-query?ref=first"}, {URL: origin.URL + "/by-query?ref=second"}},
+		"its layout":             {{URL: origin.URL + "/first", Layout: fetch.Cache}, {URL: origin.URL + "/first", Layout: fetch.Flat}},
+		"a folder of older date": {{URL: newer}, {URL: older}},
+	} {
+		for _, canonical := range []bool{true, false} {
+			r := newRig(t)
+			for i, want := range []Files{first, second} {
+				options := sources[i]
+				options.Catalog, options.Layout = catalog, cmp.Or(options.Layout, fetch.Cache)
+				r.options.Sources = map[string][]mirror.Source{catalog: {{Source: Must(fetch.New(options)), Canonical: canonical}}}
+				r.restart()
+				Equal(t, fmt.Sprint(change, ", canonical: ", canonical), Must(r.read(id, Request{})), want)
+			}
+		}
+	}
 }

@@ -25,8 +25,8 @@ func (r Rules) Expiry(record Record, terms Terms, now time.Time) time.Time {
 		return time.Time{}
 	case !record.Confirmed():
 		return longAgo
-	case record.Sources != "" && terms.Sources != "" && record.Sources != terms.Sources:
-		return longAgo // It is the answer of sources that the catalog no longer has.
+	case record.FromOtherSources(terms):
+		return longAgo
 	case r.DraftTTL < 0:
 		return time.Time{}
 	case record.ValidatedAt.After(now):

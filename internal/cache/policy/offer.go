@@ -59,9 +59,9 @@ func (r Rules) Accept(s State, terms Terms, offer Offer, now time.Time) Decision
 		return reject(err)
 	}
 	record := NewRecord(offer.Manifest, offer.Files, s.Record, now)
-	record.LFSPointers, record.Earlier = offer.LFSPointers, earlierVersions(s.Record)
+	record.LFSPointers, record.Earlier = offer.LFSPointers, earlierVersions(s.Record, terms)
 	if !offer.Canonical {
-		if err := r.checkMirror(s, offer, now); err != nil {
+		if err := r.checkMirror(s, terms, offer, now); err != nil {
 			return reject(err)
 		}
 		record.Missed = offer.Missed
@@ -91,11 +91,11 @@ func (r Rules) unlessStale(accepted Decision, terms Terms, offer Offer, now time
 func reject(err error) Decision { return Decision{Action: Reject, Err: err} }
 
 // checkMirror holds the rules that apply to mirrors alone.
-func (r Rules) checkMirror(s State, offer Offer, now time.Time) error {
+func (r Rules) checkMirror(s State, terms Terms, offer Offer, now time.Time) error {
 	if s.Record.Permanent {
 		return nil // CheckFiles has compared every file.
 	}
-	if s.Copy != nil && older(offer, s.Record) {
+	if s.Copy != nil && !s.Record.FromOtherSources(terms) && older(offer, s.Record) {
 		return atom.Errorf(atom.Inconclusive, "it has an older copy of the draft than the cache has; update the mirror")
 	}
 	// A mirror must not pass off files of its own beside a signed one.
@@ -115,8 +115,8 @@ func older(offer Offer, cached Record) bool {
 }
 
 // earlierVersions adds the files of a draft that is being replaced to those that came before them.
-func earlierVersions(replaced Record) []atom.Digest {
-	if replaced.Permanent || !replaced.Confirmed() { // What a pin put there may be the newer.
+func earlierVersions(replaced Record, terms Terms) []atom.Digest {
+	if replaced.Permanent || !replaced.Confirmed() || replaced.FromOtherSources(terms) { // Either may be the newer.
 		return nil
 	}
 	earlier := append(slices.Clone(replaced.Earlier), verify.Pin(replaced.Files).Digest())

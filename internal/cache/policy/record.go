@@ -79,6 +79,12 @@ func (r Record) Lasting() bool { return r.Permanent || r.Retirement != "" }
 // Confirmed is false for files that are under a name only because a pin asked for them.
 func (r Record) Confirmed() bool { return !r.ValidatedAt.IsZero() }
 
+// FromOtherSources reports whether the files are the answer of sources that the catalog no longer has.
+// Their dates and validators then say nothing about what the present ones give.
+func (r Record) FromOtherSources(terms Terms) bool {
+	return r.Sources != "" && terms.Sources != "" && r.Sources != terms.Sources
+}
+
 // Exists tells a record from the zero Record.
 func (r Record) Exists() bool { return r.Lifecycle != "" }
 
