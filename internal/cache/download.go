@@ -36,8 +36,8 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 			return result
 		}
 	}
-	if outage := c.disk.OutageSince(req.outageKey(id), req.arrived); outage != nil && !req.Offline {
-		return c.afterFailure(state, req, found.Version, outage) // Whoever had the lock before has just met it.
+	if met := c.disk.FailureSince(req.downloadKey(id), req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
+		return c.afterFailure(state, req, found.Version, met) // Whoever had the lock before has just met it.
 	}
 	allowed := c.Rules.Sources(state, req.terms)
 	scope := mirror.Scope{
@@ -65,9 +65,8 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 		return outcome{err: err, asked: true}
 	}
 	failure := atom.AsError(err)
-	wasDown := func(answer atom.Answer) bool { return answer.Kind == atom.Unreachable }
-	if !req.Offline && failure.Kind == atom.Unreachable && slices.ContainsFunc(failure.Answers, wasDown) {
-		c.disk.SaveOutage(req.outageKey(id), renameSources(failure, policy.PortableName))
+	if !req.Offline && c.Rules.SharesFailure(req.terms, failure) {
+		c.disk.SaveFailure(req.downloadKey(id), renameSources(failure, policy.PortableName))
 	}
 	return c.afterFailure(state, req, found.Version, failure)
 }

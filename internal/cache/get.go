@@ -54,10 +54,10 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
 func (r Request) ref(id atom.ID) local.Ref { return local.Ref{ID: id, Pin: r.Pin} }
 
-// outageKey is the same, in any process, for requests that ask the same of the same sources.
-func (r admitted) outageKey(id atom.ID) string {
+// downloadKey is the same, in any process, for requests that ask the same of the same sources.
+func (r admitted) downloadKey(id atom.ID) string {
 	if r.Pin != nil {
-		return fmt.Sprint(id, " ", r.terms.Sources, " ", r.Pin.Files.Digest(), " ", r.Pin.Commit)
+		return fmt.Sprint(id, " ", r.terms.Sources, " ", r.Pin.Files.Digest(), " ", r.Pin.Commit, " ", r.Pin.Manifest)
 	}
 	return fmt.Sprint(id, " ", r.terms.Sources)
 }

@@ -404,7 +404,7 @@ func TestProcessesThatWaitedForADownloadShareItsOutage(t *testing.T) {
 			for _, other := range all {
 				fetching += other.Stats().Fetching
 			}
-			return fetching == processes && r.origin.Count("") > 0 && (r.origin != archives || waitingForSnapshot() == processes-1)
+			return fetching == processes && r.origin.Count("") > 0 && (r.origin != archives || goroutinesIn(".LockSnapshot") == processes-1)
 		})
 		release()
 		for range processes {
@@ -418,10 +418,59 @@ func TestProcessesThatWaitedForADownloadShareItsOutage(t *testing.T) {
 	}
 }
 
-// waitingForSnapshot counts the goroutines that are in the store's LockSnapshot.
-func waitingForSnapshot() int {
+func TestProcessesThatWaitedForADownloadShareWhatIsWrongWithItsBytes(t *testing.T) {
+	pinned := Simple(id, atom.Draft, "pinned")
+	for fault, c := range map[string]struct {
+		start func() *rig
+		pin   *verify.Pinned
+		kind  atom.Kind
+	}{
+		"a wrong hash": {kind: atom.HashMismatch, start: func() *rig {
+			r := newRig(t)
+			r.origin.Publish(id, pinned.With("a.txt", "altered"))
+			return r
+		}},
+		"an outage, and a mirror that is behind": {pin: pinOf(pinned), kind: atom.PinMismatch, start: func() *rig {
+			down := NewOrigin(t)
+			down.Break(Down)
+			r := newRig(t, func(o *Options) {
+				o.Sources[catalog][0].Canonical = false
+				o.Sources[catalog] = append(o.Sources[catalog], sourceOf(down, true))
+			})
+			r.origin.Publish(id, Simple(id, atom.Draft, "older"))
+			return r
+		}},
+		"no archive": {kind: atom.Unreachable, start: func() *rig {
+			origin := NewOrigin(t)
+			origin.Put("HEAD.tar.gz", "some text")
+			return rigOn(t, origin, withArchives(origin, "")).closeLater()
+		}},
+	} {
+		requests := func(processes int) int {
+			r, failures := c.start(), make(chan error, processes)
+			stall, release := Gate()
+			r.origin.Break(stall)
+			for i := range processes {
+				name, other := id, r.beside().closeLater()
+				if fault == "no archive" {
+					name = numbered(i) // Different atoms wait for one snapshot.
+				}
+				go func() { _, err := other.Get(context.Background(), ID(name), Request{Pin: c.pin}); failures <- err }()
+			}
+			Eventually(t, "all are waiting", func() bool { return r.origin.Count("") > 0 && goroutinesIn("store.(*Store).lock") == processes-1 })
+			release()
+			for range processes {
+				Refused(t, <-failures, c.kind)
+			}
+			return r.origin.Count("")
+		}
+		Equal(t, "requests of six processes for "+fault, requests(6), requests(1))
+	}
+}
+
+func goroutinesIn(function string) int {
 	stacks := make([]byte, 1<<20)
-	return strings.Count(string(stacks[:runtime.Stack(stacks, true)]), ".LockSnapshot(")
+	return strings.Count(string(stacks[:runtime.Stack(stacks, true)]), function+"(")
 }
 
 func TestEachCommitsSnapshotIsDownloadedOnce(t *testing.T) {

@@ -55,6 +55,22 @@ func (r Rules) AfterFailure(s State, terms Terms, failure *atom.Error, now time.
 	return Decision{Action: ServeStale}
 }
 
+// SharesFailure reports whether a download's failure also stands for the processes that waited for it, so that they do
+// not each take as long to meet it. Both sides must say so, since they may have other credentials, keys and limits.
+func (r Rules) SharesFailure(terms Terms, failure *atom.Error) bool {
+	anyAnswer := func(kind atom.Kind) bool {
+		return slices.ContainsFunc(failure.Answers, func(answer atom.Answer) bool { return answer.Kind == kind })
+	}
+	switch failure.Kind {
+	case atom.Unreachable:
+		return anyAnswer(atom.Unreachable)
+	case atom.HashMismatch, atom.PinMismatch, atom.Invalid: // A refresh is for bytes that may have been mended since.
+		ownTerms := anyAnswer(atom.Inconclusive) || anyAnswer(atom.Config) || anyAnswer(atom.OverLimit) || anyAnswer(atom.Storage)
+		return !terms.Refresh && !r.AcceptMismatchedDrafts && !ownTerms
+	}
+	return false
+}
+
 // backingOff reports whether the last revalidation failed so lately that another would be in vain.
 func (r Rules) backingOff(failures Failures, now time.Time) bool {
 	if failures.Count == 0 {

@@ -305,3 +305,28 @@ func TestWhoWaitsForALifecycleCheck(t *testing.T) {
 		Equal(t, fmt.Sprintf("%+v", terms), WaitsForCheck(terms), want)
 	}
 }
+
+func TestWhichFailuresStandForThoseWhoWaited(t *testing.T) {
+	for name, c := range map[string]struct {
+		rules   Rules
+		terms   Terms
+		answers []atom.Kind // The most telling comes last.
+		want    bool
+	}{
+		"an outage":                   {answers: []atom.Kind{atom.Unreachable}, want: true},
+		"an outage, for a refresh":    {terms: Terms{Refresh: true}, answers: []atom.Kind{atom.Unreachable}, want: true},
+		"wrong bytes":                 {answers: []atom.Kind{atom.Unreachable, atom.PinMismatch}, want: true},
+		"wrong bytes, for a refresh":  {terms: Terms{Refresh: true}, answers: []atom.Kind{atom.HashMismatch}},
+		"wrong bytes that may pass":   {rules: Rules{AcceptMismatchedDrafts: true}, answers: []atom.Kind{atom.HashMismatch}},
+		"one process's credential":    {answers: []atom.Kind{atom.Inconclusive, atom.PinMismatch}},
+		"one process's max_atom_size": {answers: []atom.Kind{atom.OverLimit, atom.HashMismatch}},
+		"one process's keys":          {answers: []atom.Kind{atom.Unreachable, atom.BadSignature}},
+		"no such atom":                {answers: []atom.Kind{atom.NotFound}},
+	} {
+		failure := &atom.Error{}
+		for _, failure.Kind = range c.answers {
+			failure.Answers = append(failure.Answers, atom.Answer{Kind: failure.Kind})
+		}
+		Equal(t, name, c.rules.SharesFailure(c.terms, failure), c.want)
+	}
+}

@@ -91,7 +91,7 @@ func (s *Store) looksLikeEntry(name string, marked bool) bool {
 }
 
 func (s *Store) findForeignState() (string, error) {
-	ours := []string{formatFile, recordsDir, contentDir, pinsDir, lockFile, workDir, refusalsDir, outagesDir, mirrorsDir, snapshotsDir}
+	ours := []string{formatFile, recordsDir, contentDir, pinsDir, lockFile, workDir, refusalsDir, failuresDir, mirrorsDir, snapshotsDir}
 	entries, err := s.readDir(stateDir)
 	for _, entry := range entries {
 		if name := stateDir + "/" + entry.Name(); !slices.Contains(ours, name) && !stray(entry.Name()) {

@@ -68,21 +68,21 @@ func (s *Store) readRefusal(name string) (refusal Refusal, ok bool) {
 	return refusal, ok
 }
 
-// SaveOutage tells the processes that are waiting for a lock that its holder could reach no source.
+// SaveFailure tells the processes that are waiting for a lock how its holder's download failed.
 // download says what it asked for, and where.
-func (s *Store) SaveOutage(download string, cause *atom.Error) {
+func (s *Store) SaveFailure(download string, cause *atom.Error) {
 	if data, err := json.Marshal(Refusal{ID: download, At: time.Now(), Cause: cause}); err == nil {
-		_ = s.replaceFile(slotPath(outagesDir, download), data) // Without it, each of them asks for itself.
+		_ = s.replaceFile(slotPath(failuresDir, download), data) // Without it, each of them asks for itself.
 	}
 }
 
-// OutageSince returns what SaveOutage was given after a time.Now, or nil.
-func (s *Store) OutageSince(download string, since time.Time) *atom.Error {
-	outage, ok := s.readRefusal(slotPath(outagesDir, download))
-	if !ok || outage.ID != download || outage.At.Before(since) || outage.At.After(time.Now()) {
+// FailureSince returns what SaveFailure was given after a time.Now, or nil.
+func (s *Store) FailureSince(download string, since time.Time) *atom.Error {
+	failure, ok := s.readRefusal(slotPath(failuresDir, download))
+	if !ok || failure.ID != download || failure.At.Before(since) || failure.At.After(time.Now()) {
 		return nil
 	}
-	return outage.Cause
+	return failure.Cause
 }
 
 // LoadMirrors returns what SaveMirrors kept under key.

@@ -43,7 +43,7 @@ const (
 	recordsDir  = stateDir + "/records"
 	contentDir  = stateDir + "/content"
 	pinsDir     = stateDir + "/pins"
-	outagesDir  = stateDir + "/outages"
+	failuresDir = stateDir + "/outages"
 	lockFile    = stateDir + "/lock"
 	workDir     = stateDir + "/work"
 	refusalsDir = stateDir + "/refusals"

@@ -106,7 +106,7 @@ func (s *Store) Clear() error {
 		}
 	}
 	s.emptied.Store(true)
-	return diskError(errors.Join(s.removeAll(refusalsDir), s.removeAll(outagesDir), s.removeAll(mirrorsDir)))
+	return diskError(errors.Join(s.removeAll(refusalsDir), s.removeAll(failuresDir), s.removeAll(mirrorsDir)))
 }
 
 func (s *Store) removeIfOnlyStrays(dir string) {

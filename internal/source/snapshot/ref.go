@@ -19,9 +19,9 @@ import (
 
 // rootStore is a Store in a cache root, which can do more than another program's.
 type rootStore interface {
-	// Its lock is waited for only while the holder is running, and these pass the holder's outage on to the waiters.
-	SaveOutage(download string, cause *atom.Error)
-	OutageSince(download string, since time.Time) *atom.Error
+	// Its lock is waited for only while the holder is running, and these pass the holder's failure on to the waiters.
+	SaveFailure(download string, cause *atom.Error)
+	FailureSince(download string, since time.Time) *atom.Error
 	CreateTemporary() (*os.File, error)
 }
 
@@ -131,7 +131,7 @@ func (r *Ref) ask(ctx context.Context, need Need, arrived time.Time) attempt {
 		return attempt{handle: handle, err: err}
 	}
 	began := time.Now()
-	handle, err := r.downloadUnlessDown(ctx, need, arrived)
+	handle, err := r.downloadUnlessFailed(ctx, need, arrived)
 	if err != nil && ctx.Err() != nil {
 		return attempt{err: atom.Errorf(atom.Unreachable, "%w", ctx.Err())}
 	}
@@ -160,18 +160,22 @@ func (r *Ref) lockStore(ctx context.Context) (unlock func()) {
 	return func() {}
 }
 
-// downloadUnlessDown spares the processes that waited for one download a timeout each.
-func (r *Ref) downloadUnlessDown(ctx context.Context, need Need, arrived time.Time) (Handle, error) {
+// downloadUnlessFailed spares the processes that waited for one download from each meeting its failure again.
+func (r *Ref) downloadUnlessFailed(ctx context.Context, need Need, arrived time.Time) (Handle, error) {
 	store, isRoot := r.source.Store.(rootStore)
 	if !isRoot {
 		return r.download(ctx, need, nil)
 	}
-	if outage := store.OutageSince(r.Key(), arrived); outage != nil {
-		return Handle{}, outage
+	isShared := func(failure error) bool { // A refresh is for an archive that may have been mended since.
+		kind := atom.KindOf(failure)
+		return kind == atom.Unreachable || ((kind == atom.Invalid || kind == atom.OverLimit) && need.RefreshSince.IsZero())
+	}
+	if met := store.FailureSince(r.Key(), arrived); met != nil && isShared(met) {
+		return Handle{}, met
 	}
 	handle, err := r.download(ctx, need, store.CreateTemporary)
-	if atom.KindOf(err) == atom.Unreachable && ctx.Err() == nil {
-		store.SaveOutage(r.Key(), atom.AsError(err))
+	if isShared(err) && ctx.Err() == nil {
+		store.SaveFailure(r.Key(), atom.AsError(err))
 	}
 	return handle, err
 }
