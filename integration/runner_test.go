@@ -62,6 +62,21 @@ func TestJobsKeepToMaxSize(t *testing.T) {
 	Equal(t, "versions kept", w.report(0, "status").Bytes/size, 2)
 }
 
+func TestAJobWhosePinsAreOverMaxSizeLeavesTheRootWithinIt(t *testing.T) {
+	const size = 100 << 10
+	w := jobWorld(t, fmt.Sprint("cache.max_size = ", 5*size/2))
+	lock := []string{"cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock"}
+	for i := range 4 {
+		w.publish(numbered(i), atom.Draft, Filler(fmt.Sprint(i), size))
+		lock = append(lock, numbered(i))
+	}
+	w.expect(0, lock...)
+	job := w.job("cat $ATOMS_ROOT/"+catalog+"/*/*/a.txt | wc -c", "--lock", "atoms.lock").wait()
+	Equal(t, "bytes read", job.stdout, fmt.Sprintln(4*size))
+	Equal(t, "atoms kept", w.report(0, "status").Bytes/size, 2)
+	Equal(t, "folders of content", w.sh("ls .atoms/cache/.state/content | wc -l"), "2\n")
+}
+
 func TestALaterLayerOfAnImageCanReplaceAndPurge(t *testing.T) {
 	if !inNamespace(t) {
 		return

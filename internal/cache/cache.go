@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -81,6 +82,7 @@ type Cache struct {
 	local    *local.Atoms
 	catalogs catalogs
 	pinned   []atom.ID // of Lock, sorted
+	endLease func()    // on those
 	expiries expiries
 	notFound *otter.Cache[store.Key, policy.NotFound]
 	failures *otter.Cache[atom.ID, policy.Failures]
@@ -105,7 +107,7 @@ func New(disk *store.Store, options Options) *Cache {
 	o.Now = func() time.Time { return now().UTC() }
 	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs}
 	c.pinned, c.expiries.until = o.Lock.IDs(), map[atom.ID]time.Time{}
-	c.Lease(o.Lock) // It ends when the store is closed.
+	c.endLease = sync.OnceFunc(c.Lease(o.Lock)) // Closing the store ends it too.
 	c.notFound = otter.Must(&otter.Options[store.Key, policy.NotFound]{MaximumSize: maxRemembered})
 	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})
 	c.local = local.New(disk, local.Options{

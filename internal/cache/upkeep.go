@@ -128,8 +128,10 @@ func (u *Upkeep) Trim(ctx context.Context, recount bool) (int, error) {
 }
 
 // TrimIfGrown is Trim for the end of a job, beside which others may have been filling the same root.
+// The job's pins are spared no longer.
 func (u *Upkeep) TrimIfGrown(ctx context.Context) {
 	if u.cache.Settle(ctx); u.cache.local.Evictor.HasSeenArrivals() {
+		u.cache.endLease()
 		_, _ = u.Trim(ctx, true) // The next arrival tries again.
 	}
 }
