@@ -77,6 +77,22 @@ func TestAJobWhosePinsAreOverMaxSizeLeavesTheRootWithinIt(t *testing.T) {
 	Equal(t, "folders of content", w.sh("ls .atoms/cache/.state/content | wc -l"), "2\n")
 }
 
+func TestANewPinOutlivesTheReplacementOfItsName(t *testing.T) {
+	for _, pinning := range [][]string{{"add", id}, {"cache", "lock", "-o", "atoms.lock", id}} {
+		for _, change := range [][2]atom.Lifecycle{{atom.Draft, atom.Published}, {atom.Published, atom.Adopted}} {
+			t.Run(fmt.Sprint(pinning[0], change), func(t *testing.T) {
+				w := jobWorld(t)
+				pinned := w.publish(id, change[0], "text")
+				w.expect(0, pinning...)
+				w.publish(id, change[1], "text")
+				w.expect(0, "cache", "fetch", "--refresh", id)
+				job := w.job("cat "+w.path(id, atom.ManifestName), "--lock", "atoms.lock").wait()
+				Equal(t, "read; "+job.stderr, job.stdout, pinned[atom.ManifestName])
+			})
+		}
+	}
+}
+
 func TestALaterLayerOfAnImageCanReplaceAndPurge(t *testing.T) {
 	if !inNamespace(t) {
 		return

@@ -35,8 +35,11 @@ func (e *Entry) Pinned() (*verify.Pinned, error) {
 // CheckPin returns nil if this version is what a pin allows.
 func (e *Entry) CheckPin(pin *verify.Pinned) error { return e.version.CheckPin(pin) }
 
-// Retain stores this version as pinned content, for a lock file that is about to pin it. It asks no source.
+// Retain stores a draft as pinned content, for a lock file that is about to pin it. It asks no source.
 func (e *Entry) Retain(ctx context.Context) {
+	if e.Permanent() {
+		return
+	}
 	req := e.cache.complete(e.version.ID, Request{Caller: self, Pin: &verify.Pinned{Files: e.Files()}, Command: true})
 	req.terms.CacheOnly = true
 	version, _ := e.cache.lookup(ctx, e.version.ID, req) // Without it, the pin's files are fetched when they are needed.

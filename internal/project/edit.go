@@ -306,6 +306,11 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 		}
 		return change
 	})
+	if !options.DryRun {
+		anew := maps.Clone(next)
+		maps.DeleteFunc(anew, func(id atom.ID, _ *verify.Pinned) bool { return e.read[id].pin == nil })
+		e.retain(ctx, anew)
+	}
 	report := e.finish(ctx)
 	if ctx.Err() != nil {
 		return report

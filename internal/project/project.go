@@ -224,15 +224,13 @@ func (c *Command) read(ctx context.Context, id atom.ID, req cache.Request) answe
 
 var errTooMany = atom.Errorf(atom.OverLimit, "the references are over the limit of %d atoms; add what you need with --no-refs", maxAtoms)
 
-// retain keeps the pinned drafts that the root has under their names, since asking the sources may replace those.
+// retain keeps the pinned drafts that the root has under their names, since whoever asks the sources may replace those.
 func (c *Command) retain(ctx context.Context, pins verify.LockFile) {
 	each(c, pins.IDs(), func(id atom.ID) bool {
 		entry, err := c.cache.Peek(ctx, id, pins[id].Files.Digest())
 		if err == nil {
 			defer entry.Release()
-			if !entry.Permanent() {
-				entry.Retain(ctx)
-			}
+			entry.Retain(ctx)
 		}
 		return err == nil
 	})

@@ -117,6 +117,7 @@ func (a *Atoms) Place(v *Version, record policy.Record) error {
 }
 
 func (a *Atoms) commitEntry(v *Version, record policy.Record, commit func(atom.ID, *store.Folder, policy.Record) error) error {
+	a.pinIfPermanent(v)
 	err := a.displace(v.ID, func() error { return commit(v.ID, v.folder, record) })
 	if err == nil && v.pinned() {
 		a.forgetRetirement(v.ID)
@@ -124,6 +125,21 @@ func (a *Atoms) commitEntry(v *Version, record policy.Record, commit func(atom.I
 		a.options.Changed(v.ID)
 	}
 	return err
+}
+
+// pinIfPermanent keeps a permanent entry that next is about to replace, as when its atom.toml comes to say "adopted".
+// Pins of such files have no record of their own, so any lock file may need them.
+func (a *Atoms) pinIfPermanent(next *Version) {
+	if !a.disk.Has(next.ID.String()) {
+		return
+	}
+	before, _ := a.disk.ReadRecord(store.Name(next.ID))
+	if !before.Permanent || slices.Equal(before.Files, next.Files) {
+		return
+	}
+	if a.disk.WriteRecord(store.Content(next.ID, before.Files), policy.PinnedRecord(before, policy.Record{})) == nil {
+		_ = a.disk.KeepEntry(next.ID, before.Files) // Without it, such a pin needs a source that still has them.
+	}
 }
 
 func isUnpinned(v *Version) bool { return v.usage.key.IsName() }

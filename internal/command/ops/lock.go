@@ -32,6 +32,9 @@ func (r *run) lock(ctx context.Context) error {
 		if err != nil {
 			return cache.Info{}, err
 		}
+		if !r.client.Guest {
+			entry.Retain(ctx)
+		}
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		lock[id] = pinned
