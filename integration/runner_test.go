@@ -125,11 +125,23 @@ func TestWhatACommandReportedSurvivesAPowerCut(t *testing.T) {
 	needProgram(t, "mkfs.ext4")
 	w := newWorld(t)
 	w.publish(id, atom.Draft, "x")
+	published := numbered(1)
+	w.publish(published, atom.Published, "x")
+	w.expect(0, "cache", "lock", "-o", "draft.lock", id)
 	made := w.shell("mkdir live after; truncate -s 32M disk; mkfs.ext4 -q disk; mount -o loop,commit=600 disk live").wait()
 	need(t, made.code == 0, "a loop device: "+made.stderr)
 	for step, check := range map[string]string{
 		"atoms cache fetch --cache-dir live/new/root " + id:          "atoms --offline cache fetch --cache-dir after/new/root " + id,
 		"atoms cache lock --cache-dir root -o live/atoms.lock " + id: "atoms cache fetch --cache-dir root --lock after/atoms.lock",
+
+		// Only its record tells a published atom's files from what other tools add.
+		"atoms cache fetch --cache-dir live/b " + published: "test -s after/b/.state/records/" + published + ".json",
+
+		"atoms cache fetch --cache-dir live/c " + id + "; rm -f live/c/" + id + "/a.txt; sync; " +
+			"atoms cache verify --repair --cache-dir live/c": "atoms --offline cache fetch --cache-dir after/c " + id,
+
+		"atoms mount live/d --lock draft.lock; atoms cache fetch --cache-dir live/d --lock draft.lock; atoms unmount live/d": "" +
+			"test -s after/d/.state/content/*/a.txt -a -s after/d/.state/pins/" + id + "/*.json",
 	} {
 		// A copy of the device has only what was synced.
 		result := w.shell(step + "; cp disk cut; mount -o loop cut after; trap 'umount after' EXIT; " + check).wait()

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"maps"
 	"slices"
 
 	"github.com/atomcache/atomcache/atom"
@@ -136,12 +135,14 @@ func (u *Upkeep) TrimIfGrown(ctx context.Context) {
 	}
 }
 
-// Flush makes the entries that a command is about to report outlast a power cut.
+// Flush makes the atoms that a command is about to report outlast a power cut.
 func (u *Upkeep) Flush(stored []Info) error {
-	permanent := map[atom.ID]bool{}
+	var keys []store.Key
 	for _, info := range stored {
 		id, _ := atom.ParseID(info.ID)
-		permanent[id] = info.TTLStatus == "permanent"
+		if keys = append(keys, store.Name(id)); u.cache.Lock != nil { // Its pin may have no entry.
+			keys = append(keys, u.cache.disk.Pins(id)...)
+		}
 	}
-	return u.cache.disk.Flush(slices.Collect(maps.Keys(permanent)), func(id atom.ID) bool { return permanent[id] })
+	return u.cache.disk.Flush(keys)
 }

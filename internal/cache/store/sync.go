@@ -9,8 +9,6 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/atomcache/atomcache/atom"
 )
 
 func (s *Store) sync(name string) error {
@@ -22,18 +20,22 @@ func (s *Store) sync(name string) error {
 	return file.Sync()
 }
 
-// Flush makes committed entries outlast a power cut. Their files are synced already, but not the folders that lead to
-// them, or their records. A permanent atom's record is left out, since it can be rebuilt.
-func (s *Store) Flush(ids []atom.ID, isPermanent func(atom.ID) bool) error {
+// Flush makes entries and pinned content outlast a power cut, with their records and the folders that lead to them.
+// An entry's own files are synced already.
+func (s *Store) Flush(keys []Key) error {
 	names := map[string]bool{".": true}
-	for _, id := range ids {
-		record := Name(id).recordPath()
-		if !isPermanent(id) {
-			names[record] = true
+	add := func(name string) {
+		for ; !names[name]; name = path.Dir(name) {
+			names[name] = true
 		}
-		for _, name := range []string{id.String(), record} {
-			for dir := path.Dir(name); !names[dir]; dir = path.Dir(dir) {
-				names[dir] = true
+	}
+	for _, key := range keys {
+		add(key.recordPath())
+		add(path.Dir(key.Dir()))
+		if !key.IsName() {
+			files, _ := s.Names(key) // Whoever reads content checks it.
+			for _, file := range files {
+				add(key.Dir() + "/" + file)
 			}
 		}
 	}

@@ -71,7 +71,7 @@ func (r *run) repair(ctx context.Context, id atom.ID, before cache.Info) (cache.
 	defer entry.Release()
 	info := entry.Info()
 	info.Verification = "repaired"
-	return info, nil
+	return info, r.cache.Upkeep.Flush([]cache.Info{info})
 }
 
 func (r *run) prune(ctx context.Context) error {
