@@ -16,7 +16,7 @@ type Quota struct {
 	inUse             atomic.Int64
 }
 
-// NewQuota returns a quota of perUser slots for each user. All but four of those come out of the shared ones.
+// NewQuota returns a quota of perUser slots for each user. They come out of the shared ones for as long as those last.
 func NewQuota(perUser, shared int) *Quota {
 	return &Quota{
 		reserved: NewSemaphores[uint32](reservedSlots), perUser: NewSemaphores[uint32](perUser), shared: make(Semaphore, shared),
@@ -29,10 +29,11 @@ func (q *Quota) For(user uint32) Acquirer {
 	return Both(own, func(ctx context.Context) (func(), error) { return q.take(ctx, user, q.shared) })
 }
 
-// take waits for one of a user's reserved slots, or one of others, which may be nil.
+// take waits for one of others, which may be nil, or one of a user's reserved slots.
+// It prefers the first, since work in the background has only the second.
 func (q *Quota) take(ctx context.Context, user uint32, others Semaphore) (func(), error) {
 	reserved, leave := q.reserved.join(user)
-	release, err := acquireEither(ctx, reserved, others)
+	release, err := acquireEither(ctx, others, reserved)
 	if err != nil {
 		leave()
 		return nil, err

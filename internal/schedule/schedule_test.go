@@ -72,6 +72,24 @@ func TestBackgroundSkipsRepeatsAndWhatDoesNotFit(t *testing.T) {
 	Equal(t, "sum of the keys that ran", runs.Load(), 100+1+2+3)
 }
 
+func TestSlowWorkPutsOffNoOtherWorkInTheBackground(t *testing.T) {
+	tasks, quota, proceed := newTasks(t), NewQuota(10, 20), make(chan struct{})
+	background := NewBackground[int](tasks, quota, 10)
+	for range 10 {
+		defer Must(quota.For(1)(NoWait))()
+	}
+	var started atomic.Int64
+	for key := range reservedSlots + 1 {
+		background.Start(key, 1, func() { started.Add(1); <-proceed })
+	}
+	Eventually(t, "it runs beside what its user waits for", func() bool { return started.Load() == reservedSlots })
+	for key := range reservedSlots + 1 {
+		background.Start(key, 2, func() { started.Add(1) })
+	}
+	Eventually(t, "another user's runs for the same keys", func() bool { return started.Load() == 2*reservedSlots+1 })
+	close(proceed)
+}
+
 func TestNothingStartsAfterClose(t *testing.T) {
 	tasks := newTasks(t)
 	tasks.Go(func() { <-tasks.Context().Done() })
@@ -109,5 +127,5 @@ func TestBusyUsersTogetherCannotTakeAnothersLastSlots(t *testing.T) {
 		}
 		got = append(got, quota.InUse()-before)
 	}
-	Equal(t, "slots", got, []int{10, 4 + 2, 4, 4})
+	Equal(t, "slots", got, []int{8 + 2, 4, 4, 4})
 }

@@ -48,7 +48,7 @@ func (t *Tasks) Close(ctx context.Context) {
 	t.cancel()
 }
 
-// Background runs work that nobody waits for and that may be skipped, at most one piece for each key.
+// Background runs work that nobody waits for and that may be skipped, at most one piece for each user and key.
 // Each piece runs in one of its user's reserved slots. So it leaves the rest of the quota to what that user waits for,
 // and one user's slow work does not put off another's.
 type Background[K comparable] struct {
@@ -57,24 +57,24 @@ type Background[K comparable] struct {
 	maxQueued int
 
 	mu     sync.Mutex
-	queued map[K]bool // This includes what is running.
-	byUser map[uint32]int
+	queued map[uint32]map[K]bool // by user; this includes what is running
 }
 
 // NewBackground holds up to maxQueued pieces of each user's work.
 func NewBackground[K comparable](tasks *Tasks, quota *Quota, maxQueued int) *Background[K] {
-	return &Background[K]{tasks: tasks, quota: quota, maxQueued: maxQueued, queued: map[K]bool{}, byUser: map[uint32]int{}}
+	return &Background[K]{tasks: tasks, quota: quota, maxQueued: maxQueued, queued: map[uint32]map[K]bool{}}
 }
 
-// Start queues work, unless there is some for its key or the user's queue is full. It does not block.
+// Start queues work, unless the user's queue has some for its key or is full. It does not block.
 func (b *Background[K]) Start(key K, user uint32, work func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.queued[key] || b.byUser[user] >= b.maxQueued {
+	if b.queued[user][key] || len(b.queued[user]) >= b.maxQueued {
 		return
+	} else if b.queued[user] == nil {
+		b.queued[user] = map[K]bool{}
 	}
-	b.queued[key] = true
-	b.byUser[user]++
+	b.queued[user][key] = true
 	b.tasks.Go(func() {
 		if release, err := b.quota.take(b.tasks.Context(), user, nil); err == nil {
 			work()
@@ -82,9 +82,8 @@ func (b *Background[K]) Start(key K, user uint32, work func()) {
 		}
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		delete(b.queued, key)
-		if b.byUser[user]--; b.byUser[user] == 0 {
-			delete(b.byUser, user)
+		if delete(b.queued[user], key); len(b.queued[user]) == 0 {
+			delete(b.queued, user)
 		}
 	})
 }
