@@ -63,20 +63,21 @@ type tries struct {
 func (t *tries) RoundTrip(req *http.Request) (*http.Response, error) {
 	w := t.origin
 	t.besideOthers = false
-	if err := w.window.enter(req.Context()); err != nil {
+	if err := w.window.enter(req.Context(), &w.sender); err != nil {
 		return nil, err
 	}
 	resp, err := w.roundTrip(req)
 	switch {
 	case err != nil:
-		w.window.leave(req.Context())
+		w.window.leave(req.Context(), &w.sender)
 	case resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable:
-		w.window.refused.Add(1)
-		t.refusals++
-		t.besideOthers = w.window.leaveRefused(req.Context())
+		var lowered bool
+		if lowered, t.besideOthers = w.window.leaveRefused(req.Context(), &w.sender); lowered {
+			t.refusals++
+		}
 	default:
-		w.window.served.Add(1)
-		resp.Body = countedBody{resp.Body, sync.OnceFunc(func() { w.window.leave(req.Context()) })}
+		w.window.noteServed(&w.sender)
+		resp.Body = countedBody{resp.Body, sync.OnceFunc(func() { w.window.leave(req.Context(), &w.sender) })}
 	}
 	return resp, err
 }

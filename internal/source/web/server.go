@@ -51,6 +51,7 @@ type Server struct {
 	network  atomic.Pointer[Network] // where the host turned out to be
 	liveness liveness
 	window   *window
+	sender   sender
 }
 
 // New uses no network, and reads no file.

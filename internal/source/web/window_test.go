@@ -37,11 +37,13 @@ func TestARefusedRetryCountsUnlessTheServerIsFull(t *testing.T) {
 func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var limiter window
+		from := &sender{}
+		limitedAfterRefusal := func() bool { _, limited := limiter.leaveRefused(t.Context(), from); return limited }
 		var sent atomic.Int64
 		start := func(ctx context.Context, count int) {
 			for range count {
 				go func() {
-					if limiter.enter(ctx) == nil {
+					if limiter.enter(ctx, from) == nil {
 						sent.Add(1)
 					}
 				}()
@@ -55,25 +57,25 @@ func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
 
 		start(t.Context(), 5)
 		wantSent("before a refusal", 5)
-		Equal(t, "beside others", limiter.leaveRefused(t.Context()), true)
+		Equal(t, "beside others", limitedAfterRefusal(), true)
 		givingUp, giveUp := context.WithCancel(t.Context())
 		start(givingUp, 1)
 		wantSent("after a refusal", 0)
 		giveUp()
 		start(t.Context(), 10)
 		wantSent("while four are in flight", 0)
-		limiter.leave(t.Context())
+		limiter.leave(t.Context(), from)
 		wantSent("when one has ended", 1)
 		time.Sleep(raiseEvery)
 		wantSent("when the limit has grown", 2)
 		for range 5 {
-			limiter.leaveRefused(t.Context())
+			limitedAfterRefusal()
 		}
 		wantSent("while refusals come in", 0)
-		Equal(t, "beside others at last", limiter.leaveRefused(t.Context()), false)
+		Equal(t, "beside others at last", limitedAfterRefusal(), false)
 		wantSent("when the last request was refused too", 7)
 
-		limiter.leaveRefused(t.Context())
+		limitedAfterRefusal()
 		start(t.Context(), 2*limitLiftedAt)
 		time.Sleep(20 * raiseEvery)
 		wantSent("long after a refusal", 2*limitLiftedAt)
@@ -82,12 +84,12 @@ func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
 
 func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		limiter := window{limit: 1, inFlight: 1}
+		limiter, from := window{limit: 1, inFlight: 1}, &sender{inFlight: 1}
 		var awaited atomic.Bool
 		sent := make(chan string)
 		queue := func(ctx context.Context, name string) {
 			go func() {
-				Check(t, limiter.enter(ctx))
+				Check(t, limiter.enter(ctx, from))
 				sent <- name
 			}()
 			synctest.Wait()
@@ -99,7 +101,7 @@ func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
 		queue(t.Context(), "normal")
 		queue(t.Context(), "second normal")
 		for _, want := range []string{"normal", "awaited later", "second normal", "low", "second low"} {
-			limiter.leave(t.Context())
+			limiter.leave(t.Context(), from)
 			Equal(t, "sent next", <-sent, want)
 			awaited.Store(true)
 		}
@@ -114,4 +116,24 @@ func TestSourcesShareAWindowIfTheyShareAHost(t *testing.T) {
 	} {
 		Equal(t, location+" shares it", windowFor(location) == windowFor("https://atoms.example/a"), want)
 	}
+}
+
+func TestASourceThatGetsNoAnswersHoldsUpNoOtherOnItsHost(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var limiter window
+		healthy, other := &sender{}, &sender{}
+		Check(t, limiter.enter(t.Context(), healthy))
+		limitedAfterRefusal := func() bool {
+			Check(t, limiter.enter(t.Context(), other))
+			_, limited := limiter.leaveRefused(t.Context(), other)
+			return limited
+		}
+		Equal(t, "limited if it was never served", limitedAfterRefusal(), false)
+		limiter.noteServed(other)
+		time.Sleep(raiseEvery)
+		Equal(t, "limited if it was served a while ago", limitedAfterRefusal(), false)
+		limiter.noteServed(other)
+		Equal(t, "limited if it is being served", limitedAfterRefusal(), true)
+		time.Sleep(20 * raiseEvery)
+	})
 }
