@@ -146,6 +146,20 @@ func TestEndlessTreesAreRefusedUnlessOutsideSubdir(t *testing.T) {
 	wantFiles(t, newSource(Options{URL: "git+file://" + repo.Dir, Subdir: "atoms"}), draft)
 }
 
+func TestALargeFileThatTreesRepeatIsRefusedBeforeItIsArchived(t *testing.T) {
+	isolateGit(t)
+	repo := NewRepository(t)
+	repo.Commit(Files{"zeros": strings.Repeat("\x00", 20<<20)})
+	tree := repo.Git("rev-parse", "HEAD^{tree}")
+	for range 13 { // That makes 160 GiB, in fewer than 50,000 entries.
+		cmd := exec.Command("git", "mktree")
+		cmd.Dir, cmd.Stdin = repo.Dir, strings.NewReader(fmt.Sprintf("040000 tree %s\ta\n040000 tree %[1]s\tb\n", tree))
+		tree = strings.TrimSpace(string(Must(cmd.Output())))
+	}
+	repo.Git("update-ref", "HEAD", repo.Git("commit-tree", "-m", "x", tree))
+	wantRefusal(t, newSource(Options{URL: "git+file://" + repo.Dir}), atom.Inconclusive, "256 MiB unpacked")
+}
+
 func TestAHugeCAFileIsRefused(t *testing.T) {
 	name := t.TempDir() + "/ca.pem"
 	Check(t, os.WriteFile(name, nil, 0o600))

@@ -36,7 +36,8 @@ var (
 	// ErrTooMany is for whoever counts over MaxEntries.
 	ErrTooMany = overLimit("%d entries", MaxEntries)
 
-	errUnpackedSize = overLimit("%d MiB unpacked", MaxUnpackedSize>>20)
+	// ErrUnpackedSize is for whoever counts over MaxUnpackedSize.
+	ErrUnpackedSize = overLimit("%d MiB unpacked", MaxUnpackedSize>>20)
 )
 
 func overLimit(format string, limit int) error {
@@ -146,7 +147,7 @@ func plainFiles(entries []*zip.File, packedSize uint64) ([]*zip.File, error) {
 	files, folders := map[string]*zip.File{}, map[string]bool{}
 	for _, entry := range entries {
 		if size += min(entry.UncompressedSize64, MaxUnpackedSize+1); size > MaxUnpackedSize {
-			return nil, errUnpackedSize
+			return nil, ErrUnpackedSize
 		}
 		if entry.CompressedSize64 > packedSize { // The same bytes would be inflated once for each entry.
 			return nil, atom.Errorf(atom.Invalid, "the archive's entries overlap, or it is cut off; pack it again")

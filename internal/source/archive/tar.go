@@ -31,7 +31,7 @@ func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
 		_, err = io.Copy(io.Discard, limited) // The checksum at the end shows whether the download was whole.
 	}
 	if limited.N == 0 {
-		return errUnpackedSize
+		return ErrUnpackedSize
 	}
 	return errors.Join(err, out.Close(), buffered.Flush())
 }
@@ -49,7 +49,7 @@ func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
 		case count == MaxEntries:
 			return ErrTooMany
 		case header.Size > MaxUnpackedSize-size:
-			return errUnpackedSize
+			return ErrUnpackedSize
 		}
 		size += max(header.Size, 0)
 		if comment := header.PAXRecords["comment"]; header.Typeflag == tar.TypeXGlobalHeader && len(comment) < maxCommentSize {

@@ -3,7 +3,7 @@
 package git
 
 import (
-	"bytes"
+	"bufio"
 	"cmp"
 	"context"
 	"crypto/sha256"
@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -152,8 +153,9 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 	if r.Subdir != "" {
 		tree = append(tree, r.Subdir)
 	}
-	// A few trees can name each other's entries many millions of times, and an archive keeps all their names in memory.
-	if err := r.run(ctx, dir, r.countEntries, append([]string{"ls-tree", "-r", "-t", "-z", "--name-only"}, tree...)...); err != nil {
+	// A few trees can name each other's entries many millions of times. An archive would keep all their names in
+	// memory, and take hours to compress one large file so often.
+	if err := r.run(ctx, dir, r.checkLimits, append([]string{"ls-tree", "-r", "-t", "-z", "--long"}, tree...)...); err != nil {
 		return "", err
 	}
 	// Without --worktree-attributes, git would load the trees outside Subdir too.
@@ -178,6 +180,8 @@ func (r Remote) create(ctx context.Context, dir, commit string) error {
 const (
 	absentRef = "refs/atoms/none"
 	traceName = "packets"
+
+	maxEntrySize = 64 << 10
 )
 
 // advertised is a ref in git's trace of the server's answer. An annotated tag's commit is "peeled", or is listed as <tag>^{}.
@@ -214,16 +218,24 @@ func (r Remote) resolve(ctx context.Context, dir, ref string) (string, error) {
 	return "", nil
 }
 
-// countEntries reads names that each end in a NUL.
-func (r Remote) countEntries(names io.Reader) error {
-	count, buffer := 0, make([]byte, 32<<10)
-	for count <= archive.MaxEntries {
-		n, err := names.Read(buffer)
-		count += bytes.Count(buffer[:n], []byte{0})
-		if err != nil && r.Subdir != "" && count <= strings.Count(r.Subdir, "/") {
+// checkLimits reads what `ls-tree --long -z` lists: for each entry its mode, type, hash, size and name.
+func (r Remote) checkLimits(listing io.Reader) error {
+	entries := bufio.NewReaderSize(listing, maxEntrySize)
+	var total uint64
+	for count := 0; count <= archive.MaxEntries; count++ {
+		entry, err := entries.ReadSlice(0)
+		switch {
+		case errors.Is(err, bufio.ErrBufferFull):
+			return atom.Errorf(atom.OverLimit, "the commit has a path that is over the limit of 64 KiB")
+		case err != nil && r.Subdir != "" && count <= strings.Count(r.Subdir, "/"):
 			return fmt.Errorf("%w: the commit has no folder %q, which subdir names", errAbsent, r.Subdir)
-		} else if err != nil {
+		case err != nil:
 			return nil // Git's exit status tells whether that was all.
+		}
+		described, _, _ := strings.Cut(string(entry), "\t")
+		size, _ := strconv.ParseUint(described[strings.LastIndex(described, " ")+1:], 10, 62) // A tree has none.
+		if total += size; total > archive.MaxUnpackedSize {
+			return archive.ErrUnpackedSize
 		}
 	}
 	return archive.ErrTooMany
