@@ -165,4 +165,6 @@ func TestAHugeCAFileIsRefused(t *testing.T) {
 	Check(t, os.WriteFile(name, nil, 0o600))
 	Check(t, os.Truncate(name, 3<<30))
 	Refused(t, newSource(Options{URL: "https://h.example/", CAFile: name}).Check(), atom.Config, "over the limit")
+	_, url := forge(t, Down)
+	wantRefusal(t, newSource(Options{URL: url, CAFile: name}), atom.Config, "over the limit")
 }

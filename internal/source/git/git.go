@@ -66,6 +66,11 @@ type credential struct {
 // The zip has one top folder, and the commit as its comment. If that is the commit have, the error is source.ErrUnchanged.
 // It returns the commit that the ref named at first, so if the ref moves meanwhile, the next download is merely repeated.
 func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, _ error) {
+	if r.Server != nil {
+		if err := r.Server.Check(); err != nil {
+			return "", err
+		}
+	}
 	for attempt := 0; ; attempt++ {
 		ways, err := r.credentials()
 		for _, r.credential = range ways {
