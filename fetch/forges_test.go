@@ -106,6 +106,13 @@ func TestAQuotaThatIsUsedUpIsAnOutageUntilItsReset(t *testing.T) {
 	}
 }
 
+func TestARateLimitOverGitIsAnOutage(t *testing.T) {
+	isolateGit(t)
+	origin, url := forge(t, Answer(403, "API rate limit exceeded\n", "Content-Type", "text/plain"))
+	wantRefusal(t, newSource(Options{URL: url, Token: token, Retries: 2}), atom.Unreachable, "rate limit is used up")
+	Equal(t, "requests", origin.Count(""), 1)
+}
+
 func TestAPinWhoseCommitIsGoneIsLookedForInANewerHead(t *testing.T) {
 	origin, clock := NewOrigin(t), &Clock{}
 	s := newSource(Options{URL: origin.URL + "/{ref}"}).WithSnapshots(SnapshotOptions{TTL: time.Hour, NotFoundTTL: time.Second, Now: clock.Now})

@@ -178,7 +178,9 @@ func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	Check(t, os.WriteFile(home+"/ask", []byte("#!/bin/sh\necho s3cret\n"), 0o755))
 	t.Setenv("GIT_ASKPASS", home+"/ask")
 	wantFiles(t, newSource(Options{URL: url}), draft)
-	t.Setenv("VSCODE_GIT_ASKPASS_MAIN", "main.js") // That one would ask a person.
+	t.Setenv("VSCODE_GIT_ASKPASS_MAIN", "/editor/main.js") // The user has set their own in the editor's terminal.
+	wantFiles(t, newSource(Options{URL: url}), draft)
+	t.Setenv("VSCODE_GIT_ASKPASS_MAIN", home+"/main.js") // The one beside that would ask a person.
 	wantRefusal(t, newSource(Options{URL: url}), atom.Inconclusive, "trying again will not help")
 	wantFiles(t, newSource(Options{URL: strings.Replace(url, "//", "//u:s3cret@", 1)}), draft)
 	wantFiles(t, newSource(Options{URL: url, Token: func() (string, error) { return "s3cret", nil }}), draft)

@@ -39,6 +39,11 @@ func (t *tail) complaints() string {
 	return strings.Join(lines, " ")
 }
 
+// tellsOfRateLimit goes by the server's words, since git does not show the headers of a 403.
+func (t *tail) tellsOfRateLimit() bool { return rateLimit.Match(t.text) }
+
+var rateLimit = regexp.MustCompile(`(?im)^remote:.*rate.limit`)
+
 // Git has one exit code for every failure, so only its words tell them apart.
 var causes = []struct {
 	err     error

@@ -61,6 +61,8 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
+	case err != nil && messages.tellsOfRateLimit():
+		return atom.Errorf(atom.Unreachable, "the server's rate limit is used up; try again later")
 	case err != nil && !errors.Is(err, exec.ErrWaitDelay):
 		return r.explain(cmp.Or(messages.complaints(), err.Error()))
 	}
@@ -115,7 +117,8 @@ func (r Remote) environment(dir string) []string {
 	})
 	env = append(env, "LC_ALL=C", "GIT_LITERAL_PATHSPECS=1", "GIT_TERMINAL_PROMPT=0", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
 	// A CI server's GIT_ASKPASS is a script that knows the password. An editor's, and git's fallbacks, would ask a person.
-	if os.Getenv("GIT_ASKPASS") == "" || os.Getenv("VSCODE_GIT_ASKPASS_MAIN") != "" || r.authorization != "" {
+	askpass, editor := os.Getenv("GIT_ASKPASS"), os.Getenv("VSCODE_GIT_ASKPASS_MAIN")
+	if isEditors := editor != "" && filepath.Dir(askpass) == filepath.Dir(editor); askpass == "" || isEditors || r.authorization != "" {
 		env = append(env, "GIT_ASKPASS=")
 	}
 	if dir != "" {
