@@ -130,6 +130,9 @@ func TestReloadTakesUpProxyVariablesIfThereAreAny(t *testing.T) {
 	w.mount()
 	Contains(t, w.expect(3, "cache", "fetch", id).stderr, "a mount keeps its proxy")
 	w.sh("HTTP_PROXY=" + w.origin.URL + " atoms reload")
-	w.sh("env -u HTTP_PROXY -u HTTPS_PROXY atoms reload")
+	const withoutProxies = "env -u HTTP_PROXY -u HTTPS_PROXY atoms reload 2>&1"
+	Contains(t, w.sh(withoutProxies), "the mount keeps its HTTPS_PROXY", "`HTTPS_PROXY= atoms reload`")
 	w.want(id, files)
+	w.sh("env -u HTTP_PROXY HTTPS_PROXY= atoms reload")
+	Equal(t, "once it has none", w.sh(withoutProxies), "reloaded "+w.root+"\n")
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -49,7 +50,12 @@ func (s *server) reload(ctx context.Context, request ops.Request) ops.Report {
 		return ops.Failure(pending.failure)
 	}
 	s.fs.Sync(ctx)
-	return ops.Report{Mount: s.describe()}
+	report := ops.Report{Mount: s.describe()}
+	if i := slices.IndexFunc(proxyVariables, isSet); i >= 0 && request.Env != nil && !hasProxyVariables(request.Env) {
+		report.Warnings = []string{fmt.Sprintf(
+			"the mount keeps its %s, which you have not set; to drop its proxy, run `%[1]s= atoms reload`", proxyVariables[i])}
+	}
+	return report
 }
 
 // reloads is the reloads that a server knows of, by ticket.
@@ -95,6 +101,12 @@ var proxyVariables = []string{
 	"HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy", "NO_PROXY", "no_proxy",
 }
 
+func isSet(variable string) bool { return os.Getenv(variable) != "" }
+
+func hasProxyVariables(env map[string]string) bool {
+	return slices.ContainsFunc(proxyVariables, func(name string) bool { _, set := env[name]; return set })
+}
+
 // loadInputs also puts the variables in this process's environment, where the sources look for them.
 func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
 	loaded = inputs{Variables: map[string]string{}}
@@ -110,7 +122,7 @@ func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
 			}
 		}
 		// A shell that says nothing of proxies must not take them from a mount that a service has started.
-		if slices.ContainsFunc(proxyVariables, func(name string) bool { _, set := spec.Reload.Env[name]; return set }) {
+		if hasProxyVariables(spec.Reload.Env) {
 			for _, name := range proxyVariables {
 				loaded.Variables[name] = spec.Reload.Env[name]
 			}
