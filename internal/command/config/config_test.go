@@ -143,3 +143,16 @@ func TestPathsThroughLinks(t *testing.T) {
 	_, inside := c.BelowRoot(home("link/../../x"))
 	Equal(t, "outside", inside, false)
 }
+
+func TestAnAddressThatLooksLikeARepositorysGetsAWarning(t *testing.T) {
+	for location, want := range map[string]bool{
+		"https://forge.example/acme/atoms.git": true, "/srv/atoms.git": true, "https://dev.azure.com/acme/team/_git/atoms": true,
+		"https://github.com/acme/atoms": true, "https://github.com/acme/atoms/tree/main/libs": true,
+		"https://gitlab.com/acme/team/atoms/": true, "https://forge.example/acme/team/atoms/-/tree/main": true,
+
+		"https://gitlab.com/acme/atoms/-/raw/main/": false, "https://github.com/acme/atoms/raw/main/": false,
+		"https://atoms.example/acme/team": false, "/srv/atoms": false,
+	} {
+		Equal(t, location, repositoryURL.MatchString(location), want)
+	}
+}

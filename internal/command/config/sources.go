@@ -90,9 +90,9 @@ func catalogName(table tomlfile.Table) string {
 // mistypedURL may hold a password, which would be shown if it were taken for a path.
 var mistypedURL = regexp.MustCompile(`^[^/]*:`)
 
-// repositoryURL is what a forge's Clone button gives, or the address of a repository's page.
-var repositoryURL = regexp.MustCompile(
-	`(?i)^https?://(.*\.git/?$|(www\.)?(github\.com|gitlab\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(-/)?(tree|src)/))`)
+// repositoryURL is what a forge's Clone button gives, the address of a repository's page, or a bare repository's path.
+var repositoryURL = regexp.MustCompile(`(?i)\.git/?$|^https?://(.*/_git/|.*/-/tree/|` +
+	`gitlab\.com(/[\w.][\w.-]*){2,}/?$|(www\.)?(github\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(tree|src)/))`)
 
 func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	if catalog, source := c.readSource(table, dir, canonical); source.Source != nil {
@@ -134,7 +134,7 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 	}
 	if !source.HasSnapshots() && repositoryURL.MatchString(source.Name()) {
 		c.Warnings = append(c.Warnings, table.Where("url")+
-			": is read as a web server, but looks like a git repository; if it is one, write git+ before its clone URL")
+			": is read file by file, but looks like a git repository; if it is one, write git+ before its clone URL, or git+file:// before its path")
 	}
 	_, known := c.Origins[options.Catalog]
 	if canonical && !known && source.Remote() && !slices.Contains(publicCatalogs, options.Catalog) {
@@ -164,7 +164,7 @@ func locationOf(table tomlfile.Table, dir string) string {
 		table.Fail("url", "is missing; give a URL or a path")
 	case strings.Contains(location, "://") || fetch.IsRepository(location):
 	case mistypedURL.MatchString(location):
-		table.Fail("url", "looks like a URL without its https://; a path with a colon needs ./ before it")
+		table.Fail("url", "looks like a URL without its https://, or an ssh address without its git@; a path with a colon needs ./ before it")
 	default:
 		return pathOf(table, "url", dir)
 	}
