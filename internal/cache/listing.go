@@ -67,7 +67,7 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 	if failure == nil && len(listed) == 0 {
 		warning = "its source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml"
 	} else if failure != nil && mirror.Outage(atom.AsError(failure)) && !req.refresh() {
-		if kept, err := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true}, false); err == nil {
+		if kept, err := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true, AcceptStale: true}, false); err == nil {
 			listed, warning, failure = kept, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
 		}
 	}

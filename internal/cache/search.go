@@ -35,7 +35,7 @@ func (l *Listing) Describe(ctx context.Context, catalog string, recent bool) (at
 		return atoms, nil
 	}
 	if mirror.Outage(failure) {
-		if l.indexes.try(ctx, catalog, mirror.Scope{Offline: true}, describe) == nil {
+		if l.indexes.try(ctx, catalog, mirror.Scope{Offline: true, AcceptStale: true}, describe) == nil {
 			return atoms, failure
 		} else if kept, err := l.keptIndex(catalog); err == nil && l.options.Offline {
 			return kept, nil // as from a snapshot

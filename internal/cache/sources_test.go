@@ -178,6 +178,24 @@ func TestAListingIsAsRecentAsANotFoundOrComesWithAWarning(t *testing.T) {
 	Contains(t, warning, "kept snapshot", "503")
 }
 
+func TestALocalArchiveThatIsGoneIsListedFromItsSnapshot(t *testing.T) {
+	dir := t.TempDir()
+	Files{"a.tgz": Simple(id, atom.Draft, "x").In(id).TarGz("")}.Write(t, dir)
+	r := newRig(t, func(o *Options) {
+		o.Sources[catalog][0].Source = Must(fetch.New(fetch.Options{Catalog: catalog, URL: dir + "/a.tgz"}))
+	})
+	want := Must(r.Listing.Published(t.Context(), catalog, Request{}))
+	Check(t, os.Remove(dir+"/a.tgz"))
+	r.clock.Advance(2 * time.Hour)
+
+	warning := ""
+	Equal(t, "listed", Must(r.Listing.Published(t.Context(), catalog, Request{Warn: func(text string) { warning = text }})), want)
+	Contains(t, warning, "kept snapshot")
+	described, failure := r.Listing.Describe(t.Context(), catalog, true)
+	Refused(t, failure, atom.Unreachable)
+	Equal(t, "described", len(described), 1)
+}
+
 func TestADraftFollowsAnyChangeOfItsSource(t *testing.T) {
 	origin := NewOrigin(t)
 	first, second := Simple(id, atom.Draft, "first"), Simple(id, atom.Draft, "second")
