@@ -115,3 +115,12 @@ func TestAMissingFileIsToldFromOneInAnotherSpelling(t *testing.T) {
 		test(t, w)
 	})
 }
+
+func TestEveryCommandThatListsASourceWithoutAtomsSaysSo(t *testing.T) {
+	w := newWorld(t)
+	w.origin.Put("a.tgz", Files{"README.md": "x"}.TarGz(""))
+	w.configure(sourceAt(w.origin.URL + "/a.tgz"))
+	for _, command := range []string{"search --catalog %s word", "add %s/kind/slug", "cache fetch %s/kind/slug@latest", "cache list --remote %s"} {
+		Contains(t, w.shell("atoms "+fmt.Sprintf(command, catalog)).wait().stderr, "no atoms at all")
+	}
+}

@@ -104,6 +104,9 @@ func (c *Cache) indexedVersions(ctx context.Context, alias atom.Alias, req Reque
 	if err == nil && index.err == nil && len(matches(alias, index.listed)) == 0 {
 		index, err = c.Listing.indexes.get(ctx, alias.Catalog, ttl, true)
 	}
+	if err == nil && index.err == nil && len(index.listed) == 0 {
+		return nil, 0, atom.Errorf(atom.NotFound, "%s", NoAtoms)
+	}
 	return matches(alias, index.listed), max(ttl-c.Now().Sub(index.askedAt), 0), cmp.Or(err, index.err)
 }
 

@@ -60,12 +60,15 @@ func (l *Listing) Known() ([]atom.ID, error) {
 	return sortedIDs(cached, recorded, l.local.UnsavedRetirements()), cmp.Or(cachedErr, recordedErr, err)
 }
 
+// NoAtoms is what to say of a catalog whose source answers, and lists nothing.
+const NoAtoms = "its source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml"
+
 // Published asks a catalog's sources what it publishes. In an outage, a kept snapshot answers with a warning.
 func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
 	listed, failure := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, true)
 	warning := ""
 	if failure == nil && len(listed) == 0 {
-		warning = "its source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml"
+		warning = NoAtoms
 	} else if failure != nil && mirror.Outage(atom.AsError(failure)) && !req.refresh() {
 		if kept, err := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true, AcceptStale: true}, false); err == nil {
 			listed, warning, failure = kept, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil

@@ -140,7 +140,9 @@ type index struct {
 
 func (c *Command) index(ctx context.Context, catalog string) index {
 	return c.indexes.get(catalog, func() index {
-		listed, err := c.cache.Listing.Published(ctx, catalog, c.request(nil, c.refresh))
+		req := c.request(nil, c.refresh)
+		req.Warn = c.warn
+		listed, err := c.cache.Listing.Published(ctx, catalog, req)
 		x := index{live: map[name][]atom.ID{}, retired: map[name][]atom.ID{}, classes: map[string]bool{}, err: err}
 		for _, entry := range listed {
 			bySlug, slug := x.live, name(entry.ID).slug()

@@ -61,12 +61,15 @@ func Run(ctx context.Context, c *cache.Cache, words, named []string) (matches []
 			if matches = append(matches, found...); failure != nil {
 				outcome := consequence(failure, len(atoms) > 0, c.Offline)
 				failures[outcome], causes[catalog] = append(failures[outcome], catalog), failure
+			} else if len(atoms) == 0 && len(c.Sources[catalog]) > 0 {
+				report.Warnings = append(report.Warnings, catalog+": "+cache.NoAtoms)
 			}
 		})
 	}
 	if group.Wait(); ctx.Err() != nil {
 		return nil, ops.Failure(ops.ErrInterrupted)
 	}
+	slices.Sort(report.Warnings)
 	// Without a network every catalog fails alike, and one line says so.
 	for _, outcome := range slices.Sorted(maps.Keys(failures)) {
 		failed := slices.Sorted(slices.Values(failures[outcome]))
