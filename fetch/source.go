@@ -339,6 +339,9 @@ func RetryAfter(err error) time.Duration { return source.RetryAfter(err) }
 // Unauthorized reports whether err comes from a server that wants other credentials.
 func Unauthorized(err error) bool { return errors.Is(err, source.ErrUnauthorized) }
 
+// TimedOut reports whether err comes from a request that made no progress for the source's timeout.
+func TimedOut(err error) bool { return errors.Is(err, source.ErrTimeout) }
+
 // SourceDown reports whether err shows that the whole source is out of order, rather than one atom.
 func SourceDown(err error) bool {
 	return atom.KindOf(err) == atom.Unreachable && !errors.Is(err, source.ErrSlowFile)

@@ -11,7 +11,9 @@ import (
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/verify"
 )
 
 // refusingURL is a loopback port that is ours for the length of the test, and on which nothing listens.
@@ -191,4 +193,19 @@ func TestAFailedRepairExitsOne(t *testing.T) {
 	w.origin.Break(Down)
 	Contains(t, w.expect(1, "cache", "fetch", id).stderr, "corrupt", "503")
 	w.wantErrno(id, syscall.ENOENT)
+}
+
+func TestACommandOfManyAtomsWaitsOnceForASourceThatHangs(t *testing.T) {
+	w := newWorld(t, noRetries, "network.timeout_seconds = 0.5")
+	lock := verify.LockFile{}
+	for i := range 5 * cache.FetchesPerUser {
+		lock[ID(numbered(i))] = &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "x").Described()}
+	}
+	Files{"atoms.lock": string(lock.Encode())}.Write(t, w.home)
+	w.origin.Break(Hang)
+	for _, command := range [][]string{{"cache", "fetch", "--lock", "atoms.lock"}, {"vendor", "folder"}} {
+		before := w.origin.Count(atom.ManifestName)
+		Contains(t, w.expect(3, command...).stderr, "timed out")
+		Equal(t, "only the first atoms are asked for", w.origin.Count(atom.ManifestName)-before <= cache.FetchesPerUser, true)
+	}
 }

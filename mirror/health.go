@@ -33,6 +33,7 @@ type health struct {
 	rest                       time.Duration
 	restingUntil               time.Time
 	retryAt                    time.Time // the source asked not to be asked before this
+	timedOutAt                 time.Time // by time.Now
 }
 
 func (h *health) resting(now time.Time) bool { return now.Before(h.restingUntil) }
@@ -43,12 +44,15 @@ func (s *Set) resting(m *member) bool {
 	return m.resting(s.options.Now())
 }
 
-// checkRetryAfter keeps even a catalog's only source from being asked before the time that it named.
-func (s *Set) checkRetryAfter(m *member) error {
+// checkMayAsk holds even for a catalog's only source, which is otherwise asked while it rests.
+func (s *Set) checkMayAsk(m *member, scope Scope) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if left := m.retryAt.Sub(s.options.Now()); left > 0 {
+	now := s.options.Now()
+	if left := m.retryAt.Sub(now); left > 0 {
 		return atom.Errorf(atom.Unreachable, "not asked for another %s, after: %s", left.Round(time.Second), m.lastError)
+	} else if !scope.Began.IsZero() && m.resting(now) && m.timedOutAt.After(scope.Began) {
+		return atom.Errorf(atom.Unreachable, "not asked again, after: %s", m.lastError)
 	}
 	return nil
 }
@@ -97,6 +101,9 @@ func (s *Set) record(m *member, err error) {
 	}
 	m.failures++
 	m.lastError = err.Error()
+	if fetch.SourceDown(err) && fetch.TimedOut(err) {
+		m.timedOutAt = time.Now()
+	}
 	// Requests that fail together are one outage.
 	alreadyKnown := m.resting(now)
 	if fetch.SourceDown(err) && !alreadyKnown {

@@ -21,6 +21,9 @@ type Scope struct {
 	// RefreshSince, if set, is the time.Now at which a refresh began. A snapshot is downloaded
 	// again unless that was done since then, so all the atoms of one command share one download.
 	RefreshSince time.Time
+	// Began, if set, is the time.Now at which a command began. A source that has timed out since then is
+	// not asked while it rests, so a command of many atoms waits for it once.
+	Began time.Time
 }
 
 // Try calls ask for one source after another until it returns nil or there is a definite "no".
@@ -87,7 +90,7 @@ func (s *Set) consult(ctx context.Context, scope Scope, m *member, ask func(Sour
 	if offline {
 		return atom.Errorf(atom.Unreachable, "not asked, because of --offline")
 	}
-	if err := s.checkRetryAfter(m); err != nil {
+	if err := s.checkMayAsk(m, scope); err != nil {
 		return err
 	}
 	err := ask(m.as(m.RefreshedSince(scope.RefreshSince)))

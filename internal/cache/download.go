@@ -41,7 +41,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 	}
 	allowed := c.Rules.Sources(state, req.terms)
 	scope := mirror.Scope{
-		Offline: req.Offline, RefreshSince: req.RefreshSince,
+		Offline: req.Offline, RefreshSince: req.RefreshSince, Began: req.Began,
 		AcceptStale: allowed.ExpiredSnapshots, CanonicalOnly: !allowed.Mirrors, Lenient: allowed.PastNotFound,
 	}
 	var result outcome

@@ -29,8 +29,10 @@ type Request struct {
 	Guest bool
 	// RefreshSince, unless it is zero, asks for what the sources have had since that time.Now, whatever is cached.
 	RefreshSince time.Time
-	Offline      bool
-	Pin          *verify.Pinned // If set, no other content will do.
+	// Began, unless it is zero, is the time.Now at which a command of many atoms began. See mirror.Scope.
+	Began   time.Time
+	Offline bool
+	Pin     *verify.Pinned // If set, no other content will do.
 	// Command is for a caller that goes on to use the atom's plain files. They are hashed anew,
 	// a lifecycle check that is due comes first, and Get returns only when they are on disk.
 	Command bool

@@ -120,7 +120,7 @@ func couldNotAsk(err error) bool {
 }
 
 func (c *Command) request(pin *verify.Pinned, refresh bool) cache.Request {
-	req := cache.Request{Caller: cache.ThisProcess(), Command: true, Pin: pin}
+	req := cache.Request{Caller: cache.ThisProcess(), Command: true, Pin: pin, Began: c.started}
 	req.Progress = func(bytes int64) { c.meter.Bytes.Add(bytes) }
 	if refresh {
 		req.RefreshSince = c.started

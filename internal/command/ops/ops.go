@@ -163,7 +163,7 @@ func (r *run) warn(warning string) {
 // lookup is the request for each atom that the command needs.
 func (r *run) lookup() cache.Request {
 	req := cache.Request{Caller: r.client.Caller, Guest: r.client.Guest, Offline: r.Offline, Command: true, Warn: r.warn}
-	req.Progress = func(bytes int64) { r.meter.Bytes.Add(bytes) }
+	req.Began, req.Progress = r.started, func(bytes int64) { r.meter.Bytes.Add(bytes) }
 	if r.Refresh {
 		req.RefreshSince = r.started
 	}
