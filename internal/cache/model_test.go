@@ -66,6 +66,10 @@ func (m modelled) Close() {
 	if held := m.r.local.Held(); held > 0 {
 		m.r.t.Errorf("%d entries are still held", held)
 	}
+	for _, key := range Must(m.r.disk.AllPins()) { // A permanent entry that was replaced stays, for pins that may need it.
+		Equal(m.r.t, "a draft is kept", Must(m.r.disk.ReadRecord(key)).Lifecycle == atom.Draft, false)
+		Check(m.r.t, m.r.disk.Unpin(key))
+	}
 	Equal(m.r.t, "kept and never deleted", filesBelow(m.r.root+"/.state/content"), Files{})
 	for name, content := range filesBelow(m.r.root + "/.state/work") {
 		Equal(m.r.t, "left in "+name, strings.Trim(content, "\x00"), "")

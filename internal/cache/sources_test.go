@@ -202,7 +202,7 @@ func TestADraftFollowsAnyChangeOfItsSource(t *testing.T) {
 	origin.Publish("first/"+id, first)
 	origin.Publish("second/"+id, second)
 	origin.Publish("first/kind/slug@1.0.0", second)
-	origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
+	origin.Break(func(_ http.ResponseWriter, req *http.Request) bool {
 		req.URL.Path = strings.Replace(req.URL.Path, "by-query", req.URL.Query().Get("ref"), 1)
 		return false
 	})
