@@ -16,8 +16,12 @@ var self = Caller{UID: math.MaxUint32, PID: uint32(os.Getpid())}
 
 // checkLifecycleIfDue takes over the caller's hold on version, and returns the version to serve.
 func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version, req admitted) (*local.Version, error) {
-	id, now := version.ID, c.Now()
-	if req.refresh() || !c.Rules.CheckDue(version.State(nil), req.terms, now) {
+	id, state, now := version.ID, version.State(nil), c.Now()
+	if err := c.Rules.CheckSignatures(id, *state.Copy, state.Record.Canonical, now); err != nil {
+		version.Release() // Another caller's check has ended since the lookup.
+		return nil, err
+	}
+	if (req.refresh() && !state.Record.CheckedAt.IsZero()) || !c.Rules.CheckDue(state, req.terms, now) {
 		return version, nil
 	}
 	answered := func(record policy.Record) bool { return !record.CheckedAt.Before(now) }
@@ -26,7 +30,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 			c.refresh(id, req)
 		}
 	}
-	if !policy.WaitsForCheck(req.terms) {
+	if !policy.WaitsForCheck(state.Record, req.terms) {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
 		req.terms.Background = true
 		c.background.Start(id, req.Caller.UID, func() {
@@ -82,13 +86,15 @@ func (c *Cache) checkLifecycle(ctx context.Context, version *local.Version, req 
 			c.local.Retire(id, decision.Record)
 			return decision.Err
 		}
+		state := version.State(req.Pin)
 		c.local.ChangeRecord(version, func(record policy.Record) policy.Record {
-			return policy.AfterCheck(record, manifest, failure, c.Now()).Record
+			state.Record = policy.AfterCheck(record, manifest, failure, c.Now()).Record
+			return state.Record
 		})
 		if failure == nil && policy.Rewritten(version.Record(), manifest) {
 			c.warnings.log(id,
 				"its canonical source now has another hash or calls it a draft; the cached copy is served until it is purged")
 		}
-		return c.Rules.Usable(version.State(req.Pin), req.terms, c.Now())
+		return c.Rules.Usable(state, req.terms, c.Now())
 	})
 }

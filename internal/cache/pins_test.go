@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -188,6 +189,22 @@ func TestACommitsUnsignedDraftIsRefusedIfAnotherSourceHasTheAtomPublished(t *tes
 	for range 2 { // The second job finds it stored.
 		_, err := r.job(atOldCommit(draft))
 		Refused(t, err, atom.BadSignature)
+	}
+
+	// Readers of a mount do not wait for other checks, and here they race with each other's.
+	mount := r.beside(func(o *Options) { o.Lock = verify.LockFile{ID(id): atOldCommit(draft)} }).closeLater()
+	for range 20 {
+		Must(mount.Upkeep.Purge(t.Context(), ID(id)))
+		var readers sync.WaitGroup
+		for range 8 {
+			readers.Go(func() {
+				entry, err := mount.Get(t.Context(), ID(id), Request{})
+				if Equal(t, "a reader's refusal", atom.KindOf(err), atom.BadSignature); err == nil {
+					entry.Release()
+				}
+			})
+		}
+		readers.Wait()
 	}
 }
 

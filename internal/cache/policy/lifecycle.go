@@ -17,7 +17,10 @@ func (r Rules) CheckDue(s State, terms Terms, now time.Time) bool {
 
 // WaitsForCheck reports whether a lifecycle check that is due comes before the atom is served. For a reader of a
 // lasting mount it runs in the background. A command or a job might end before that was done.
-func WaitsForCheck(terms Terms) bool { return terms.Command || terms.Job }
+// The first check of a commit's files decides whether they may be served unsigned.
+func WaitsForCheck(record Record, terms Terms) bool {
+	return terms.Command || terms.Job || (record.FromCommit && record.CheckedAt.IsZero())
+}
 
 // nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.
 func (r Rules) nextCheck(s State, terms Terms, now time.Time) time.Time {

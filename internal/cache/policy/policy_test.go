@@ -302,8 +302,10 @@ func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
 
 func TestWhoWaitsForALifecycleCheck(t *testing.T) {
 	for terms, want := range map[Terms]bool{{}: false, {Pin: &verify.Pinned{}}: false, {Command: true}: true, {Job: true}: true} {
-		Equal(t, fmt.Sprintf("%+v", terms), WaitsForCheck(terms), want)
+		Equal(t, fmt.Sprintf("%+v", terms), WaitsForCheck(Record{}, terms), want)
 	}
+	Equal(t, "a reader, for a commit's first check", WaitsForCheck(Record{FromCommit: true}, Terms{}), true)
+	Equal(t, "a reader, for a later one", WaitsForCheck(Record{FromCommit: true, CheckedAt: time.Unix(1, 0)}, Terms{}), false)
 }
 
 func TestWhichFailuresStandForThoseWhoWaited(t *testing.T) {
