@@ -20,6 +20,10 @@ type Request struct {
 	MaxSize int64 // of all files together, decoded; 0 is no limit
 	NoCache bool  // send no validators, bypass HTTP caches, and download a snapshot again
 
+	// Arrived, if set, is the time.Now since which the caller has been waiting. If another process that shares the
+	// SnapshotStore has failed to download the snapshot since then, that failure is the answer.
+	Arrived time.Time
+
 	// User is not used.
 	//
 	// Deprecated: No atom waits for another's files, whoever asked for them.

@@ -194,6 +194,7 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 // read takes an atom from the snapshot of a ref. It also returns the released handle, which is zero if there was none.
 func (v view) read(ctx context.Context, ref *snapshot.Ref, need snapshot.Need, req Request) (Result, snapshot.Handle, error) {
 	need.Progress, req.Progress = req.Progress, nil // Only the download counts.
+	need.Arrived = req.Arrived
 	opened, err := v.open(ctx, ref, need)
 	if err != nil {
 		return Result{}, snapshot.Handle{}, err

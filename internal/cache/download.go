@@ -181,7 +181,7 @@ func (c *Cache) fetchOffer(
 
 func (c *Cache) fetchRequest(stage *store.Folder, state policy.State, req admitted, canonical bool) fetch.Request {
 	request := fetch.Request{
-		ID: state.ID, Names: policy.WantedFiles(state, req.terms, canonical), NoCache: req.refresh(),
+		ID: state.ID, Names: policy.WantedFiles(state, req.terms, canonical), NoCache: req.refresh(), Arrived: req.arrived,
 		Stage: stage, MaxSize: c.MaxAtomSize, AcceptMismatchedDraft: c.AcceptMismatchedDrafts, Progress: req.Progress,
 	}
 	if request.Names != nil {

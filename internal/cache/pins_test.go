@@ -469,8 +469,8 @@ func TestProcessesThatWaitedForADownloadShareWhatIsWrongWithItsBytes(t *testing.
 			r.origin.Break(stall)
 			for i := range processes {
 				name, other := id, r.beside().closeLater()
-				if fault == "no archive" {
-					name = numbered(i) // Different atoms wait for one snapshot.
+				if fault == "no archive" && i%2 == 1 {
+					name = numbered(i) // Some wait for the snapshot, and some for the atom.
 				}
 				go func() { _, err := other.Get(context.Background(), ID(name), Request{Pin: c.pin}); failures <- err }()
 			}

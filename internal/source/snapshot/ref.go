@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -54,6 +55,7 @@ type Need struct {
 	// Speculative says that the caller has a fresh snapshot, and only hopes for a newer one.
 	Speculative bool
 	Progress    func(bytes int64) // may be nil
+	Arrived     time.Time         // It is the time.Now since which the caller has waited, or zero for the call of Get.
 }
 
 // Key is that of the snapshot in the Store.
@@ -80,10 +82,10 @@ func (r *Ref) Get(ctx context.Context, need Need) (Handle, error) {
 	if handle, settled, err := r.withoutAsking(need); settled {
 		return handle, err
 	}
-	arrived := time.Now()
+	need.Arrived = cmp.Or(need.Arrived, time.Now())
 	shared, err := r.downloads.Do(ctx, need.RefreshSince, schedule.Caller{}, func(call *schedule.Call[attempt]) {
 		var outcome attempt
-		call.WhileWanted(func(ctx context.Context) { outcome = r.ask(ctx, need, arrived) })
+		call.WhileWanted(func(ctx context.Context) { outcome = r.ask(ctx, need) })
 		call.Answer(func(callers int) attempt {
 			if outcome.err == nil {
 				outcome.handle.users.Add(int64(callers))
@@ -125,13 +127,13 @@ func (r *Ref) withoutAsking(need Need) (_ Handle, settled bool, _ error) {
 }
 
 // ask takes the store's lock, looks again, and downloads.
-func (r *Ref) ask(ctx context.Context, need Need, arrived time.Time) attempt {
+func (r *Ref) ask(ctx context.Context, need Need) attempt {
 	defer r.lockStore(ctx)()
 	if handle, settled, err := r.withoutAsking(need); settled {
 		return attempt{handle: handle, err: err}
 	}
 	began := time.Now()
-	handle, err := r.downloadUnlessFailed(ctx, need, arrived)
+	handle, err := r.downloadUnlessFailed(ctx, need)
 	if err != nil && ctx.Err() != nil {
 		return attempt{err: atom.Errorf(atom.Unreachable, "%w", ctx.Err())}
 	}
@@ -161,7 +163,7 @@ func (r *Ref) lockStore(ctx context.Context) (unlock func()) {
 }
 
 // downloadUnlessFailed spares the processes that waited for one download from each meeting its failure again.
-func (r *Ref) downloadUnlessFailed(ctx context.Context, need Need, arrived time.Time) (Handle, error) {
+func (r *Ref) downloadUnlessFailed(ctx context.Context, need Need) (Handle, error) {
 	store, isRoot := r.source.Store.(rootStore)
 	if !isRoot {
 		return r.download(ctx, need, nil)
@@ -170,7 +172,7 @@ func (r *Ref) downloadUnlessFailed(ctx context.Context, need Need, arrived time.
 		kind := atom.KindOf(failure)
 		return kind == atom.Unreachable || ((kind == atom.Invalid || kind == atom.OverLimit) && need.RefreshSince.IsZero())
 	}
-	if met := store.FailureSince(r.Key(), arrived); met != nil && isShared(met) {
+	if met := store.FailureSince(r.Key(), need.Arrived); met != nil && isShared(met) {
 		return Handle{}, met
 	}
 	handle, err := r.download(ctx, need, store.CreateTemporary)
