@@ -94,18 +94,6 @@ func TestAFileThatAnotherToolAddsCostsTheAtomNothing(t *testing.T) {
 	Equal(t, "what a command leaves at the path", len(Must(os.ReadDir(r.path(id)))), len(files))
 }
 
-func TestPythonsBytecodeIsNoPartOfAnAtomWhoseRecordIsLost(t *testing.T) {
-	r := newRig(t)
-	files := r.origin.Publish(id, Unhashed(id, atom.Published, Files{"a.py": "1"},
-		"content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.py'"))
-	r.want(id, files)
-	r.restart()
-	Check(t, os.RemoveAll(r.root+"/.state/records"))
-	Files{"__pycache__/a.pyc": "bytecode"}.Write(t, r.path(id))
-	r.want(id, files)
-	Equal(t, "refreshed", Must(r.read(id, Request{RefreshSince: time.Now()})), files)
-}
-
 func TestSilentRotIsCaughtByTheRead(t *testing.T) {
 	r := newRig(t)
 	files := r.publish(id, atom.Published, Filler("x", 1<<20))

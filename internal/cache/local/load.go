@@ -3,7 +3,6 @@ package local
 import (
 	"context"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -195,7 +194,7 @@ func (a *Atoms) scanEntry(id atom.ID, record policy.Record) Found {
 	}
 	withoutLitter := slices.DeleteFunc(slices.Clone(all), func(name string) bool {
 		_, recorded := atom.FindFile(record.Files, name)
-		return (atom.IsLitter(name) || strings.Contains("/"+name, "/__pycache__/")) && !recorded
+		return atom.IsLitter(name) && !recorded
 	})
 	var found Found
 	for _, names := range [][]string{withoutLitter, all} {
