@@ -32,7 +32,7 @@ func (w *Server) send(req *retryablehttp.Request, handle func(*http.Response) er
 	req.SetResponseHandler(handle)
 	// Some gateways set a cookie and redirect to the same URL. The cookies end with this request.
 	cookies, _ := cookiejar.New(nil) // It never fails.
-	tries := &tries{origin: w, refusedBefore: w.window.refused.Load()}
+	tries := &tries{origin: w, own: newPassage(&w.own), host: newPassage(w.host)}
 	client := retryablehttp.Client{
 		HTTPClient:   &http.Client{Transport: tries, CheckRedirect: checkRedirect, Jar: cookies},
 		RetryMax:     w.options.Retries + maxOverloadRetries,
@@ -53,31 +53,54 @@ type tries struct {
 	fault    error // of the last try
 	failures int   // They count toward Options.Retries.
 
-	refusals      int64 // They are this request's own.
-	besideOthers  bool  // The last try was refused while other requests were in flight.
-	refusedBefore int64 // It is the host's count as of the first try.
-	servedBefore  int64 // It is the host's count as of the last failure.
+	own, host passage
 }
 
-// RoundTrip waits for the window, which no timeout counts against the server.
+// passage is how one request has fared in one window.
+type passage struct {
+	window        *window
+	refusals      int64 // They are this request's own.
+	besideOthers  bool  // The last try was refused while other requests were in flight.
+	refusedBefore int64 // It is the window's count as of the first try.
+	servedBefore  int64 // It is the window's count as of the last failure.
+}
+
+func newPassage(w *window) passage { return passage{window: w, refusedBefore: w.refused.Load()} }
+
+func (p *passage) leaveRefused(ctx context.Context) {
+	p.refusals++
+	p.besideOthers = p.window.leaveRefused(ctx)
+}
+
+// RoundTrip waits for the windows, which no timeout counts against the server.
 func (t *tries) RoundTrip(req *http.Request) (*http.Response, error) {
-	w := t.origin
-	t.besideOthers = false
-	if err := w.window.enter(req.Context(), &w.sender); err != nil {
+	w, ctx := t.origin, req.Context()
+	hostCtx := context.WithValue(ctx, atomKey{}, nil) // An atom's requests are counted in its source's window.
+	t.own.besideOthers, t.host.besideOthers = false, false
+	if err := w.own.enter(ctx); err != nil {
+		return nil, err
+	} else if err := w.host.enter(hostCtx); err != nil {
+		w.own.leave(ctx)
 		return nil, err
 	}
+	leave := func() { w.host.leave(hostCtx); w.own.leave(ctx) }
 	resp, err := w.roundTrip(req)
 	switch {
 	case err != nil:
-		w.window.leave(req.Context(), &w.sender)
+		leave()
 	case resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable:
-		var lowered bool
-		if lowered, t.besideOthers = w.window.leaveRefused(req.Context(), &w.sender); lowered {
-			t.refusals++
+		if servedAt := w.servedAt.Load(); servedAt != nil && time.Since(*servedAt) < raiseEvery {
+			t.host.leaveRefused(hostCtx)
+		} else {
+			w.host.leave(hostCtx)
+			t.host.besideOthers = w.host.hasLimit()
 		}
+		t.own.leaveRefused(ctx)
 	default:
-		w.window.noteServed(&w.sender)
-		resp.Body = countedBody{resp.Body, sync.OnceFunc(func() { w.window.leave(req.Context(), &w.sender) })}
+		w.own.served.Add(1)
+		w.host.served.Add(1)
+		w.servedAt.Store(new(time.Now()))
+		resp.Body = countedBody{resp.Body, sync.OnceFunc(leave)}
 	}
 	return resp, err
 }
@@ -97,19 +120,19 @@ func (t *tries) worthAnother(ctx context.Context, _ *http.Response, err error) (
 	if err == nil {
 		return false, nil
 	}
-	if t.failures == 0 || !t.serverIsFull() {
+	if t.failures == 0 || (!t.own.serverIsFull() && !t.host.serverIsFull()) {
 		t.failures++
 	}
-	t.fault, t.servedBefore = t.origin.classify(err), t.origin.window.served.Load()
+	t.fault, t.own.servedBefore, t.host.servedBefore = t.origin.classify(err), t.own.window.served.Load(), t.host.window.served.Load()
 	allowed := t.failures <= t.origin.options.Retries && ctx.Err() == nil
 	return allowed && source.IsTransient(t.fault) && source.RetryAfter(t.fault) <= maxBackoff, t.fault
 }
 
 // serverIsFull tells overload from an outage, in which nothing is served, and from a fault of one file
 // or one atom, whose few requests make up most of the refusals.
-func (t *tries) serverIsFull() bool {
-	othersRefused := t.origin.window.refused.Load() - t.refusedBefore - t.refusals
-	return t.besideOthers && t.origin.window.served.Load() > t.servedBefore && othersRefused > 2*t.refusals
+func (p *passage) serverIsFull() bool {
+	othersRefused := p.window.refused.Load() - p.refusedBefore - p.refusals
+	return p.besideOthers && p.window.served.Load() > p.servedBefore && othersRefused > 2*p.refusals
 }
 
 func (t *tries) pause(_, _ time.Duration, attempt int, _ *http.Response) time.Duration {

@@ -50,13 +50,16 @@ type Server struct {
 	pool     atomic.Pointer[transports]
 	network  atomic.Pointer[Network] // where the host turned out to be
 	liveness liveness
-	window   *window
-	sender   sender
+	// A request passes both windows. The host's narrows only for a source that is being served,
+	// since one that gets nothing but refusals may just be down, and must not hold up its neighbours.
+	own      window
+	host     *window
+	servedAt atomic.Pointer[time.Time]
 }
 
 // New uses no network, and reads no file.
 func New(u *url.URL, o Options) *Server {
-	w := &Server{base: *u, user: u.User, options: o, window: windowOf(u)}
+	w := &Server{base: *u, user: u.User, options: o, host: windowOf(u)}
 	w.base.User, w.base.Fragment = nil, ""
 	w.base.RawPath = strings.TrimRight(u.EscapedPath(), "/") + "/"
 	w.base.Path = strings.TrimRight(u.Path, "/") + "/"

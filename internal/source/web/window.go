@@ -20,10 +20,10 @@ const (
 	maxInFlight = 128
 )
 
-// window bounds the requests that one host has at a time, and has the others wait.
+// window bounds the requests that one source or one host has at a time, and has the others wait.
 // Below maxInFlight it sets no limit until the host refuses a request as one too many while it is working on others.
 type window struct {
-	// These count the answers that were no refusal for overload, and the refusals that lowered the limit.
+	// These count the answers that were no refusal for overload, and those that were.
 	served, refused atomic.Int64
 
 	mu       sync.Mutex
@@ -49,68 +49,57 @@ func windowOf(u *url.URL) *window {
 	return windows[host]
 }
 
-// sender is one source's part of a window, whose lock guards it.
-type sender struct {
-	inFlight int
-	servedAt time.Time
-}
-
 type waitingRequest struct {
 	ctx  context.Context
-	from *sender
 	turn chan struct{} // It is closed when the request may be sent.
 }
 
 // enter waits until a request may be sent. Unless it fails, the caller must call leave or leaveRefused.
-func (t *window) enter(ctx context.Context, from *sender) error {
+func (t *window) enter(ctx context.Context) error {
 	t.mu.Lock()
 	if t.hasRoomFor(ctx) { // Whoever is waiting has none, or would have been sent.
-		t.count(ctx, from, 1)
+		t.count(ctx, 1)
 		t.mu.Unlock()
 		return nil
 	}
 	turn := make(chan struct{})
-	t.waiting = append(t.waiting, waitingRequest{ctx, from, turn})
+	t.waiting = append(t.waiting, waitingRequest{ctx, turn})
 	t.mu.Unlock()
 	select {
 	case <-turn:
 		return nil
 	case <-ctx.Done():
-		go func() { <-turn; t.leave(ctx, from) }()
+		go func() { <-turn; t.leave(ctx) }()
 		return ctx.Err()
 	}
 }
 
 // leave is for a request that was not refused, once its answer has been read.
-func (t *window) leave(ctx context.Context, from *sender) {
+func (t *window) leave(ctx context.Context) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.count(ctx, from, -1)
+	t.count(ctx, -1)
 	t.admitWaiting()
 }
 
-// noteServed is for an answer that is no refusal.
-func (t *window) noteServed(from *sender) {
-	t.served.Add(1)
+// leaveRefused lowers the limit, and reports whether other requests are in flight.
+func (t *window) leaveRefused(ctx context.Context) (besideOthers bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	from.servedAt = time.Now()
+	t.refused.Add(1)
+	t.count(ctx, -1)
+	// If the server refuses even one request, this lifts the limit. Waiting in line would only delay the failure.
+	t.limit = t.inFlight
+	besideOthers = t.inFlight > 0
+	t.raiseLater()
+	t.admitWaiting()
+	return besideOthers
 }
 
-// leaveRefused lowers the limit, and reports whether it did so and whether there is a limit now.
-// A source that gets no answers beside others that do may just be down, and must not hold those up.
-func (t *window) leaveRefused(ctx context.Context, from *sender) (lowered, limited bool) {
+func (t *window) hasLimit() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.count(ctx, from, -1)
-	if lowered = from.inFlight == t.inFlight || time.Since(from.servedAt) < raiseEvery; lowered {
-		t.refused.Add(1)
-		// If the server refuses even one request, this lifts the limit. Waiting in line would only delay the failure.
-		t.limit = t.inFlight
-		t.raiseLater()
-	}
-	t.admitWaiting()
-	return lowered, t.limit > 0
+	return t.limit > 0
 }
 
 // raise undoes a limit that a stray refusal has set, and keeps slow requests from holding up the rest for long.
@@ -134,9 +123,8 @@ func (t *window) raiseLater() {
 	}
 }
 
-func (t *window) count(ctx context.Context, from *sender, requests int) {
+func (t *window) count(ctx context.Context, requests int) {
 	t.inFlight += requests
-	from.inFlight += requests
 	if ofAtom, ok := ctx.Value(atomKey{}).(*int); ok {
 		*ofAtom += requests
 	}
@@ -153,7 +141,7 @@ func (t *window) admitWaiting() {
 		t.waiting = slices.DeleteFunc(t.waiting, func(r waitingRequest) bool {
 			admitted := t.hasRoomFor(r.ctx) && (lowToo || !hasLowPriority(r.ctx))
 			if admitted {
-				t.count(r.ctx, r.from, 1)
+				t.count(r.ctx, 1)
 				close(r.turn)
 			}
 			return admitted

@@ -19,13 +19,13 @@ func TestARefusedRetryCountsUnlessTheServerIsFull(t *testing.T) {
 	for name, tc := range map[string]struct{ othersServed, othersRefused, retries int64 }{
 		"an outage": {0, 9, 2}, "one bad file": {9, 0, 2}, "one bad atom": {9, 1, 2}, "a full server": {9, 9, endless},
 	} {
-		w := &Server{options: Options{Retries: 2}, window: &window{}}
-		tries := &tries{origin: w, besideOthers: true}
+		w := &Server{options: Options{Retries: 2}}
+		tries := &tries{origin: w, own: passage{window: &w.own, besideOthers: true}, host: newPassage(&window{})}
 		var retries int64
 		for ; retries < endless; retries++ {
-			tries.refusals++
-			w.window.refused.Add(1 + tc.othersRefused)
-			w.window.served.Add(tc.othersServed)
+			tries.own.refusals++
+			w.own.refused.Add(1 + tc.othersRefused)
+			w.own.served.Add(tc.othersServed)
 			if again, _ := tries.worthAnother(t.Context(), nil, refusal); !again {
 				break
 			}
@@ -37,13 +37,11 @@ func TestARefusedRetryCountsUnlessTheServerIsFull(t *testing.T) {
 func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var limiter window
-		from := &sender{}
-		limitedAfterRefusal := func() bool { _, limited := limiter.leaveRefused(t.Context(), from); return limited }
 		var sent atomic.Int64
 		start := func(ctx context.Context, count int) {
 			for range count {
 				go func() {
-					if limiter.enter(ctx, from) == nil {
+					if limiter.enter(ctx) == nil {
 						sent.Add(1)
 					}
 				}()
@@ -57,25 +55,25 @@ func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
 
 		start(t.Context(), 5)
 		wantSent("before a refusal", 5)
-		Equal(t, "beside others", limitedAfterRefusal(), true)
+		Equal(t, "beside others", limiter.leaveRefused(t.Context()), true)
 		givingUp, giveUp := context.WithCancel(t.Context())
 		start(givingUp, 1)
 		wantSent("after a refusal", 0)
 		giveUp()
 		start(t.Context(), 10)
 		wantSent("while four are in flight", 0)
-		limiter.leave(t.Context(), from)
+		limiter.leave(t.Context())
 		wantSent("when one has ended", 1)
 		time.Sleep(raiseEvery)
 		wantSent("when the limit has grown", 2)
 		for range 5 {
-			limitedAfterRefusal()
+			limiter.leaveRefused(t.Context())
 		}
 		wantSent("while refusals come in", 0)
-		Equal(t, "beside others at last", limitedAfterRefusal(), false)
+		Equal(t, "beside others at last", limiter.leaveRefused(t.Context()), false)
 		wantSent("when the last request was refused too", 7)
 
-		limitedAfterRefusal()
+		limiter.leaveRefused(t.Context())
 		start(t.Context(), 2*limitLiftedAt)
 		time.Sleep(20 * raiseEvery)
 		wantSent("long after a refusal", 2*limitLiftedAt)
@@ -84,12 +82,12 @@ func TestAWindowFollowsWhatTheServerTakes(t *testing.T) {
 
 func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		limiter, from := window{limit: 1, inFlight: 1}, &sender{inFlight: 1}
+		limiter := window{limit: 1, inFlight: 1}
 		var awaited atomic.Bool
 		sent := make(chan string)
 		queue := func(ctx context.Context, name string) {
 			go func() {
-				Check(t, limiter.enter(ctx, from))
+				Check(t, limiter.enter(ctx))
 				sent <- name
 			}()
 			synctest.Wait()
@@ -101,7 +99,7 @@ func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
 		queue(t.Context(), "normal")
 		queue(t.Context(), "second normal")
 		for _, want := range []string{"normal", "awaited later", "second normal", "low", "second low"} {
-			limiter.leave(t.Context(), from)
+			limiter.leave(t.Context())
 			Equal(t, "sent next", <-sent, want)
 			awaited.Store(true)
 		}
@@ -109,7 +107,7 @@ func TestAWindowSendsRequestsOfLowPriorityLast(t *testing.T) {
 }
 
 func TestSourcesShareAWindowIfTheyShareAHost(t *testing.T) {
-	windowFor := func(location string) *window { return New(Must(url.Parse(location)), Options{}).window }
+	windowFor := func(location string) *window { return New(Must(url.Parse(location)), Options{}).host }
 	for location, want := range map[string]bool{
 		"https://atoms.example/b": true, "https://me:secret@ATOMS.example:443/?key=1": true,
 		"https://atoms.example:8443/a": false, "http://atoms.example/a": false, "https://other.example/a": false,
@@ -118,22 +116,20 @@ func TestSourcesShareAWindowIfTheyShareAHost(t *testing.T) {
 	}
 }
 
-func TestASourceThatGetsNoAnswersHoldsUpNoOtherOnItsHost(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var limiter window
-		healthy, other := &sender{}, &sender{}
-		Check(t, limiter.enter(t.Context(), healthy))
-		limitedAfterRefusal := func() bool {
-			Check(t, limiter.enter(t.Context(), other))
-			_, limited := limiter.leaveRefused(t.Context(), other)
-			return limited
-		}
-		Equal(t, "limited if it was never served", limitedAfterRefusal(), false)
-		limiter.noteServed(other)
-		time.Sleep(raiseEvery)
-		Equal(t, "limited if it was served a while ago", limitedAfterRefusal(), false)
-		limiter.noteServed(other)
-		Equal(t, "limited if it is being served", limitedAfterRefusal(), true)
-		time.Sleep(20 * raiseEvery)
-	})
+func TestOnlyASourceThatIsBeingServedNarrowsItsHostsWindow(t *testing.T) {
+	origin := NewOrigin(t)
+	origin.Put("a/file", "text")
+	origin.Break(Only("refused", Down))
+	w := New(Must(url.Parse(origin.URL+"/a")), Options{Timeout: Patience})
+	Check(t, w.host.enter(t.Context())) // It stands for another source's request.
+	defer w.host.leave(t.Context())
+	get := func(name string) {
+		_, _, _ = source.ReadSmall(t.Context(), w, source.Query{Path: name, MaxSize: 100})
+	}
+	get("refused")
+	Equal(t, "narrowed before any answer", w.host.hasLimit(), false)
+	get("file")
+	w.servedAt.Store(new(w.servedAt.Load().Add(time.Hour))) // It stays recent, however slow the machine is.
+	get("refused")
+	Equal(t, "narrowed after one", w.host.hasLimit(), true)
 }
