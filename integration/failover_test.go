@@ -195,7 +195,7 @@ func TestAFailedRepairExitsOne(t *testing.T) {
 	w.wantErrno(id, syscall.ENOENT)
 }
 
-func TestACommandOfManyAtomsWaitsOnceForASourceThatHangs(t *testing.T) {
+func TestACommandOfManyAtomsStopsAskingASourceThatHangs(t *testing.T) {
 	w := newWorld(t, noRetries, "network.timeout_seconds = 0.5")
 	lock := verify.LockFile{}
 	for i := range 5 * cache.FetchesPerUser {
@@ -204,8 +204,11 @@ func TestACommandOfManyAtomsWaitsOnceForASourceThatHangs(t *testing.T) {
 	Files{"atoms.lock": string(lock.Encode())}.Write(t, w.home)
 	w.origin.Break(Hang)
 	for _, command := range [][]string{{"cache", "fetch", "--lock", "atoms.lock"}, {"vendor", "folder"}} {
-		before := w.origin.Count(atom.ManifestName)
+		before, asked := w.origin.Count(atom.ManifestName), map[string]bool{}
 		Contains(t, w.expect(3, command...).stderr, "timed out")
-		Equal(t, "only the first atoms are asked for", w.origin.Count(atom.ManifestName)-before <= cache.FetchesPerUser, true)
+		for _, request := range w.origin.Requests(atom.ManifestName)[before:] {
+			asked[request.Path] = true
+		}
+		Equal(t, "only the first atoms are asked for", len(asked) <= 2*cache.FetchesPerUser, true)
 	}
 }

@@ -33,10 +33,24 @@ type health struct {
 	rest                       time.Duration
 	restingUntil               time.Time
 	retryAt                    time.Time // the source asked not to be asked before this
-	timedOutAt                 time.Time // by time.Now
+
+	// These go by time.Now. One timeout may be a file's, or a moment's. A source hangs if a request that began after it
+	// times out too, with no answer between.
+	timedOutAt, hungAt time.Time
 }
 
 func (h *health) resting(now time.Time) bool { return now.Before(h.restingUntil) }
+
+func (h *health) noteTimeout(askedAt time.Time, err error) {
+	switch {
+	case !fetch.SourceDown(err) || !fetch.TimedOut(err):
+		h.timedOutAt = time.Time{}
+	case h.timedOutAt.IsZero():
+		h.timedOutAt = time.Now()
+	case askedAt.After(h.timedOutAt):
+		h.hungAt = time.Now()
+	}
+}
 
 func (s *Set) resting(m *member) bool {
 	s.mu.Lock()
@@ -51,7 +65,7 @@ func (s *Set) checkMayAsk(m *member, scope Scope) error {
 	now := s.options.Now()
 	if left := m.retryAt.Sub(now); left > 0 {
 		return atom.Errorf(atom.Unreachable, "not asked for another %s, after: %s", left.Round(time.Second), m.lastError)
-	} else if !scope.Began.IsZero() && m.resting(now) && m.timedOutAt.After(scope.Began) {
+	} else if !scope.Began.IsZero() && m.resting(now) && m.hungAt.After(scope.Began) {
 		return atom.Errorf(atom.Unreachable, "not asked again, after: %s", m.lastError)
 	}
 	return nil
@@ -80,13 +94,14 @@ func (s *Set) Health() []Health {
 
 // record rests a source for an outage only. One bad or slow atom, or a 403 for a mistyped name,
 // says little about the next.
-func (s *Set) record(m *member, err error) {
+func (s *Set) record(m *member, askedAt time.Time, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	kind, now := atom.KindOf(err), s.options.Now()
 	if kind != atom.Unreachable && !now.Before(m.retryAt) {
 		m.rest, m.restingUntil = 0, time.Time{}
 	}
+	m.noteTimeout(askedAt, err)
 	switch kind {
 	case "", atom.NotFound, atom.Withdrawn:
 		m.answers++
@@ -101,9 +116,6 @@ func (s *Set) record(m *member, err error) {
 	}
 	m.failures++
 	m.lastError = err.Error()
-	if fetch.SourceDown(err) && fetch.TimedOut(err) {
-		m.timedOutAt = time.Now()
-	}
 	// Requests that fail together are one outage.
 	alreadyKnown := m.resting(now)
 	if fetch.SourceDown(err) && !alreadyKnown {

@@ -1,10 +1,12 @@
 package mirror
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -77,4 +79,19 @@ func TestZeroValuesGiveErrorsAndNoPanic(t *testing.T) {
 		set.Close()
 	}
 	Equal(t, "outage", Outage(nil), false)
+}
+
+func TestACommandStopsAskingOnlyAfterTwoTimeoutsInARow(t *testing.T) {
+	set, scope := New(Options{Sources: folders("c1")}), Scope{Began: time.Now()}
+	isAsked := func(scope Scope, answer error) (asked bool) {
+		_ = set.Try(t.Context(), scope, func(Source) error { asked = true; return answer })
+		return asked
+	}
+	timeout := source.TimeoutError(time.Second)
+	for i, answer := range []error{timeout, nil, timeout, timeout} {
+		Equal(t, fmt.Sprint("request ", i), isAsked(scope, answer), true)
+	}
+	Equal(t, "the next", isAsked(scope, nil), false)
+	Equal(t, "a later command's", isAsked(Scope{Began: time.Now()}, timeout), true)
+	Equal(t, "a reader's", isAsked(Scope{}, timeout), true)
 }

@@ -21,8 +21,8 @@ type Scope struct {
 	// RefreshSince, if set, is the time.Now at which a refresh began. A snapshot is downloaded
 	// again unless that was done since then, so all the atoms of one command share one download.
 	RefreshSince time.Time
-	// Began, if set, is the time.Now at which a command began. A source that has timed out since then is
-	// not asked while it rests, so a command of many atoms waits for it once.
+	// Began, if set, is the time.Now at which a command began. A source that was found to hang since then is
+	// not asked while it rests, so a command of many atoms waits for two timeouts in all.
 	Began time.Time
 }
 
@@ -93,10 +93,11 @@ func (s *Set) consult(ctx context.Context, scope Scope, m *member, ask func(Sour
 	if err := s.checkMayAsk(m, scope); err != nil {
 		return err
 	}
+	askedAt := time.Now()
 	err := ask(m.as(m.RefreshedSince(scope.RefreshSince)))
 	// A full disk may be ours to blame, or an endless body's. The next source can tell.
 	if !ourFault(ctx, err) && atom.KindOf(err) != atom.Storage {
-		s.record(m, err)
+		s.record(m, askedAt, err)
 	}
 	return err
 }
