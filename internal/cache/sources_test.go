@@ -229,3 +229,15 @@ func TestADraftFollowsAnyChangeOfItsSource(t *testing.T) {
 		}
 	}
 }
+
+func TestAChangeToTheCanonicalSourceLetsNoMirrorTakeADraftBack(t *testing.T) {
+	backup := NewOrigin(t)
+	r := newRig(t, withMirror(backup))
+	backup.Publish(id, r.publish(id, atom.Draft, "older"))
+	r.clock.Advance(2 * time.Hour)
+	newer := r.publish(id, atom.Draft, "newer")
+	r.options.Sources[catalog][0].Source = Must(fetch.New(fetch.Options{Catalog: catalog, URL: r.origin.URL + "/?sig=rotated"}))
+	r.restart()
+	r.origin.Break(Down)
+	r.want(id, newer)
+}

@@ -59,7 +59,7 @@ func (r Rules) Accept(s State, terms Terms, offer Offer, now time.Time) Decision
 		return reject(err)
 	}
 	record := NewRecord(offer.Manifest, offer.Files, s.Record, now)
-	record.LFSPointers, record.Earlier = offer.LFSPointers, earlierVersions(s.Record, terms)
+	record.LFSPointers, record.Earlier = offer.LFSPointers, earlierVersions(s, terms)
 	if !offer.Canonical {
 		if err := r.checkMirror(s, terms, offer, now); err != nil {
 			return reject(err)
@@ -95,7 +95,7 @@ func (r Rules) checkMirror(s State, terms Terms, offer Offer, now time.Time) err
 	if s.Record.Permanent {
 		return nil // CheckFiles has compared every file.
 	}
-	if s.Copy != nil && !s.Record.FromOtherSources(terms) && older(offer, s.Record) {
+	if s.Copy != nil && !s.fromOtherMirrors(terms) && older(offer, s.Record) {
 		return atom.Errorf(atom.Inconclusive, "it has an older copy of the draft than the cache has; update the mirror")
 	}
 	// A mirror must not pass off files of its own beside a signed one.
@@ -108,6 +108,12 @@ func (r Rules) checkMirror(s State, terms Terms, offer Offer, now time.Time) err
 	return nil
 }
 
+// fromOtherMirrors reports whether a catalog has only mirrors, and no longer those that gave the cached draft.
+// A change to a canonical source leaves its mirrors as far behind as they were.
+func (s State) fromOtherMirrors(terms Terms) bool {
+	return !s.HasCanonicalSource && s.Record.FromOtherSources(terms)
+}
+
 // older reports whether an offer is known to be older than the cached draft, by its date or by its files.
 func older(offer Offer, cached Record) bool {
 	datedEarlier := !offer.ModifiedAt.IsZero() && offer.ModifiedAt.Before(cached.ModifiedAt)
@@ -115,8 +121,9 @@ func older(offer Offer, cached Record) bool {
 }
 
 // earlierVersions adds the files of a draft that is being replaced to those that came before them.
-func earlierVersions(replaced Record, terms Terms) []atom.Digest {
-	if replaced.Permanent || !replaced.Confirmed() || replaced.FromOtherSources(terms) { // Either may be the newer.
+func earlierVersions(s State, terms Terms) []atom.Digest {
+	replaced := s.Record
+	if replaced.Permanent || !replaced.Confirmed() || s.fromOtherMirrors(terms) { // Either may be the newer.
 		return nil
 	}
 	earlier := append(slices.Clone(replaced.Earlier), verify.Pin(replaced.Files).Digest())

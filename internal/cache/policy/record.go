@@ -80,7 +80,6 @@ func (r Record) Lasting() bool { return r.Permanent || r.Retirement != "" }
 func (r Record) Confirmed() bool { return !r.ValidatedAt.IsZero() }
 
 // FromOtherSources reports whether the files are the answer of sources that the catalog no longer has.
-// Their dates and validators then say nothing about what the present ones give.
 func (r Record) FromOtherSources(terms Terms) bool {
 	return r.Sources != "" && terms.Sources != "" && r.Sources != terms.Sources
 }
