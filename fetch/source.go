@@ -61,11 +61,11 @@ type Network string
 // Source is one place that serves one catalog. It is safe for concurrent use.
 // The zero Source answers every request with an error.
 type Source struct {
-	kind   kind
-	name   string
-	remote bool
-	server *web.Server // if it is reached over HTTP
-	config string      // It is for Fingerprint alone, since it may hold a credential.
+	kind    kind
+	name    string
+	remote  bool
+	server  *web.Server // if it is reached over HTTP
+	variant string      // It is for Fingerprint alone, since it may hold a credential.
 }
 
 // kind is a kind of source: a serverSource, a folderSource or a snapshotSource.
@@ -121,7 +121,7 @@ func New(o Options) (*Source, error) {
 		return nil, err
 	case u.Scheme == "file":
 		files := folder.OnDisk(u.Path, access.Timeout)
-		return &Source{kind: newFolderSource(o.Catalog, layout, files), name: u.Path, config: string(layout)}, nil
+		return &Source{kind: newFolderSource(o.Catalog, layout, files), name: u.Path, variant: variantOf(layout, u)}, nil
 	case layout == catalog.Catalog:
 		return nil, atom.Errorf(atom.Config,
 			"a server cannot be listed, so the catalog layout needs a folder, an archive or a git repository")
@@ -129,7 +129,7 @@ func New(o Options) (*Source, error) {
 	server := web.New(u, access)
 	return &Source{
 		kind: newServerSource(o.Catalog, layout, server), name: server.Name(), remote: true, server: server,
-		config: string(layout) + "?" + u.RawQuery,
+		variant: variantOf(layout, u),
 	}, nil
 }
 
@@ -166,12 +166,20 @@ func (s *Source) Name() string {
 	return s.name
 }
 
-// Fingerprint differs between sources that may give other files: by their location, its query, ref, subdir or layout.
-func (s *Source) Fingerprint() atom.Digest {
-	if s == nil {
-		return atom.Digest{}
+// Fingerprint tells apart sources with the same Name that may give other files: by their query, ref, subdir or layout.
+// It is empty for a server or a folder that has none of those.
+func (s *Source) Fingerprint() string {
+	if s == nil || s.variant == "" {
+		return s.SnapshotKey()
 	}
-	return sha256.Sum256(fmt.Appendf(nil, "%q %q %q", s.name, s.config, s.SnapshotKey()))
+	return fmt.Sprintf("%.12x", sha256.Sum256([]byte(s.variant)))
+}
+
+func variantOf(layout catalog.Layout, u *url.URL) string {
+	if layout == catalog.Auto && u.RawQuery == "" {
+		return ""
+	}
+	return string(layout) + "?" + u.RawQuery
 }
 
 // Remote reports whether the source is reached over the network.

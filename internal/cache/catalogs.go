@@ -44,7 +44,7 @@ func fingerprint(sources []mirror.Source) string {
 	sum, hasCanonical := sha256.New(), slices.ContainsFunc(sources, isCanonical)
 	for _, source := range sources {
 		if source.Canonical == hasCanonical {
-			fmt.Fprintln(sum, source.Fingerprint())
+			fmt.Fprintf(sum, "%q %q\n", source.Name(), source.Fingerprint())
 		}
 	}
 	return fmt.Sprintf("%.8x", sum.Sum(nil))

@@ -241,3 +241,8 @@ func TestAChangeToTheCanonicalSourceLetsNoMirrorTakeADraftBack(t *testing.T) {
 	r.origin.Break(Down)
 	r.want(id, newer)
 }
+
+func TestTheFingerprintThatRecordsHoldStaysAsItIs(t *testing.T) {
+	source := mirror.Source{Source: Must(fetch.New(fetch.Options{Catalog: catalog, URL: "https://atoms.example/"})), Canonical: true}
+	Equal(t, "fingerprint", fingerprint([]mirror.Source{source}), "ce38eb855cc91233")
+}
