@@ -29,7 +29,7 @@ var noSources = mirror.New(mirror.Options{})
 func newCatalogs(disk *store.Store, o Options) catalogs {
 	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}, fingerprints: map[string]string{}}
 	for catalog, sources := range o.Sources {
-		c.fingerprints[catalog] = fingerprint(sources)
+		c.fingerprints[catalog] = fingerprint(answering(sources))
 		c.sets[catalog] = mirror.New(mirror.Options{
 			Catalog: catalog, Sources: sources, Timeout: o.Timeout, Retries: o.Retries,
 			Memory: disk, Snapshots: disk, DraftTTL: o.DraftTTL, NotFoundTTL: o.NotFoundTTL,
@@ -39,13 +39,16 @@ func newCatalogs(disk *store.Store, o Options) catalogs {
 	return c
 }
 
-// fingerprint tells apart the sources that speak for a catalog: its canonical ones, or else its mirrors.
+// answering returns the sources that speak for a catalog: its canonical ones, or else its mirrors.
+func answering(sources []mirror.Source) []mirror.Source {
+	hasCanonical := slices.ContainsFunc(sources, isCanonical)
+	return slices.DeleteFunc(slices.Clone(sources), func(source mirror.Source) bool { return source.Canonical != hasCanonical })
+}
+
 func fingerprint(sources []mirror.Source) string {
-	sum, hasCanonical := sha256.New(), slices.ContainsFunc(sources, isCanonical)
+	sum := sha256.New()
 	for _, source := range sources {
-		if source.Canonical == hasCanonical {
-			fmt.Fprintf(sum, "%q %q\n", source.Name(), source.Fingerprint())
-		}
+		fmt.Fprintf(sum, "%q %q\n", source.Name(), source.Fingerprint())
 	}
 	return fmt.Sprintf("%.8x", sum.Sum(nil))
 }

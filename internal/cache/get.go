@@ -56,12 +56,13 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
 func (r Request) ref(id atom.ID) local.Ref { return local.Ref{ID: id, Pin: r.Pin} }
 
-// downloadKey is the same, in any process, for requests that ask the same of the same sources.
-func (r admitted) downloadKey(id atom.ID) string {
-	if r.Pin != nil {
-		return fmt.Sprint(id, " ", r.terms.Sources, " ", r.Pin.Files.Digest(), " ", r.Pin.Commit, " ", r.Pin.Manifest)
+// downloadKey is the same, in any process, for requests that ask the same of the same sources and mirrors.
+func (c *Cache) downloadKey(id atom.ID, pin *verify.Pinned) string {
+	key := fmt.Sprint(id, " ", fingerprint(c.Sources[id.Catalog]))
+	if pin != nil {
+		return fmt.Sprint(key, " ", pin.Files.Digest(), " ", pin.Commit, " ", pin.Manifest)
 	}
-	return fmt.Sprint(id, " ", r.terms.Sources)
+	return key
 }
 
 func (r Request) warn(id atom.ID, message string) {

@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -483,6 +484,22 @@ func TestProcessesThatWaitedForADownloadShareWhatIsWrongWithItsBytes(t *testing.
 		}
 		Equal(t, "requests of six processes for "+fault, requests(6), requests(1))
 	}
+}
+
+func TestAProcessWithAnotherMirrorSharesNoFailure(t *testing.T) {
+	r, backup := newRig(t), NewOrigin(t)
+	files := backup.Publish(id, Simple(id, atom.Published, "text"))
+	r.origin.Publish(id, files.With("a.txt", "altered"))
+	other := r.beside(func(o *Options) { o.Sources = maps.Clone(o.Sources) }, withMirror(backup)).closeLater()
+	stall, release := Gate()
+	r.origin.Break(stall)
+	var processes sync.WaitGroup
+	processes.Go(func() { r.wantRefusal(id, atom.HashMismatch) })
+	Eventually(t, "the first asks", func() bool { return r.origin.Count("") > 0 })
+	processes.Go(func() { other.want(id, files) })
+	Eventually(t, "the second waits", func() bool { return goroutinesIn("store.(*Store).lock") == 1 })
+	release()
+	processes.Wait()
 }
 
 func goroutinesIn(function string) int {
