@@ -111,6 +111,9 @@ func TestARateLimitOverGitIsAnOutage(t *testing.T) {
 	origin, url := forge(t, Answer(403, "API rate limit exceeded\n", "Content-Type", "text/plain"))
 	wantRefusal(t, newSource(Options{URL: url, Token: token, Retries: 2}), atom.Unreachable, "rate limit is used up")
 	Equal(t, "requests", origin.Count(""), 1)
+
+	_, url = forge(t, Times(1, Answer(429, "Rate limit exceeded\n", "Content-Type", "text/plain")))
+	wantFiles(t, newSource(Options{URL: url, Retries: 2}), draft)
 }
 
 func TestAPinWhoseCommitIsGoneIsLookedForInANewerHead(t *testing.T) {

@@ -61,12 +61,13 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
-	case err != nil && messages.tellsOfRateLimit():
-		return atom.Errorf(atom.Unreachable, "the server's rate limit is used up; try again later")
-	case err != nil && !errors.Is(err, exec.ErrWaitDelay):
-		return r.explain(cmp.Or(messages.complaints(), err.Error()))
+	case err == nil || errors.Is(err, exec.ErrWaitDelay):
+		return nil
 	}
-	return nil
+	if err = r.explain(cmp.Or(messages.complaints(), err.Error())); errors.Is(err, errRefused) && messages.tellsOfRateLimit() {
+		return atom.Errorf(atom.Unreachable, "the server's rate limit is used up; try again later")
+	}
+	return err
 }
 
 // watch ends a git that neither writes output nor grows its repository, or that grows it too far.
