@@ -51,7 +51,7 @@ func (s *server) reload(ctx context.Context, request ops.Request) ops.Report {
 	}
 	s.fs.Sync(ctx)
 	report := ops.Report{Mount: s.describe()}
-	if i := slices.IndexFunc(proxyVariables, isSet); i >= 0 && request.Env != nil && !hasProxyVariables(request.Env) {
+	if i := slices.IndexFunc(proxyVariables, namesAProxy); i >= 0 && request.Env != nil && !hasProxyVariables(request.Env) {
 		report.Warnings = []string{fmt.Sprintf(
 			"the mount keeps its %s, which you have not set; to drop its proxy, run `%[1]s= atoms reload`", proxyVariables[i])}
 	}
@@ -101,7 +101,9 @@ var proxyVariables = []string{
 	"HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy", "NO_PROXY", "no_proxy",
 }
 
-func isSet(variable string) bool { return os.Getenv(variable) != "" }
+func namesAProxy(variable string) bool {
+	return os.Getenv(variable) != "" && !strings.EqualFold(variable, "no_proxy")
+}
 
 func hasProxyVariables(env map[string]string) bool {
 	return slices.ContainsFunc(proxyVariables, func(name string) bool { _, set := env[name]; return set })

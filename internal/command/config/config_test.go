@@ -152,6 +152,7 @@ func TestAnAddressThatLooksLikeARepositorysGetsAWarning(t *testing.T) {
 
 		"https://gitlab.com/acme/atoms/-/raw/main/": false, "https://github.com/acme/atoms/raw/main/": false,
 		"https://atoms.example/acme/team": false, "/srv/atoms": false,
+		"https://www.gitlab.com/acme/atoms": true, "https://gitlab.com/api/v4/projects/12/packages/generic/atoms/1.0": false,
 	} {
 		Equal(t, location, repositoryURL.MatchString(location), want)
 	}

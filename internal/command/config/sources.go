@@ -92,7 +92,7 @@ var mistypedURL = regexp.MustCompile(`^[^/]*:`)
 
 // repositoryURL is what a forge's Clone button gives, the address of a repository's page, or a bare repository's path.
 var repositoryURL = regexp.MustCompile(`(?i)\.git/?$|^https?://(.*/_git/|.*/-/tree/|` +
-	`gitlab\.com(/[\w.][\w.-]*){2,}/?$|(www\.)?(github\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(tree|src)/))`)
+	`(www\.)?(gitlab\.com(/\w[\w.-]*){2,4}/?$|(github\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(tree|src)/)))`)
 
 func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	if catalog, source := c.readSource(table, dir, canonical); source.Source != nil {
