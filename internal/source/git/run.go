@@ -33,8 +33,17 @@ const (
 func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) error, args ...string) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
+	if _, err := exec.LookPath("git"); err != nil {
+		return atom.Errorf(atom.Config, "the program git is not in PATH; install it, or give the source as an archive")
+	}
+	toGuard, release, err := guard(dir)
+	if err != nil {
+		return err
+	}
+	defer release()
 	var messages tail
-	cmd := exec.CommandContext(ctx, "git", args...)
+	cmd := exec.CommandContext(ctx, shell, append([]string{"-c", guardedGit, "sh"}, args...)...)
+	cmd.ExtraFiles = []*os.File{toGuard}
 	cmd.Dir, cmd.Env, cmd.Stderr = "/", r.environment(dir), &messages
 	// In a session of its own, ssh has no terminal to prompt on, and one signal ends every helper.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -44,12 +53,9 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 	if err == nil {
 		err = cmd.Start()
 	}
-	if errors.Is(err, exec.ErrNotFound) {
-		return atom.Errorf(atom.Config, "the program git is not in PATH; install it, or give the source as an archive")
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
-	defer guard(cmd.Process.Pid, dir)()
 	defer context.AfterFunc(ctx, func() { _ = out.Close() })()
 	go r.watch(ctx, cancel, dir, &messages.written)
 	if consume != nil {
@@ -155,20 +161,30 @@ func (r Remote) environment(dir string) []string {
 	return append(env, "GIT_CONFIG_PARAMETERS="+strings.TrimSpace(parameters))
 }
 
-// guardScript waits for a line that says all is well. If its input ends without one, its parent has died.
-const guardScript = `read -r line || { kill -s KILL -- "-$1"; sleep 0.1; rm -rf -- "$2"; }`
+const (
+	shell = "/bin/sh"
+	// guardedGit tells the guard its process group itself, since we could be killed before we had.
+	guardedGit = `echo $$ >&3 && exec git "$@" 3>&-`
+	// guardScript then waits for a line that says all is well. If its input ends without one, its parent has died.
+	guardScript = `read -r group && [ "$group" ] && ! read -r line && { kill -s KILL -- "-$group"; sleep 0.1; rm -rf -- "$1"; }`
+)
 
-// guard ends a process group and removes dir, if this process is killed before it has called release.
-// Otherwise a git that has stalled would stay for ever. Without a shell, guard does nothing.
-func guard(group int, dir string) (release func()) {
-	cmd := exec.Command("/bin/sh", "-c", guardScript, "sh", fmt.Sprint(group), dir)
-	cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{Setsid: true}
-	input, err := cmd.StdinPipe()
-	if err != nil || cmd.Start() != nil {
-		return func() {}
+// guard ends a git's process group and removes dir, if this process is killed before it has called release.
+// Otherwise a git that has stalled would stay for ever.
+func guard(dir string) (input *os.File, release func(), err error) {
+	guardsEnd, input, err := os.Pipe()
+	if err != nil {
+		return nil, nil, err
 	}
-	return func() {
+	defer guardsEnd.Close()
+	cmd := exec.Command(shell, "-c", guardScript, "sh", dir)
+	cmd.Dir, cmd.Stdin, cmd.SysProcAttr = "/", guardsEnd, &syscall.SysProcAttr{Setsid: true}
+	if err := cmd.Start(); err != nil {
+		_ = input.Close()
+		return nil, nil, fmt.Errorf("git needs a shell: %w", err)
+	}
+	return input, func() {
 		fmt.Fprintln(input)
-		_ = cmd.Wait() // It has nothing to report.
-	}
+		_, _ = input.Close(), cmd.Wait() // It has nothing to report.
+	}, nil
 }
