@@ -8,11 +8,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/internal/cache/policy"
-	"github.com/atomcache/atomcache/internal/schedule"
 	"github.com/atomcache/atomcache/mirror"
 )
 
@@ -44,16 +45,22 @@ func (c *Cache) Prefetch(ctx context.Context) {
 
 // prefetchCatalog takes only its share of the quota, so that a silent source holds up no other catalog.
 func (c *Cache) prefetchCatalog(ctx context.Context, ids []atom.ID, held *atomic.Int64) {
-	schedule.Each(max(quota()*len(ids)/len(c.pinned), 1), ids, func(_ int, id atom.ID) {
+	var fetches errgroup.Group
+	fetches.SetLimit(max(quota()*len(ids)/len(c.pinned), 1))
+	for _, id := range ids { // Looking at stored pins in parallel would take the cores from a job that is starting.
 		if ctx.Err() != nil || !c.worthPrefetching(id) {
-			return
+			continue
 		}
-		if version := c.prefetch(ctx, id); held.Add(1) <= maxHeldAhead {
-			time.AfterFunc(heldAheadFor, version.Release)
-		} else {
-			version.Release()
-		}
-	})
+		fetches.Go(func() error {
+			if version := c.prefetch(ctx, id); held.Add(1) <= maxHeldAhead {
+				time.AfterFunc(heldAheadFor, version.Release)
+			} else {
+				version.Release()
+			}
+			return nil
+		})
+	}
+	_ = fetches.Wait() // Each failure is logged.
 }
 
 // worthPrefetching goes by the records. The files are hashed when a reader first asks for them.
