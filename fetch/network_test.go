@@ -124,6 +124,18 @@ func TestSlowAtomsKeepNoOtherWaiting(t *testing.T) {
 	Check(t, err)
 	Equal(t, "files", got, files)
 	Equal(t, "past the window, one request for each atom at most", origin.Count(".slow") <= window+atoms, true)
+
+	// Otherwise a source that hangs would cost a pin one timeout for a file, and then another for the manifest.
+	origin.Break(Hang)
+	for i := range atoms {
+		req := exactly(many)
+		req.ID = ID(fmt.Sprintf("cat/kind/pin%d@1.0.0", i))
+		slow.Go(func() { _, _ = s.Fetch(ctx, req) })
+	}
+	Eventually(t, "each pin has asked for its manifest and one file", func() bool { return origin.Count("/pin") == 2*atoms })
+	for i := range atoms {
+		Equal(t, "requests for a pin's manifest", origin.Count(fmt.Sprintf("/pin%d@1.0.0/%s", i, atom.ManifestName)), 1)
+	}
 }
 
 func exactly(files Files) Request {

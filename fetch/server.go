@@ -119,7 +119,7 @@ func (s *serverSource) downloadExact(ctx context.Context, req Request) (Result, 
 		if len(layouts) > 1 {
 			d.chosen, d.choiceWait = make(chan struct{}), s.layoutWait
 		}
-		attempts[layout] = startAttempt(ctx, d, names)
+		attempts[layout] = startAttempt(ctx, d, names, layout == layouts[0])
 	}
 	found, layout, err := firstManifest(layouts, func(layout catalog.Layout) (located, error) { return attempts[layout].manifest() })
 	s.layout.remember(layout)
@@ -143,9 +143,13 @@ func (s *serverSource) downloadExact(ctx context.Context, req Request) (Result, 
 	return winner.download.run(ctx, found)
 }
 
-func startAttempt(ctx context.Context, d *download, names []string) attempt {
+func startAttempt(ctx context.Context, d *download, names []string, isFirst bool) attempt {
 	ctx, cancel := context.WithCancel(ctx)
-	manifest := sync.OnceValues(func() (located, error) { return readManifest(ctx, d.origin, d.req, d.folder) })
+	manifestCtx := ctx
+	if isFirst { // Its timeout ends the download, so it must not wait in the window for a file to time out first.
+		manifestCtx = web.ForOneAtom(ctx)
+	}
+	manifest := sync.OnceValues(func() (located, error) { return readManifest(manifestCtx, d.origin, d.req, d.folder) })
 	files := sync.OnceValue(func() error { return d.getAll(ctx, names) })
 	go manifest() //nolint:errcheck // A later call gives the result.
 	go files()    //nolint:errcheck // A later call gives the result.
