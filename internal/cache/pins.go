@@ -35,14 +35,18 @@ func (e *Entry) Pinned() (*verify.Pinned, error) {
 // CheckPin returns nil if this version is what a pin allows.
 func (e *Entry) CheckPin(pin *verify.Pinned) error { return e.version.CheckPin(pin) }
 
-// Retain stores a draft as pinned content, for a lock file that is about to pin it. It asks no source.
+// Retain is Cache.Retain for this version.
 func (e *Entry) Retain(ctx context.Context) {
-	if e.Permanent() {
-		return
+	if !e.Permanent() { // That spares hashing it again.
+		e.cache.Retain(ctx, e.version.ID, e.Files())
 	}
-	req := e.cache.complete(e.version.ID, Request{Caller: self, Pin: &verify.Pinned{Files: e.Files()}, Command: true})
+}
+
+// Retain stores a draft as pinned content if the root has these files, so that they outlast its name. It asks no source.
+func (c *Cache) Retain(ctx context.Context, id atom.ID, files []atom.File) {
+	req := c.complete(id, Request{Caller: self, Pin: &verify.Pinned{Files: files}, Command: true})
 	req.terms.CacheOnly = true
-	version, _ := e.cache.lookup(ctx, e.version.ID, req) // Without it, the pin's files are fetched when they are needed.
+	version, _ := c.lookup(ctx, id, req) // Without it, the pin's files are fetched when they are needed.
 	version.Release()
 }
 

@@ -229,12 +229,8 @@ var errTooMany = atom.Errorf(atom.OverLimit, "the references are over the limit 
 // retain keeps the pinned drafts that the root has under their names, since whoever asks the sources may replace those.
 func (c *Command) retain(ctx context.Context, pins verify.LockFile) {
 	each(c, pins.IDs(), func(id atom.ID) bool {
-		entry, err := c.cache.Peek(ctx, id, pins[id].Files.Digest())
-		if err == nil {
-			defer entry.Release()
-			entry.Retain(ctx)
-		}
-		return err == nil
+		c.cache.Retain(ctx, id, pins[id].Files)
+		return true
 	})
 }
 
