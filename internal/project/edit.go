@@ -308,7 +308,7 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 	})
 	if !options.DryRun {
 		anew := maps.Clone(next)
-		maps.DeleteFunc(anew, func(id atom.ID, _ *verify.Pinned) bool { return e.read[id].pin == nil })
+		maps.DeleteFunc(anew, func(id atom.ID, _ *verify.Pinned) bool { return e.read[id].pin == nil || e.read[id].permanent })
 		e.retain(ctx, anew)
 	}
 	report := e.finish(ctx)
