@@ -16,7 +16,7 @@ const (
 	raiseEvery    = time.Second
 	limitLiftedAt = 1024
 	// maxInFlight bounds the connections to a host. Past it, each atom still gets one request at a time, so that
-	// none waits for another's slow files. The caller bounds the atoms.
+	// none waits for another's slow files; see ForOneAtom. The caller bounds the atoms.
 	maxInFlight = 128
 )
 
@@ -155,6 +155,7 @@ type (
 )
 
 // ForOneAtom marks the requests to one Server that are made with the returned context as those of one atom.
+// A request that must not wait for the atom's others gets a mark of its own, and so a second place past maxInFlight.
 func ForOneAtom(ctx context.Context) context.Context {
 	return context.WithValue(ctx, atomKey{}, new(int))
 }
