@@ -1,6 +1,8 @@
 package mirror
 
 import (
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -41,15 +43,40 @@ type health struct {
 
 func (h *health) resting(now time.Time) bool { return now.Before(h.restingUntil) }
 
-func (h *health) noteTimeout(askedAt time.Time, err error) {
+func (h *health) noteTimeout(askedAt time.Time, err error) (hangs bool) {
 	switch {
 	case !fetch.SourceDown(err) || !fetch.TimedOut(err):
 		h.timedOutAt = time.Time{}
 	case h.timedOutAt.IsZero():
 		h.timedOutAt = time.Now()
 	case askedAt.After(h.timedOutAt):
-		h.hungAt = time.Now()
+		h.hungAt, hangs = time.Now(), true
 	}
+	return hangs
+}
+
+// rootMemory is a Memory in a cache root. Of the processes that wait there for each other's downloads, only some meet
+// the timeouts themselves, so they tell the rest when a source hangs.
+type rootMemory interface {
+	SaveFailure(download string, cause *atom.Error)
+	FailureSince(download string, since time.Time) *atom.Error
+}
+
+// hangKey differs for another timeout, within which the source might answer.
+func (s *Set) hangKey(m *member) string { return fmt.Sprint(s.memoryKey(m), " ", s.options.Timeout) }
+
+func (s *Set) saveHang(m *member, err error) {
+	if root, shared := s.options.Memory.(rootMemory); shared {
+		root.SaveFailure(s.hangKey(m), atom.AsError(err))
+	}
+}
+
+// savedHang returns the last timeout of a source that was found to hang after a command began, and would rest still.
+func (s *Set) savedHang(m *member, began time.Time) *atom.Error {
+	if root, shared := s.options.Memory.(rootMemory); shared {
+		return root.FailureSince(s.hangKey(m), slices.MaxFunc([]time.Time{began, time.Now().Add(-firstRest)}, time.Time.Compare))
+	}
+	return nil
 }
 
 func (s *Set) resting(m *member) bool {
@@ -61,12 +88,18 @@ func (s *Set) resting(m *member) bool {
 // checkMayAsk holds even for a catalog's only source, which is otherwise asked while it rests.
 func (s *Set) checkMayAsk(m *member, scope Scope) error {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	now := s.options.Now()
-	if left := m.retryAt.Sub(now); left > 0 {
-		return atom.Errorf(atom.Unreachable, "not asked for another %s, after: %s", left.Round(time.Second), m.lastError)
-	} else if !scope.Began.IsZero() && m.resting(now) && m.hungAt.After(scope.Began) {
-		return atom.Errorf(atom.Unreachable, "not asked again, after: %s", m.lastError)
+	h, now := m.health, s.options.Now()
+	s.mu.Unlock()
+	switch left := h.retryAt.Sub(now); {
+	case left > 0:
+		return atom.Errorf(atom.Unreachable, "not asked for another %s, after: %s", left.Round(time.Second), h.lastError)
+	case scope.Began.IsZero() || h.state == "ok": // Another process may have a worse way to the source.
+		return nil
+	case h.resting(now) && h.hungAt.After(scope.Began):
+		return atom.Errorf(atom.Unreachable, "not asked again, after: %s", h.lastError)
+	}
+	if timeout := s.savedHang(m, scope.Began); timeout != nil {
+		return atom.Errorf(atom.Unreachable, "not asked, after another process met: %s", timeout)
 	}
 	return nil
 }
@@ -94,20 +127,20 @@ func (s *Set) Health() []Health {
 
 // record rests a source for an outage only. One bad or slow atom, or a 403 for a mistyped name,
 // says little about the next.
-func (s *Set) record(m *member, askedAt time.Time, err error) {
+func (s *Set) record(m *member, askedAt time.Time, err error) (hangs bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	kind, now := atom.KindOf(err), s.options.Now()
 	if kind != atom.Unreachable && !now.Before(m.retryAt) {
 		m.rest, m.restingUntil = 0, time.Time{}
 	}
-	m.noteTimeout(askedAt, err)
+	hangs = m.noteTimeout(askedAt, err)
 	switch kind {
 	case "", atom.NotFound, atom.Withdrawn:
 		m.answers++
 		m.state = "ok"
 		s.learnMirrors(m, now)
-		return
+		return false
 	case atom.HashMismatch, atom.PinMismatch, atom.BadSignature:
 		m.altered++
 		m.state = "altering"
@@ -131,4 +164,5 @@ func (s *Set) record(m *member, askedAt time.Time, err error) {
 		rest := max(m.restingUntil.Sub(now), 0)
 		s.options.Logger.Warn("source failed", "source", m.Name(), "cause", m.lastError, "rest", rest)
 	}
+	return hangs
 }

@@ -96,8 +96,11 @@ func (s *Set) consult(ctx context.Context, scope Scope, m *member, ask func(Sour
 	askedAt := time.Now()
 	err := ask(m.as(m.RefreshedSince(scope.RefreshSince)))
 	// A full disk may be ours to blame, or an endless body's. The next source can tell.
-	if !ourFault(ctx, err) && atom.KindOf(err) != atom.Storage {
-		s.record(m, askedAt, err)
+	if ourFault(ctx, err) || atom.KindOf(err) == atom.Storage {
+		return err
+	}
+	if hangs := s.record(m, askedAt, err); hangs {
+		s.saveHang(m, err)
 	}
 	return err
 }

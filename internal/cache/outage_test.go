@@ -6,7 +6,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/mirror"
 )
 
 func TestASourcesTroubleTakesNoDraftAway(t *testing.T) {
@@ -52,4 +54,41 @@ func TestALaggingMirrorDoesNotUndoAnEdit(t *testing.T) {
 	r.want(id, edited)
 	r.clock.Advance(time.Hour)
 	r.want(id, backup.Publish(id, Simple(id, atom.Draft, "newest")))
+}
+
+func TestACommandDoesNotWaitForASourceThatAnotherFoundToHang(t *testing.T) {
+	for _, path := range []string{"", "/catalog.tar.gz"} {
+		origin := NewOrigin(t)
+		withTimeout := func(timeout time.Duration) func(*Options) {
+			source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + path, Layout: fetch.Cache, Timeout: timeout}))
+			return func(o *Options) { o.Sources = map[string][]mirror.Source{catalog: {{Source: source, Canonical: true}}} }
+		}
+		first := rigOn(t, origin, withTimeout(50*time.Millisecond)).closeLater()
+		another := func(adjust ...func(*Options)) *rig {
+			return first.beside(append(adjust, withTimeout(time.Minute))...).closeLater()
+		}
+		command := Request{Command: true, Began: time.Now()}
+		answered := another()
+		if path == "" {
+			answered.publish(numbered(2), atom.Draft, "x")
+		}
+
+		origin.Break(Hang)
+		for i := range 2 {
+			_, err := first.read(numbered(i), command)
+			Refused(t, err, atom.Unreachable, "timed out")
+		}
+		origin.Break(Down)
+		wantCause := func(r *rig, req Request, cause string) {
+			t.Helper()
+			_, err := r.read(id, req)
+			Refused(t, err, atom.Unreachable, cause)
+		}
+		wantCause(another(), command, "not asked, after another process met")
+		wantCause(another(), Request{Command: true, Began: time.Now()}, "503")
+		wantCause(another(func(o *Options) { o.Timeout = time.Minute }), command, "503")
+		if path == "" {
+			wantCause(answered, command, "503")
+		}
+	}
 }
