@@ -70,6 +70,18 @@ func TestFormat1WithSnapshotsOpensWhole(t *testing.T) {
 		w.sh(read+" "+w.path(class+"unread@1.0.0/a.txt")), "newer\npublished\nunread\n")
 }
 
+func TestAReleasesDraftExpiresOnlyIfItsSourceIsChanged(t *testing.T) {
+	w := thaw(t, frozenWithSnapshots)
+	const draft, neverExpires = catalog + "/kind/draft@1.0.0", "cache.draft_ttl_seconds = -1"
+	w.configure(neverExpires, string(Must(os.ReadFile(frozenWithSnapshots+"/config.toml"))))
+	Equal(t, "warnings with the same source", w.expect(0, "--offline", "cache", "fetch", draft).stderr, "")
+
+	w.configure(neverExpires, sourceAt(w.origin.URL))
+	files := w.publish(draft, atom.Draft, "from the new source")
+	w.expect(0, "cache", "fetch", draft)
+	w.want(draft, files)
+}
+
 func TestANewerFormatIsRefusedAndLeftUntouched(t *testing.T) {
 	w := thaw(t, frozen)
 	w.sh("sed -i 's/format = 1/format = 2/' atoms.lock")

@@ -17,19 +17,19 @@ import (
 
 // catalogs knows which catalogs exist, and their sources. It never changes.
 type catalogs struct {
-	disk         *store.Store
-	configured   map[string][]mirror.Source
-	sets         map[string]*mirror.Set
-	fingerprints map[string]string
+	disk       *store.Store
+	configured map[string][]mirror.Source
+	sets       map[string]*mirror.Set
+	identities map[string]policy.Sources
 }
 
 // noSources stands in for the sources of a catalog that has only a folder in the root.
 var noSources = mirror.New(mirror.Options{})
 
 func newCatalogs(disk *store.Store, o Options) catalogs {
-	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}, fingerprints: map[string]string{}}
+	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}, identities: map[string]policy.Sources{}}
 	for catalog, sources := range o.Sources {
-		c.fingerprints[catalog] = fingerprint(answering(sources))
+		c.identities[catalog] = policy.Sources{Fingerprint: fingerprint(answering(sources)), Names: portableNames(sources)}
 		c.sets[catalog] = mirror.New(mirror.Options{
 			Catalog: catalog, Sources: sources, Timeout: o.Timeout, Retries: o.Retries,
 			Memory: disk, Snapshots: disk, DraftTTL: o.DraftTTL, NotFoundTTL: o.NotFoundTTL,
@@ -51,6 +51,13 @@ func fingerprint(sources []mirror.Source) string {
 		fmt.Fprintf(sum, "%q %q\n", source.Name(), source.Fingerprint())
 	}
 	return fmt.Sprintf("%.8x", sum.Sum(nil))
+}
+
+func portableNames(sources []mirror.Source) (lines string) {
+	for _, source := range sources {
+		lines += policy.PortableName(source.Name()) + "\n"
+	}
+	return lines
 }
 
 func isCanonical(source mirror.Source) bool { return source.Canonical }

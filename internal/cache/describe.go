@@ -70,7 +70,7 @@ func (l *Listing) describe(id atom.ID, record policy.Record, pin *verify.Pinned)
 		info.TTLStatus = "permanent"
 		return info
 	}
-	rules, reader, now := l.options.Rules, policy.Terms{Pin: pin, Sources: l.catalogs.fingerprints[id.Catalog]}, l.options.Now()
+	rules, reader, now := l.options.Rules, policy.Terms{Pin: pin, Sources: l.catalogs.identities[id.Catalog]}, l.options.Now()
 	info.TTLStatus, info.ExpiresAt = "fresh", toSecond(rules.Expiry(record, reader, now))
 	if rules.Expired(record, reader, now) {
 		info.TTLStatus = "expired"

@@ -58,7 +58,7 @@ func (l *Listing) Describe(ctx context.Context, catalog string, recent bool) (at
 const keptIndexName = "index.json"
 
 func (l *Listing) indexKey(catalog string) string {
-	return fmt.Sprintf("index-%.12x", sha256.Sum256([]byte(catalog+" "+l.catalogs.fingerprints[catalog])))
+	return fmt.Sprintf("index-%.12x", sha256.Sum256([]byte(catalog+" "+l.catalogs.identities[catalog].Fingerprint)))
 }
 
 func (l *Listing) keepIndex(catalog string, atoms []Described) {

@@ -158,7 +158,7 @@ func (o Offer) heardAt(now time.Time) time.Time {
 func confirmed(record Record, terms Terms, offer Offer, now time.Time) Record {
 	heardAt := offer.heardAt(now)
 	record.Source, record.Validators, record.ValidatedAt = PortableName(offer.Source), offer.Validators, heardAt
-	record.Commit, record.Sources = cmp.Or(offer.Commit, record.Commit), terms.Sources
+	record.Commit, record.Sources = cmp.Or(offer.Commit, record.Commit), terms.Sources.Fingerprint
 	record.Unasked, record.FromCommit = false, false
 	// A mirror's date for the same files is only when it copied them, so it does not replace one that is known.
 	if (offer.Canonical || record.ModifiedAt.IsZero()) && offer.ModifiedAt.After(record.ModifiedAt) {

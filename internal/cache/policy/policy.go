@@ -51,8 +51,14 @@ type Terms struct {
 	CacheOnly  bool // No source may be asked.
 	Background bool // Nobody waits for the outcome.
 
-	Sources   string    // It changes when the catalog's sources do, and is empty if there are none.
+	Sources   Sources
 	HeldUntil time.Time // The mount's owner has asked that the draft not expire before then.
+}
+
+// Sources tells a catalog's present sources from earlier ones. It is zero if there are none.
+type Sources struct {
+	Fingerprint string // It changes when they do.
+	Names       string // Each PortableName is a line of it.
 }
 
 // For applies the rules on who is asking. A guest is neither the cache's owner nor root.

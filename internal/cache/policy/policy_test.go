@@ -294,7 +294,7 @@ func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
 	record.Sources = "old"
 	for _, rules := range []Rules{usual, {DraftTTL: -1}} {
 		for sources, want := range map[string]bool{"old": false, "new": true, "": false} {
-			Equal(t, "with the sources "+sources, rules.Expired(record, Terms{Sources: sources}, now), want)
+			Equal(t, "with the sources "+sources, rules.Expired(record, Terms{Sources: Sources{Fingerprint: sources}}, now), want)
 		}
 		Equal(t, "placed", rules.Expired(Unconfirmed(record), Terms{HeldUntil: now.Add(time.Hour)}, now), true)
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -25,7 +26,7 @@ type Record struct {
 	Canonical  bool            `json:"canonical,omitempty"`
 	Validators json.RawMessage `json:"validators,omitempty"` // The ETags and dates that Source gave the files.
 
-	Sources string `json:"sources,omitempty"` // It is Terms.Sources, as of ValidatedAt.
+	Sources string `json:"sources,omitempty"` // It is their Fingerprint, as of ValidatedAt.
 	Commit  string `json:"commit,omitempty"`  // Source had the files at this commit, if it is a repository.
 
 	// FromCommit says that only a pin's commit gave the files, and anyone may have made that.
@@ -81,7 +82,13 @@ func (r Record) Confirmed() bool { return !r.ValidatedAt.IsZero() }
 
 // FromOtherSources reports whether the files are the answer of sources that the catalog no longer has.
 func (r Record) FromOtherSources(terms Terms) bool {
-	return r.Sources != "" && terms.Sources != "" && r.Sources != terms.Sources
+	switch {
+	case terms.Sources == (Sources{}):
+		return false
+	case r.Sources == "": // An earlier release has noted only the one source.
+		return r.Source != "" && !slices.Contains(strings.Split(terms.Sources.Names, "\n"), r.Source)
+	}
+	return r.Sources != terms.Sources.Fingerprint
 }
 
 // Exists tells a record from the zero Record.
