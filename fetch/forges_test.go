@@ -178,3 +178,14 @@ func TestAHugeCAFileIsRefused(t *testing.T) {
 	_, url := forge(t, Down)
 	wantRefusal(t, newSource(Options{URL: url, CAFile: name}), atom.Config, "over the limit")
 }
+
+func TestATraceOfGitGetsIntoNoMessage(t *testing.T) {
+	Files{".gitconfig": "[http]\nextraHeader = X-Gate: s3cret"}.Write(t, isolateGit(t))
+	_, url := forge(t, Down)
+	for _, variable := range []string{"GIT_CURL_VERBOSE", "GIT_TRACE_CURL"} {
+		t.Setenv(variable, "1")
+		_, _, err := get(t, newSource(Options{URL: url}), Request{})
+		Refused(t, err, atom.Unreachable, "503")
+		Equal(t, "the header is in "+err.Error(), strings.Contains(err.Error(), "s3cret"), false)
+	}
+}

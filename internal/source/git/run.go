@@ -120,7 +120,9 @@ var repositoryVariables = []string{
 func (r Remote) environment(dir string) []string {
 	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		name, _, _ := strings.Cut(variable, "=")
-		return slices.Contains(repositoryVariables, name)
+		// A trace would get into the messages, with the user's own headers, which may be secret.
+		isTrace := strings.HasPrefix(name, "GIT_TRACE") || name == "GIT_CURL_VERBOSE"
+		return isTrace || slices.Contains(repositoryVariables, name)
 	})
 	env = append(env, "LC_ALL=C", "GIT_LITERAL_PATHSPECS=1", "GIT_TERMINAL_PROMPT=0", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
 	// A CI server's GIT_ASKPASS is a script that knows the password. An editor's, and git's fallbacks, would ask a person.
