@@ -189,3 +189,22 @@ func TestATraceOfGitGetsIntoNoMessage(t *testing.T) {
 		Equal(t, "the header is in "+err.Error(), strings.Contains(err.Error(), "s3cret"), false)
 	}
 }
+
+func TestAVeryDeepTreeIsRefusedBeforeItIsArchived(t *testing.T) {
+	isolateGit(t)
+	repo := NewRepository(t)
+	repo.Commit(Files{"a": "x"})
+	// No path is over the limit, and git itself takes that depth.
+	cmd := exec.Command("git", "fast-import", "--quiet", "--force")
+	cmd.Dir, cmd.Stdin = repo.Dir, strings.NewReader("commit refs/heads/main\ncommitter a <a@example.com> 0 +0000\ndata 0\n"+
+		"M 644 inline "+strings.Repeat(strings.Repeat("d", 39)+"/", 1500)+"file\ndata 0\n")
+	Check(t, cmd.Run())
+	wantRefusal(t, newSource(Options{URL: "git+file://" + repo.Dir}), atom.Inconclusive, "paths together are over the limit")
+}
+
+func TestAFileThatGitStreamsKeepsItsBytes(t *testing.T) {
+	isolateGit(t)
+	repo, large := NewRepository(t), Simple(id, atom.Draft, strings.Repeat("line\r\n", 1<<19))
+	repo.Commit(large.In(id))
+	wantFiles(t, newSource(Options{URL: "git+file://" + repo.Dir}), large)
+}

@@ -186,7 +186,8 @@ const (
 	absentRef = "refs/atoms/none"
 	traceName = "packets"
 
-	maxEntrySize = 64 << 10
+	maxEntrySize   = 64 << 10
+	maxListingSize = 32 << 20
 )
 
 // advertised is a ref in git's trace of the server's answer. An annotated tag's commit is "peeled", or is listed as <tag>^{}.
@@ -227,9 +228,12 @@ func (r Remote) resolve(ctx context.Context, dir, ref string) (string, error) {
 func (r Remote) checkLimits(listing io.Reader) error {
 	entries := bufio.NewReaderSize(listing, maxEntrySize)
 	var total uint64
+	listed := 0
 	for count := 0; count <= archive.MaxEntries; count++ {
 		entry, err := entries.ReadSlice(0)
-		switch {
+		switch listed += len(entry); {
+		case listed > maxListingSize:
+			return atom.Errorf(atom.OverLimit, "the commit's paths together are over the limit of 32 MiB")
 		case errors.Is(err, bufio.ErrBufferFull):
 			return atom.Errorf(atom.OverLimit, "the commit has a path that is over the limit of 64 KiB")
 		case err != nil && r.Subdir != "" && count <= strings.Count(r.Subdir, "/"):

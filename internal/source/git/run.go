@@ -138,6 +138,7 @@ func (r Remote) environment(dir string) []string {
 	}
 	settings := [][2]string{
 		{"fetch.unpackLimit", "1"}, {"gc.auto", "0"}, {"maintenance.auto", "false"}, {"core.hooksPath", os.DevNull},
+		{"core.bigFileThreshold", "1m"}, // Git holds a smaller file in memory whole.
 	}
 	if r.authorization != "" {
 		// Git adds headers up, and an empty one starts the list anew.
