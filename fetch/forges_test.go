@@ -208,3 +208,11 @@ func TestAFileThatGitStreamsKeepsItsBytes(t *testing.T) {
 	repo.Commit(large.In(id))
 	wantFiles(t, newSource(Options{URL: "git+file://" + repo.Dir}), large)
 }
+
+func TestGitDoesWithoutTMPDIR(t *testing.T) {
+	isolateGit(t)
+	repo := NewRepository(t)
+	repo.Commit(draft.In(id))
+	t.Setenv("TMPDIR", t.TempDir()+"/absent")
+	wantFiles(t, newSource(Options{URL: "git+file://" + repo.Dir}), draft)
+}

@@ -133,10 +133,9 @@ const rawAttributes = "* -text -eol -ident -filter -working-tree-encoding -expor
 
 // archive is one try of Download.
 func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, err error) {
-	temporary, _ := filepath.Abs(os.TempDir()) // Git runs in another folder.
-	dir, err := os.MkdirTemp(temporary, "atoms-git-")
+	dir, err := temporaryFolder()
 	if err != nil {
-		return "", fmt.Errorf("git needs a temporary folder; set TMPDIR: %w", errors.Unwrap(err))
+		return "", err
 	}
 	defer os.RemoveAll(dir)
 	if r.authorization != "" {
@@ -165,6 +164,18 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 	}
 	// Without --worktree-attributes, git would load the trees outside Subdir too.
 	return commit, r.run(ctx, dir, consume, append([]string{"archive", "--worktree-attributes", "--format=zip", "-1", "--prefix=top/"}, tree...)...)
+}
+
+// temporaryFolder is not in the cache root, since git needs a path, and the root may lie beneath a mount.
+// A container whose files are read-only still has /dev/shm.
+func temporaryFolder() (dir string, err error) {
+	configured, _ := filepath.Abs(os.TempDir()) // Git runs in another folder.
+	for _, parent := range []string{configured, "/var/tmp", "/dev/shm"} {
+		if dir, err = os.MkdirTemp(parent, "atoms-git-"); err == nil {
+			return dir, nil
+		}
+	}
+	return "", fmt.Errorf("git needs a temporary folder; set TMPDIR: %w", errors.Unwrap(err))
 }
 
 // create makes dir an empty repository that can hold a commit, whatever the user's default object format is.
