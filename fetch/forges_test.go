@@ -216,3 +216,16 @@ func TestGitDoesWithoutTMPDIR(t *testing.T) {
 	t.Setenv("TMPDIR", t.TempDir()+"/absent")
 	wantFiles(t, newSource(Options{URL: "git+file://" + repo.Dir}), draft)
 }
+
+func TestATokenIsTriedAsAPasswordHoweverItWasTurnedDown(t *testing.T) {
+	isolateGit(t)
+	for _, turnDown := range []Fault{
+		Answer(302, "", "Location", "/sign-in"), Answer(404, ""), Answer(400, ""), Answer(203, "<html>Sign in</html>\n", "Content-Type", "text/html"),
+	} {
+		_, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
+			_, password, _ := r.BasicAuth()
+			return password != "s3cret" && turnDown(w, r)
+		})
+		wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
+	}
+}

@@ -129,7 +129,7 @@ func TestARepositoryGivesItsCommittedBytesAtAnyRef(t *testing.T) {
 		for ref, want := range map[string]Files{"": edited, "main": edited, "old": draft, "v1": draft, first: draft} {
 			wantFiles(t, newSource(Options{URL: url, Ref: ref}), want)
 		}
-		wantRefusal(t, newSource(Options{URL: url, Ref: "absent"}), atom.Inconclusive, "no such repository or ref")
+		wantRefusal(t, newSource(Options{URL: url, Ref: "absent"}), atom.Inconclusive, "no such ref")
 	}
 
 	s := newSource(Options{URL: "git+" + origin.URL + "/catalog.git", Ref: "v1"})

@@ -25,10 +25,11 @@ import (
 
 // Failures that trying again will not mend.
 var (
-	errRefused    = errors.New("access was refused")
-	errAbsent     = errors.New("no such repository or ref")
-	errMoved      = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git")
-	errOtherOwner = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
+	errRefused      = errors.New("access was refused")
+	errNoRepository = errors.New("no such repository")
+	errAbsent       = errors.New("no such ref")
+	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git")
+	errOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
 )
 
 var (
@@ -74,7 +75,9 @@ func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.
 	for attempt := 0; ; attempt++ {
 		ways, err := r.credentials()
 		for _, r.credential = range ways {
-			if commit, err = r.archive(ctx, ref, have, consume); !errors.Is(err, errRefused) {
+			// Some servers answer a credential that they do not take with a sign-in page, or hide the repository.
+			commit, err = r.archive(ctx, ref, have, consume)
+			if !errors.Is(err, errRefused) && !errors.Is(err, errMoved) && !errors.Is(err, errNoRepository) {
 				break
 			}
 		}
@@ -122,8 +125,10 @@ func classify(err error) error {
 		return atom.Errorf(atom.Unreachable, "%w", err)
 	case errors.Is(err, errRefused):
 		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
+	case errors.Is(err, errNoRepository):
+		return atom.Errorf(atom.Inconclusive, "%w; check the source's URL, and its credential if it is private", err)
 	case errors.Is(err, errAbsent):
-		return atom.Errorf(atom.Inconclusive, "%w; check the source's URL and ref, and its credential if it is private", err)
+		return atom.Errorf(atom.NotFound, "%w; check the source's URL and ref", err)
 	}
 	return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err})
 }

@@ -53,10 +53,11 @@ var causes = []struct {
 		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
 		"Host key verification failed", "returned error: 401", "returned error: 403",
 	}},
-	{errAbsent, []string{
-		"couldn't find remote ref", "not our ref", "unadvertised object", "' not found",
-		"Repository not found", "does not appear to be a git repository",
+	{errNoRepository, []string{
+		"' not found", "Repository not found", "does not appear to be a git repository", "is this a git repository?",
+		"returned error: 400",
 	}},
+	{errAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object"}},
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
