@@ -116,17 +116,50 @@ func TestARateLimitOverGitIsAnOutage(t *testing.T) {
 	wantFiles(t, newSource(Options{URL: url, Retries: 2}), draft)
 }
 
-func TestAPinWhoseCommitIsGoneIsLookedForInANewerHead(t *testing.T) {
-	origin, clock := NewOrigin(t), &Clock{}
-	s := newSource(Options{URL: origin.URL + "/{ref}"}).WithSnapshots(SnapshotOptions{TTL: time.Hour, NotFoundTTL: time.Second, Now: clock.Now})
-	defer s.Close()
-	origin.Put("HEAD", Simple(numberedID, atom.Draft, "other").In(numberedID).TarGz(""))
-	wantRefusal(t, s, atom.NotFound)
-	origin.Put("HEAD", draft.In(id).TarGz(""))
-	clock.Advance(time.Minute)
-	got, _, err := get(t, s, Request{Commit: strings.Repeat("a", 40)})
-	Check(t, err)
-	Equal(t, "files", got, draft)
+func TestAPinWhoseCommitCannotBeHadIsLookedForInANewerHead(t *testing.T) {
+	for _, status := range []int{404, 403} {
+		origin, clock := NewOrigin(t), &Clock{}
+		s := newSource(Options{URL: origin.URL + "/{ref}"}).WithSnapshots(SnapshotOptions{TTL: time.Hour, NotFoundTTL: time.Second, Now: clock.Now})
+		t.Cleanup(s.Close)
+		origin.Break(Only("aaaa", Answer(status, "")))
+		origin.Put("HEAD", Simple(numberedID, atom.Draft, "other").In(numberedID).TarGz(""))
+		wantRefusal(t, s, atom.NotFound)
+		origin.Put("HEAD", draft.In(id).TarGz(""))
+		clock.Advance(time.Minute)
+		got, _, err := get(t, s, Request{Commit: strings.Repeat("a", 40)})
+		Check(t, err)
+		Equal(t, "files", got, draft)
+	}
+}
+
+func TestOnlyAClearAnswerSaysThatACommitIsGone(t *testing.T) {
+	commit := strings.Repeat("a", 40)
+	for name, c := range map[string]struct {
+		answer Fault
+		kind   atom.Kind
+	}{
+		"404": {Answer(404, ""), atom.NotFound}, "no archive": {Answer(200, "text"), atom.NotFound},
+		"401": {Answer(401, ""), atom.Inconclusive}, "403": {Answer(403, ""), atom.Inconclusive},
+		"a page": {Answer(200, "<html>Sign in</html>", "Content-Type", "text/html"), atom.Inconclusive},
+	} {
+		origin, clock := NewOrigin(t), &Clock{}
+		s := newSource(Options{URL: origin.URL + "/{ref}"}).WithSnapshots(SnapshotOptions{TTL: time.Hour, NotFoundTTL: time.Second, Now: clock.Now})
+		t.Cleanup(s.Close)
+		origin.Put("HEAD", Simple(numberedID, atom.Draft, "other").In(numberedID).TarGz(""))
+		origin.Break(Only(commit, c.answer))
+		for range 2 { // The second time, the head is asked again.
+			_, _, err := get(t, s, Request{Commit: commit})
+			Equal(t, name, atom.KindOf(err), c.kind)
+			clock.Advance(time.Minute)
+		}
+		Equal(t, name+": the commit is gone", s.LacksCommit(t.Context(), commit), c.kind == atom.NotFound)
+	}
+
+	isolateGit(t)
+	origin, url := forge(t, Times(0, Down))
+	Equal(t, "git lacks it", newSource(Options{URL: url}).LacksCommit(t.Context(), commit), true)
+	origin.Break(Answer(404, ""))
+	Equal(t, "git lacks it if the repository is hidden", newSource(Options{URL: url}).LacksCommit(t.Context(), commit), false)
 }
 
 func TestAPathThatIsNoRepositoryIsNoOutage(t *testing.T) {

@@ -105,7 +105,7 @@ func (s *Source) changed(change func(*snapshotSource)) *Source {
 }
 
 // LacksCommit reports whether the source says that it cannot give a commit, as after a force push. It downloads
-// the commit to find out, whatever is kept. It reports false in an outage, and for a source that takes no ref.
+// the commit to find out, whatever is kept. It reports false without a clear answer, and for a source that takes no ref.
 func (s *Source) LacksCommit(ctx context.Context, commit string) bool {
 	snapshots, has := s.snapshots()
 	if !has || !snapshots.TakesRef() || !git.IsCommit(commit) {
@@ -117,7 +117,7 @@ func (s *Source) LacksCommit(ctx context.Context, commit string) bool {
 	if err == nil {
 		handle.Release()
 	}
-	return atom.KindOf(err) == atom.Inconclusive && !Unauthorized(err)
+	return snapshot.Unusable(err)
 }
 
 // Close frees the snapshots that the source has open.
@@ -148,7 +148,7 @@ func (s snapshotSource) fetch(ctx context.Context, req Request) (Result, error) 
 	if req.Commit != "" && s.TakesRef() && (heard || s.acceptStale || atom.KindOf(err) == atom.Inconclusive) { // The ref may be gone.
 		atHead := result.Head
 		result, err = s.fetchFromCommit(ctx, req, head, err)
-		if result.Head = atHead; !lacks(err) {
+		if result.Head = atHead; !lacks(err) && atom.KindOf(err) != atom.Inconclusive {
 			return result, err
 		}
 	}
@@ -161,8 +161,11 @@ func (s snapshotSource) fetch(ctx context.Context, req Request) (Result, error) 
 		return result, err
 	}
 	// The atom may have been added or mended since the snapshot was taken.
-	result, _, err = s.read(ctx, s.Head, snapshot.Need{MaxAge: recently, Speculative: true}, req)
-	return result, err
+	result, _, atNewerHead := s.read(ctx, s.Head, snapshot.Need{MaxAge: recently, Speculative: true}, req)
+	if lacks(atNewerHead) && !lacks(err) {
+		return result, err // The commit may still have it.
+	}
+	return result, atNewerHead
 }
 
 // lacks reports whether another revision might give what this one did not. A retirement is final.
@@ -184,7 +187,7 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 	case err == nil:
 		result.Commit, result.Outdated, result.ValidatedAt = commit, true, head.ValidatedAt
 		return result, nil
-	case lacks(err) || kind == atom.Inconclusive || kind == atom.Withdrawn: // Only the head can tell of a retirement.
+	case lacks(err) || snapshot.Unusable(err) || kind == atom.Withdrawn: // Only the head can tell of a retirement.
 		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
 	default:
 		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err)

@@ -138,7 +138,7 @@ func (r *Ref) ask(ctx context.Context, need Need) attempt {
 		return attempt{err: atom.Errorf(atom.Unreachable, "%w", ctx.Err())}
 	}
 	if kind := atom.KindOf(err); kind == atom.NotFound || kind == atom.Invalid || kind == atom.OverLimit {
-		err = atom.Errorf(atom.Inconclusive, "%w", err) // A missing or unusable archive says nothing about one atom.
+		err = atom.Errorf(atom.Inconclusive, "%w", unusable{err}) // A missing or unusable archive says nothing about one atom.
 	}
 	last := &attempt{err: err, began: began, endedAt: r.source.Now()}
 	if r.last.Store(last); !need.RefreshSince.IsZero() {
@@ -146,6 +146,17 @@ func (r *Ref) ask(ctx context.Context, need Need) attempt {
 	}
 	handle.JustValidated = true
 	return attempt{handle: handle, err: err}
+}
+
+type unusable struct{ error }
+
+func (u unusable) Unwrap() error { return u.error }
+
+// Unusable reports whether Get failed because the ref is missing or gives no usable archive.
+// A refusal or a sign-in page does not show that.
+func Unusable(err error) bool {
+	_, is := errors.AsType[unusable](err)
+	return is
 }
 
 func (r *Ref) lockStore(ctx context.Context) (unlock func()) {
