@@ -3,7 +3,9 @@ package fetch
 import (
 	"fmt"
 	"io"
+	"log"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"strings"
@@ -11,6 +13,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -106,14 +109,29 @@ func TestAQuotaThatIsUsedUpIsAnOutageUntilItsReset(t *testing.T) {
 	}
 }
 
-func TestARateLimitOverGitIsAnOutage(t *testing.T) {
+func TestARateLimitOverGitIsAnOutageForAMinute(t *testing.T) {
 	isolateGit(t)
-	origin, url := forge(t, Answer(403, "API rate limit exceeded\n", "Content-Type", "text/plain"))
-	wantRefusal(t, newSource(Options{URL: url, Token: token, Retries: 2}), atom.Unreachable, "rate limit is used up")
-	Equal(t, "requests", origin.Count(""), 1)
+	for status, requests := range map[int]int{403: 1, 429: 3} {
+		origin, url := forge(t, Answer(status, "API rate limit exceeded\n", "Content-Type", "text/plain"))
+		_, _, err := get(t, newSource(Options{URL: url, Token: token, Retries: 2}), Request{})
+		Refused(t, err, atom.Unreachable, map[int]string{403: "rate limit is used up", 429: "too many requests"}[status])
+		Equal(t, "requests", origin.Count(""), requests)
+		Equal(t, "wait", RetryAfter(err), time.Minute)
+	}
 
-	_, url = forge(t, Times(1, Answer(429, "Rate limit exceeded\n", "Content-Type", "text/plain")))
+	_, url := forge(t, Times(1, Answer(429, "Rate limit exceeded\n", "Content-Type", "text/plain")))
 	wantFiles(t, newSource(Options{URL: url, Retries: 2}), draft)
+}
+
+func TestAnUntrustedCertificateOverGitIsNotRetried(t *testing.T) {
+	isolateGit(t)
+	server := httptest.NewUnstartedServer(http.NotFoundHandler())
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	_, _, err := get(t, newSource(Options{URL: "git+" + server.URL + "/catalog.git", Retries: 2}), Request{})
+	Refused(t, err, atom.Unreachable, "name its CA in ca_file")
+	Equal(t, "worth a retry", source.IsTransient(err), false)
 }
 
 func TestAPinWhoseCommitCannotBeHadIsLookedForInANewerHead(t *testing.T) {

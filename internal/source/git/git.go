@@ -29,8 +29,15 @@ var (
 	errNoRepository = errors.New("no such repository")
 	errAbsent       = errors.New("no such ref")
 	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git")
+	errRateLimit    = errors.New("the server's rate limit is used up; try again later")
+	errUntrusted    = errors.New("the server's certificate is not trusted; if you trust this server, name its CA in ca_file")
 	errOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
 )
+
+var errTooManyRequests = errors.New("too many requests")
+
+// rateLimitWait stands in for the reset of a rate limit, since git does not show a server's headers.
+const rateLimitWait = time.Minute
 
 var (
 	commitPattern = regexp.MustCompile(`^(?:[0-9a-fA-F]{40}|[0-9a-fA-F]{64})$`)
@@ -81,7 +88,7 @@ func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.
 				break
 			}
 		}
-		if err = classify(err); !source.IsTransient(err) || attempt >= r.Retries {
+		if err = classify(err); !source.IsTransient(err) || errors.Is(err, errRateLimit) || attempt >= r.Retries {
 			return commit, err
 		}
 		select {
@@ -121,8 +128,10 @@ func classify(err error) error {
 	switch {
 	case err == nil || typed || errors.Is(err, source.ErrUnchanged):
 		return err
-	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner):
+	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner), errors.Is(err, errUntrusted):
 		return atom.Errorf(atom.Unreachable, "%w", err)
+	case errors.Is(err, errRateLimit), errors.Is(err, errTooManyRequests):
+		return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err, RetryAfter: rateLimitWait})
 	case errors.Is(err, errRefused):
 		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
 	case errors.Is(err, errNoRepository):

@@ -58,6 +58,8 @@ var causes = []struct {
 		"returned error: 400",
 	}},
 	{errAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object"}},
+	{errTooManyRequests, []string{"returned error: 429"}},
+	{errUntrusted, []string{"certificate verification failed", "SSL certificate problem"}},
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 

@@ -71,7 +71,7 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 		return nil
 	}
 	if err = r.explain(cmp.Or(messages.complaints(), err.Error())); errors.Is(err, errRefused) && messages.tellsOfRateLimit() {
-		return atom.Errorf(atom.Unreachable, "the server's rate limit is used up; try again later")
+		return errRateLimit
 	}
 	return err
 }
