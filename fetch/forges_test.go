@@ -46,6 +46,11 @@ func TestOnlyTheUsersAuthorizationHeaderIsReplaced(t *testing.T) {
 		"[http \"https://other.example\"]\nextraHeader = X-Gate: other", origin.URL+"/")}.Write(t, home)
 	wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
 
+	for _, scope := range []string{strings.ToUpper(origin.URL), strings.Replace(origin.URL, "127", "*", 1)} {
+		Files{".gitconfig": fmt.Sprintf("[http %q]\nextraHeader = X-Gate: open", scope)}.Write(t, home)
+		wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
+	}
+
 	// This is how `git -c` passes settings to a hook or an alias.
 	Files{".gitconfig": ""}.Write(t, home)
 	t.Setenv("GIT_CONFIG_PARAMETERS", fmt.Sprintf("'http.%s.extraHeader'='Authorization: basic eDp5' 'http.extraHeader'='X-Gate: open'", url[len("git+"):]))

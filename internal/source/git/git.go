@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -61,7 +62,7 @@ type Remote struct {
 	Subdir string      // If set, nothing outside this folder is archived.
 
 	credential
-	otherHeaders []string // The user's own, which go with authorization.
+	settings [][2]string // They are git's, and outrank the user's.
 }
 
 // credential is one way to present a source's credential. Either field may be empty.
@@ -153,7 +154,7 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 	}
 	defer os.RemoveAll(dir)
 	if r.authorization != "" {
-		r.otherHeaders = r.configuredHeaders(ctx)
+		r.settings = r.authorizationSettings(ctx)
 	}
 	if commit, err = r.resolve(ctx, dir, ref); err != nil {
 		return "", err
@@ -275,21 +276,51 @@ func (r Remote) checkLimits(listing io.Reader) error {
 	return archive.ErrTooMany
 }
 
-// configuredHeaders returns the extraHeader values that the user's settings have for the URL, except Authorization.
-func (r Remote) configuredHeaders(ctx context.Context) (headers []string) {
-	var settings []byte
-	r.authorization = ""
-	_ = r.run(ctx, "", func(out io.Reader) (err error) { // It fails if there are none.
-		settings, err = io.ReadAll(out)
-		return err
-	}, "config", "--null", "--get-regexp", `^http\.(.*\.)?extraheader$`)
-	for setting := range strings.SplitSeq(strings.TrimSuffix(string(settings), "\x00"), "\x00") {
-		key, header, hasValue := strings.Cut(setting, "\n")
-		scope := strings.TrimRight(strings.TrimSuffix(strings.TrimPrefix(key, "http."), "extraheader"), "./")
-		applies := scope == "" || strings.HasPrefix(r.URL+"/", scope+"/")
-		if hasValue && applies && !strings.HasPrefix(strings.ToLower(strings.TrimSpace(header)), "authorization:") {
-			headers = append(headers, header)
+// authorizationSettings put our Authorization header in the place of the user's, and keep it from other hosts.
+func (r Remote) authorizationSettings(ctx context.Context) [][2]string {
+	settings := [][2]string{
+		// After a redirect, git would send the header to the new host.
+		{"http." + r.URL + ".followRedirects", "false"},
+		// If the header were refused, git would blame a helper's password, and have the helper erase it.
+		{"credential.helper", ""},
+	}
+	// Git adds headers up, and an empty one starts the list anew.
+	for _, header := range slices.Concat([]string{""}, r.otherHeaders(ctx), []string{"Authorization: " + r.authorization}) {
+		settings = append(settings, [2]string{"http." + r.URL + ".extraHeader", header})
+	}
+	return settings
+}
+
+// otherHeaders returns the extraHeader values that the user's settings have for the URL, except Authorization.
+// Git shows only one value of a key that matches a URL, so each header gets a key of its own, with its number.
+func (r Remote) otherHeaders(ctx context.Context) (headers []string) {
+	for i, setting := range r.readConfig(ctx, "--get-regexp", `^http\.(.*\.)?extraheader$`) {
+		if key, header := setting[0], setting[1]; !strings.HasPrefix(strings.ToLower(strings.TrimSpace(header)), "authorization:") {
+			r.settings = append(r.settings, [2]string{fmt.Sprintf("%s-%06d", key, i), header})
+		}
+	}
+	if len(r.settings) == 0 {
+		return nil
+	}
+	for _, setting := range r.readConfig(ctx, "--get-urlmatch", "http", r.URL) { // They are sorted by key.
+		if strings.HasPrefix(setting[0], "http.extraheader-") {
+			headers = append(headers, setting[1])
 		}
 	}
 	return headers
+}
+
+// readConfig returns the keys and values that `git config` lists.
+func (r Remote) readConfig(ctx context.Context, args ...string) (settings [][2]string) {
+	var listed []byte
+	_ = r.run(ctx, "", func(out io.Reader) (err error) { // It fails if there are none.
+		listed, err = io.ReadAll(out)
+		return err
+	}, append([]string{"config", "--null"}, args...)...)
+	for setting := range strings.SplitSeq(string(listed), "\x00") {
+		if key, value, hasValue := strings.Cut(setting, "\n"); hasValue {
+			settings = append(settings, [2]string{key, value})
+		}
+	}
+	return settings
 }

@@ -140,18 +140,7 @@ func (r Remote) environment(dir string) []string {
 		{"fetch.unpackLimit", "1"}, {"gc.auto", "0"}, {"maintenance.auto", "false"}, {"core.hooksPath", os.DevNull},
 		{"core.bigFileThreshold", "1m"}, // Git holds a smaller file in memory whole.
 	}
-	if r.authorization != "" {
-		// Git adds headers up, and an empty one starts the list anew.
-		for _, header := range slices.Concat([]string{""}, r.otherHeaders, []string{"Authorization: " + r.authorization}) {
-			settings = append(settings, [2]string{"http." + r.URL + ".extraHeader", header})
-		}
-		settings = append(settings, [][2]string{
-			// After a redirect, git would send the header to the new host.
-			{"http." + r.URL + ".followRedirects", "false"},
-			// If the header were refused, git would blame a helper's password, and have the helper erase it.
-			{"credential.helper", ""},
-		}...)
-	}
+	settings = append(settings, r.settings...)
 	if r.user != "" {
 		settings = append(settings, [2]string{"credential." + r.URL + ".username", r.user})
 	}
