@@ -62,12 +62,21 @@ func TestWhatPeoplePasteWorksOrGetsTheRightSpelling(t *testing.T) {
 	_, url := forge(t, Only("/moved/", Answer(301, "", "Location", "/catalog.git/info/refs?service=git-upload-pack")))
 	wantRefusal(t, newSource(Options{URL: strings.Replace(url, "catalog.git", "moved", 1), Token: token}), atom.Unreachable, "with its .git")
 	wantRefusal(t, newSource(Options{URL: url, Ref: "abc1234"}), atom.Inconclusive, "in full")
+}
 
-	origin := NewOrigin(t)
-	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
-		return r.FormValue("sha") == "v1+2" && Answer(200, draft.In(id).TarGz(""))(w, r)
-	})
-	wantFiles(t, newSource(Options{URL: origin.URL + "/archive?sha={ref}", Ref: "v1+2"}), draft)
+func TestTheRefsThatTeamsUseWork(t *testing.T) {
+	isolateGit(t)
+	repo, origin := NewRepository(t), NewOrigin(t)
+	repo.Commit(draft.In(id))
+	for _, ref := range []string{"v1+2", "@acme/atoms@1.0.0", "fix/#12", "feature/größe", "a=b,c"} {
+		repo.Git("tag", ref)
+		origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+			return (r.FormValue("sha") == ref || r.URL.Path == "/"+ref) && Answer(200, draft.In(id).TarGz(""))(w, r)
+		})
+		for _, url := range []string{origin.URL + "/archive?sha={ref}", origin.URL + "/{ref}", "git+file://" + repo.Dir} {
+			wantFiles(t, newSource(Options{URL: url, Ref: ref}), draft)
+		}
+	}
 }
 
 func TestGitAsksOnlyForItsRef(t *testing.T) {

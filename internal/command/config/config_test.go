@@ -92,6 +92,7 @@ func TestMistakes(t *testing.T) {
 		source:                                                  "line 1: key source.url: is missing",
 		source + "url = 'ftp://host/'":                          "line 3: key source.url",
 		source + "url = 'bob:pw@host/x'":                        "without its https://",
+		source + "url = 'git@host:r'\nref = 'a b'":              "line 4: key source.ref",
 		source + "url = 'cache/cat'":                            "inside the cache root",
 		source + "url = 'x'\nlayout = 'tree'\n" + source:        "line 4: key source.layout",
 		source + "url = 'x'\ntoken_env = 'A'\ntoken_file = 'b'": "keep one",

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/source/snapshot"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
@@ -124,7 +126,10 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 		source.Priority = table.Int("priority", 0)
 	}
 	c.warnOfUnknownKeys(table)
-	if source.Source, err = fetch.New(options); err != nil {
+	if source.Source, err = fetch.New(options); errors.Is(err, snapshot.ErrBadRef) {
+		table.Fail("ref", err.Error())
+		return "", mirror.Source{}
+	} else if err != nil {
 		table.Fail("url", err.Error())
 		return "", mirror.Source{}
 	}

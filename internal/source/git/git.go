@@ -43,13 +43,13 @@ const rateLimitWait = time.Minute
 var (
 	commitPattern = regexp.MustCompile(`^(?:[0-9a-fA-F]{40}|[0-9a-fA-F]{64})$`)
 	shortCommit   = regexp.MustCompile(`^[0-9a-fA-F]{4,39}$`)
-	refPattern    = regexp.MustCompile(`^\w[\w./+@-]*$`)
+	refPattern    = regexp.MustCompile(`^[\pL\pN_@][\pL\pM\pN_./+@#=,-]*$`)
 )
 
 // IsCommit reports whether text is the full name of a commit.
 func IsCommit(text string) bool { return commitPattern.MatchString(text) }
 
-// ValidRef reports whether text can name a branch, tag or commit, and is safe in a command and in a URL.
+// ValidRef reports whether text can name a branch, tag or commit, and is safe in a command and in a path.
 func ValidRef(text string) bool {
 	return len(text) <= 200 && refPattern.MatchString(text) && !strings.Contains(text, "..")
 }

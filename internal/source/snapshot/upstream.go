@@ -3,6 +3,7 @@ package snapshot
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
 	"net/url"
 	"path/filepath"
@@ -19,6 +20,9 @@ import (
 )
 
 const refPlaceholder = "{ref}"
+
+// ErrBadRef is wrapped by the error for a ref that is refused.
+var ErrBadRef = errors.New("must be the name of a branch, a tag or a commit, of letters, digits and _./+@#=,-")
 
 // Upstream gives a whole catalog as one archive. It is a URL, a file or a git repository.
 type Upstream struct {
@@ -52,7 +56,7 @@ func NewUpstream(location, ref, subdir string, o web.Options) (up *Upstream, err
 	if !TakesRef(location) {
 		ref = ""
 	} else if !git.ValidRef(ref) {
-		return nil, atom.Errorf(atom.Config, "the ref %.80q must be the name of a branch, a tag or a commit", ref)
+		return nil, atom.Errorf(atom.Config, "the ref %.80q %w", ref, ErrBadRef)
 	}
 	if IsRepository(location) {
 		up, err = repositoryUpstream(location, ref, subdir, o)
@@ -68,7 +72,7 @@ func NewUpstream(location, ref, subdir string, o web.Options) (up *Upstream, err
 func archiveUpstream(location, ref string, o web.Options) (*Upstream, error) {
 	locate := func(ref string) (*url.URL, error) {
 		if strings.Contains(location, "://") {
-			ref = strings.ReplaceAll(ref, "+", "%2B") // In a query it would mean a space.
+			ref = strings.NewReplacer("%2F", "/", "%40", "@").Replace(url.QueryEscape(ref)) // That suits a path too.
 		}
 		return source.ParseLocation(strings.ReplaceAll(location, refPlaceholder, ref))
 	}
