@@ -92,6 +92,8 @@ func catalogName(table tomlfile.Table) string {
 // mistypedURL may hold a password, which would be shown if it were taken for a path.
 var mistypedURL = regexp.MustCompile(`^[^/]*:`)
 
+var gitBeforeNoURL = regexp.MustCompile(`^git\+([/~.]|[^/]*:)`)
+
 // repositoryURL is what a forge's Clone button gives, the address of a repository's page, or a bare repository's path.
 var repositoryURL = regexp.MustCompile(`(?i)\.git/?$|^https?://(.*/_git/|.*/-/tree/|` +
 	`(www\.)?(gitlab\.com(/\w[\w.-]*){2,4}/?$|(github\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(tree|src)/)))`)
@@ -168,6 +170,8 @@ func locationOf(table tomlfile.Table, dir string) string {
 	case location == "":
 		table.Fail("url", "is missing; give a URL or a path")
 	case strings.Contains(location, "://") || fetch.IsRepository(location):
+	case gitBeforeNoURL.MatchString(location):
+		table.Fail("url", "has git+ before no URL; write git@host:path without it, or git+file:///path")
 	case mistypedURL.MatchString(location):
 		table.Fail("url", "looks like a URL without its https://, or an ssh address without its git@; a path with a colon needs ./ before it")
 	default:

@@ -171,7 +171,9 @@ func repositoryUpstream(location, ref, subdir string, o web.Options) (*Upstream,
 // parseRepositoryURL never quotes its input, which may hold a password.
 func parseRepositoryURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
-	if err != nil {
+	if err != nil && strings.HasPrefix(text, "ssh://") {
+		return nil, atom.Errorf(atom.Config, "not a valid URL; write git+ssh://git@host/path, with a slash after the host, or git@host:path")
+	} else if err != nil {
 		return nil, source.ErrBadURL
 	}
 	_, hasPassword := u.User.Password()
