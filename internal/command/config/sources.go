@@ -159,7 +159,7 @@ var httpUser = regexp.MustCompile(`(?i)^((?:git\+)?https?://)[^/]*@`)
 func withoutCredentials(location string) string {
 	location, _, _ = strings.Cut(httpUser.ReplaceAllString(location, "$1"), "#")
 	location, query, _ := strings.Cut(location, "?")
-	kept := slices.DeleteFunc(strings.Split(query, "&"), func(part string) bool { return !strings.HasSuffix(part, "={ref}") })
+	kept := slices.DeleteFunc(strings.Split(query, "&"), func(part string) bool { return !strings.Contains(part, "{ref}") })
 	return strings.TrimSuffix(location+"?"+strings.Join(kept, "&"), "?")
 }
 

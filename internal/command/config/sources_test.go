@@ -37,3 +37,8 @@ func TestTokenVariablesAreListedOnce(t *testing.T) {
 	c := Must(load(t, Files{"config.toml": mirror + "'A'", "mirror.toml": mirror + "'A'\n" + mirror + "'B'"}))
 	Equal(t, "variables", c.TokenVariables, []string{"A", "B"})
 }
+
+func TestALockFilesNoteOfASourceKeepsOnlyTheRefOfItsQuery(t *testing.T) {
+	c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = 'https://u:p@h.example/archive?at=refs/heads/{ref}&key=s3cret'"}))
+	Equal(t, "URL", c.Origins["cat"].URL, "https://h.example/archive?at=refs/heads/{ref}")
+}
