@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/policy"
@@ -126,6 +128,20 @@ func TestTokensAreReadWhenNeeded(t *testing.T) {
 	Check(t, c.CheckCredentials())
 	Check(t, os.Truncate(home(".atoms/token"), 3<<30))
 	Refused(t, c.CheckCredentials(), atom.Config, "over the limit")
+
+	Check(t, os.Remove(home(".atoms/token")))
+	Check(t, unix.Mkfifo(home(".atoms/token"), 0o600))
+	Refused(t, c.CheckCredentials(), atom.Config, "must hold the source's token")
+	pipe := Must(os.OpenFile(home(".atoms/token"), os.O_RDWR, 0))
+	Must(pipe.WriteString("s3cret"))
+	checked := make(chan error, 1)
+	go func() { checked <- c.CheckCredentials() }()
+	Eventually(t, "the pipe is read", func() bool {
+		ready, err := unix.Poll([]unix.PollFd{{Fd: int32(pipe.Fd()), Events: unix.POLLIN}}, 0)
+		return ready == 0 && err == nil
+	})
+	Check(t, pipe.Close())
+	Check(t, <-checked)
 }
 
 func TestACloneURLWithoutGitIsWarnedOf(t *testing.T) {

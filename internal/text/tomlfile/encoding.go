@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"syscall"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -71,7 +72,7 @@ func (d *document) encode(text string) ([]byte, error) {
 
 // ReadText reads a file of up to maxSize bytes as Text does. Its error leaves out the file's path.
 func ReadText(name string, maxSize int) (string, error) {
-	file, err := os.Open(name)
+	file, err := os.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0) // A pipe that nobody writes to is then empty.
 	if err != nil {
 		return "", errors.Unwrap(err)
 	}
