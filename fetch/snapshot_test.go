@@ -178,10 +178,14 @@ func TestGitUsesSSHAndHelpersAsTheUserSetThemUp(t *testing.T) {
 	Check(t, os.WriteFile(home+"/ask", []byte("#!/bin/sh\necho s3cret\n"), 0o755))
 	t.Setenv("GIT_ASKPASS", home+"/ask")
 	wantFiles(t, newSource(Options{URL: url}), draft)
+	t.Chdir(home)
+	t.Setenv("GIT_ASKPASS", "./ask")
+	wantFiles(t, newSource(Options{URL: url}), draft)
+	t.Setenv("GIT_ASKPASS", home+"/ask")
 	t.Setenv("VSCODE_GIT_ASKPASS_MAIN", "/editor/main.js") // The user has set their own in the editor's terminal.
 	wantFiles(t, newSource(Options{URL: url}), draft)
 	t.Setenv("VSCODE_GIT_ASKPASS_MAIN", home+"/main.js") // The one beside that would ask a person.
-	wantRefusal(t, newSource(Options{URL: url}), atom.Inconclusive, "trying again will not help")
+	wantRefusal(t, newSource(Options{URL: url}), atom.Inconclusive, "trying again will not help", "a mount keeps the GIT_ASKPASS")
 	wantFiles(t, newSource(Options{URL: strings.Replace(url, "//", "//u:s3cret@", 1)}), draft)
 	wantFiles(t, newSource(Options{URL: url, Token: func() (string, error) { return "s3cret", nil }}), draft)
 	Files{".gitconfig": "[credential]\nhelper = \"!f() { echo username=u; echo password=s3cret; }; f\""}.Write(t, home)

@@ -89,7 +89,7 @@ func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.
 				break
 			}
 		}
-		if err = classify(err); !source.IsTransient(err) || errors.Is(err, errRateLimit) || attempt >= r.Retries {
+		if err = r.classify(err); !source.IsTransient(err) || errors.Is(err, errRateLimit) || attempt >= r.Retries {
 			return commit, err
 		}
 		select {
@@ -124,7 +124,7 @@ func (r Remote) credentials() ([]credential, error) {
 	return []credential{asItIs}, nil
 }
 
-func classify(err error) error {
+func (r Remote) classify(err error) error {
 	_, typed := errors.AsType[*atom.Error](err)
 	switch {
 	case err == nil || typed || errors.Is(err, source.ErrUnchanged):
@@ -133,6 +133,8 @@ func classify(err error) error {
 		return atom.Errorf(atom.Unreachable, "%w", err)
 	case errors.Is(err, errRateLimit), errors.Is(err, errTooManyRequests):
 		return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err, RetryAfter: rateLimitWait})
+	case errors.Is(err, errRefused) && r.credential == (credential{}):
+		return atom.Errorf(atom.Inconclusive, "%w: %w (a mount keeps the GIT_ASKPASS and ssh agent that it was started with)", err, source.ErrUnauthorized)
 	case errors.Is(err, errRefused):
 		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
 	case errors.Is(err, errNoRepository):

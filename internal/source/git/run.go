@@ -129,6 +129,8 @@ func (r Remote) environment(dir string) []string {
 	askpass, editor := os.Getenv("GIT_ASKPASS"), os.Getenv("VSCODE_GIT_ASKPASS_MAIN")
 	if isEditors := editor != "" && filepath.Dir(askpass) == filepath.Dir(editor); askpass == "" || isEditors || r.authorization != "" {
 		env = append(env, "GIT_ASKPASS=")
+	} else if absolute, err := filepath.Abs(askpass); err == nil && strings.Contains(askpass, "/") { // Git runs in another folder.
+		env = append(env, "GIT_ASKPASS="+absolute)
 	}
 	if dir != "" {
 		env = append(env, "GIT_DIR="+dir, "GIT_TRACE_PACKET="+filepath.Join(dir, traceName))
