@@ -176,6 +176,14 @@ func TestCredentialsWorkAndShowNowhere(t *testing.T) {
 	Equal(t, "secrets shown", strings.Count(seen, "s3cret"), 0)
 }
 
+func TestAProxysRefusalIsCalledItsOwn(t *testing.T) {
+	w := newWorld(t)
+	w.configure(noRetries, sourceAt("https://origin.invalid"))
+	w.env = append(w.env, "HTTPS_PROXY="+w.origin.URL)
+	w.origin.Break(Answer(403, ""))
+	Contains(t, w.expect(3, "cache", "fetch", id).stderr, "the proxy answered HTTP 403 Forbidden")
+}
+
 // The name is resolved by nobody: the proxy is the test's own origin.
 func TestABackgroundMountUsesTheProxy(t *testing.T) {
 	w := newWorld(t)

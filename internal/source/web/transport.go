@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -57,12 +58,20 @@ func (w *Server) transports() (*transports, error) {
 		HTTP2: &http.HTTP2Config{SendPingTimeout: timeout / 2, PingTimeout: timeout / 2},
 	}
 	proxied := direct.Clone()
-	proxied.Proxy = http.ProxyFromEnvironment
+	proxied.Proxy, proxied.OnProxyConnectResponse = http.ProxyFromEnvironment, checkTunnel
 	if within := w.options.Within; within != nil {
 		direct.DialContext = hedged((&net.Dialer{Timeout: dialer.Timeout, Control: within.checkDial}).DialContext)
 	}
 	w.pool.CompareAndSwap(nil, &transports{direct, proxied})
 	return w.pool.Load(), nil
+}
+
+// checkTunnel says that a refusal is the proxy's, where net/http gives only its status text.
+func checkTunnel(_ context.Context, _ *url.URL, _ *http.Request, resp *http.Response) error {
+	if resp.StatusCode == http.StatusOK {
+		return nil
+	}
+	return fmt.Errorf("proxyconnect: the proxy answered HTTP %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))
 }
 
 // dropPool makes later requests open new connections. Those in progress go on.
