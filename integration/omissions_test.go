@@ -124,3 +124,12 @@ func TestEveryCommandThatListsASourceWithoutAtomsSaysSo(t *testing.T) {
 		Contains(t, w.shell("atoms "+fmt.Sprintf(command, catalog)).wait().stderr, "no atoms at all")
 	}
 }
+
+func TestAListingOnANewMachineIsKeptForAnOutage(t *testing.T) {
+	w := newWorld(t)
+	w.origin.Put("catalog.tgz", Simple(id, atom.Draft, "x").In(id).TarGz(""))
+	w.configure(noRetries, sourceAt(w.origin.URL+"/catalog.tgz"))
+	w.expect(0, "cache", "list", "--remote", catalog)
+	w.origin.Break(Down)
+	Contains(t, w.expect(0, "cache", "list", "--remote", catalog).stdout, id)
+}

@@ -33,6 +33,9 @@ func Run(
 	req.Root, req.Config, req.HasKeys = settings.Root, settings.Digest, len(settings.Trust) > 0
 	var report ops.Report
 	create := req.Op == ops.Fetch || (req.Op == ops.Lock && len(req.Names) > 0)
+	if req.Op == ops.ListRemote && !req.Offline && !mounttable.Find(req.Root).Ours() {
+		_ = MakeRoot(req.Root) // Without it, the snapshot is only not kept.
+	}
 	disk, err := Open(req.Root, create, func(mounttable.Entry) (mounted bool) {
 		report, mounted = Ask(ctx, req, progress)
 		return mounted
