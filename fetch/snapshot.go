@@ -93,6 +93,19 @@ func (s *Source) Recent() *Source {
 	return s.changed(func(snapshots *snapshotSource) { snapshots.recent = true })
 }
 
+// Stale reports whether s is a view from Kept whose snapshot is too old for List, unless it accepts stale ones.
+func (s *Source) Stale() bool {
+	snapshots, has := s.snapshots()
+	if !has || !snapshots.keptOnly {
+		return false
+	}
+	head, err := view{keptOnly: true}.open(context.Background(), snapshots.Head, snapshots.needToList())
+	if err == nil {
+		head.Release()
+	}
+	return err != nil
+}
+
 func (s *Source) changed(change func(*snapshotSource)) *Source {
 	snapshots, has := s.snapshots()
 	if !has {
@@ -257,12 +270,15 @@ func (s snapshotSource) locate(ctx context.Context, id atom.ID) (located, error)
 	return findIn(ctx, head, Request{ID: id})
 }
 
-func (s snapshotSource) list(ctx context.Context, describe bool) ([]catalog.Entry, error) {
-	need := snapshot.Need{MaxAge: s.TTL}
+func (s snapshotSource) needToList() snapshot.Need {
 	if recently := max(s.NotFoundTTL, 0); s.recent && (s.TTL < 0 || recently < s.TTL) {
-		need.MaxAge = recently
+		return snapshot.Need{MaxAge: recently}
 	}
-	head, err := s.open(ctx, s.Head, need)
+	return snapshot.Need{MaxAge: s.TTL}
+}
+
+func (s snapshotSource) list(ctx context.Context, describe bool) ([]catalog.Entry, error) {
+	head, err := s.open(ctx, s.Head, s.needToList())
 	if err != nil {
 		return nil, err
 	}

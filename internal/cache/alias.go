@@ -10,10 +10,14 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/mirror"
 )
 
 // maxCandidates bounds the atoms that one alias can make the cache ask for, if an index lists many that are gone.
 const maxCandidates = 20
+
+// staleAliasValidity is short, so that an alias follows its index soon after an outage.
+const staleAliasValidity = time.Second
 
 // Resolve returns the atom that an alias stands for, and how long a reader may rely on that.
 // The versions come from the lock file if there is one, else from the index, and failing that from what is cached.
@@ -44,22 +48,30 @@ func (c *Cache) resolveAlias(ctx context.Context, alias atom.Alias, req Request)
 	if err != nil {
 		return atom.ID{}, 0, failure
 	}
-	warning := fmt.Sprintf("%s@%s is taken from what is cached, and a newer version may exist: %s",
-		alias.Slug, alias.Query, atom.AsError(failure).Message)
-	c.warn(req, id, warning)
-	return id, time.Second, nil
+	c.warnOfNewer(alias, id, req, failure)
+	return id, staleAliasValidity, nil
+}
+
+func (c *Cache) warnOfNewer(alias atom.Alias, id atom.ID, req Request, outage error) {
+	c.warn(req, id, fmt.Sprintf("%s@%s is taken from what is cached, and a newer version may exist: %s",
+		alias.Slug, alias.Query, atom.AsError(outage).Message))
 }
 
 // resolveByIndex gets each candidate in turn, since an index may not tell of a retirement, or may be behind.
 func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Request) (atom.ID, time.Duration, error) {
-	versions, validFor, err := c.indexedVersions(ctx, alias, req)
-	if err != nil {
-		return atom.ID{}, 0, err
+	index, validFor := c.indexFor(ctx, alias, req)
+	if index.err != nil {
+		return atom.ID{}, 0, index.err
 	}
 	refusal := error(atom.Errorf(atom.NotFound, "the catalog's index has no such version; see `atoms cache list --remote %s/%s`",
 		alias.Catalog, alias.Class))
+	if index.outage != nil {
+		refusal, validFor = index.outage, staleAliasValidity
+	} else if len(index.listed) == 0 {
+		refusal = atom.Errorf(atom.NotFound, "%s", NoAtoms)
+	}
 	tried := 0
-	for _, version := range versions {
+	for _, version := range matches(alias, index.listed) {
 		if version.Lifecycle == atom.Retired || (c.Listing.Retired(version.ID) && !req.refresh()) {
 			refusal = errAllRetired
 			continue
@@ -70,6 +82,9 @@ func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Reques
 		switch policy.AliasCandidate(err) {
 		case policy.Serve:
 			defer entry.Release()
+			if index.outage != nil {
+				c.warnOfNewer(alias, version.ID, req, index.outage)
+			}
 			return version.ID, min(validFor, entry.ValidFor()), nil
 		case policy.Reject:
 			if atom.KindOf(err) == atom.Withdrawn {
@@ -89,25 +104,26 @@ func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Reques
 
 var errAllRetired = atom.Errorf(atom.Withdrawn, "every matching version is retired; use another atom or version")
 
-// indexedVersions returns the index's matches for an alias, the best first, and how long the index holds.
-func (c *Cache) indexedVersions(ctx context.Context, alias atom.Alias, req Request) ([]Listed, time.Duration, error) {
-	// The index that is kept is for all users, so a request on terms of its own neither uses nor changes it.
-	if req.refresh() || (req.Offline && !c.Offline) {
-		listed, err := c.Listing.Published(ctx, alias.Catalog, req)
-		return matches(alias, listed), 0, err
-	}
+// indexFor returns the index of an alias's catalog, and how long it holds. One that lacks the alias has been rechecked.
+func (c *Cache) indexFor(ctx context.Context, alias atom.Alias, req Request) (index, time.Duration) {
 	ttl := c.DraftTTL
 	if ttl < 0 {
 		ttl = math.MaxInt64
 	}
-	index, err := c.Listing.indexes.get(ctx, alias.Catalog, ttl, false)
-	if err == nil && index.err == nil && len(matches(alias, index.listed)) == 0 {
-		index, err = c.Listing.indexes.get(ctx, alias.Catalog, ttl, true)
+	get := func(recheck bool) index {
+		// The index that is kept is for all users, so a request on terms of its own neither uses nor changes it.
+		if req.refresh() || (req.Offline && !c.Offline) {
+			return c.Listing.indexes.ask(ctx, alias.Catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, recheck)
+		}
+		kept, err := c.Listing.indexes.get(ctx, alias.Catalog, ttl, recheck)
+		kept.err = cmp.Or(err, kept.err)
+		return kept
 	}
-	if err == nil && index.err == nil && len(index.listed) == 0 {
-		return nil, 0, atom.Errorf(atom.NotFound, "%s", NoAtoms)
+	found := get(false)
+	if found.err == nil && !req.refresh() && len(matches(alias, found.listed)) == 0 {
+		found = get(true)
 	}
-	return matches(alias, index.listed), max(ttl-c.Now().Sub(index.askedAt), 0), cmp.Or(err, index.err)
+	return found, max(ttl-c.Now().Sub(found.askedAt), 0)
 }
 
 // versionsOf returns the part of a sorted list that has an alias's slug.

@@ -86,3 +86,40 @@ func TestARepeatedRefusalOfAnAliasIsSavedOnceAMinute(t *testing.T) {
 	r.clock.Advance(time.Minute)
 	Equal(t, "saved again", savedAt().After(first), true)
 }
+
+func TestAnExpiredSnapshotResolvesAnAliasWithAWarningAndDeniesNone(t *testing.T) {
+	for _, offline := range []bool{false, true} {
+		r := newRepositoryRig(t, Simple(id, atom.Published, "x").In(id), nil, func(o *Options) { o.NotFoundTTL = time.Minute })
+		resolve := func(query string) (warning string, err error) {
+			alias := atom.Alias{Catalog: catalog, Class: "kind", Slug: "slug", Query: query}
+			_, _, err = r.Resolve(t.Context(), alias, Request{Offline: offline, Warn: func(text string) { warning = text }})
+			return warning, err
+		}
+		Must(r.Listing.Published(t.Context(), catalog, Request{}))
+		Equal(t, "warning while it is fresh", Must(resolve("latest")), "")
+		_, err := resolve("2")
+		Refused(t, err, atom.NotFound)
+
+		r.origin.Break(Down)
+		r.clock.Advance(2 * time.Hour)
+		cause := map[bool]string{false: "503", true: "--offline"}[offline]
+		for range 2 { // The second time, the source is resting.
+			Contains(t, Must(resolve("latest")), "a newer version may exist", cause)
+			_, err = resolve("2")
+			Refused(t, err, atom.Unreachable, cause)
+			r.Listing.indexes.forget(catalog)
+		}
+	}
+}
+
+func TestAnAliasThatIsMissingCostsNoWholeDownload(t *testing.T) {
+	r := newRepositoryRig(t, Simple(id, atom.Published, "x").In(id), nil, func(o *Options) { o.NotFoundTTL = time.Minute })
+	for range 2 {
+		_, _, err := r.Resolve(t.Context(), atom.Alias{Catalog: catalog, Class: "kind", Slug: "slug", Query: "2"}, Request{})
+		Refused(t, err, atom.NotFound)
+		r.clock.Advance(2 * time.Minute)
+	}
+	requests := r.origin.Requests("HEAD.tar.gz")
+	Equal(t, "requests", len(requests), 2)
+	Equal(t, "the second has a validator", requests[1].Header.Get("If-None-Match") != "", true)
+}

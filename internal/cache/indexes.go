@@ -36,6 +36,7 @@ type index struct {
 	omissions []string
 	listed    []Listed // It is sorted. After a failure it is the last one that was had.
 	err       error
+	outage    error // It is set if listed is from a stale snapshot, and says why.
 	askedAt   time.Time
 }
 
@@ -53,20 +54,19 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 	x.mu.Lock()
 	kept, ok := x.byCatalog[catalog]
 	x.mu.Unlock()
-	scope := mirror.Scope{AcceptStale: x.options.StaleAllowed()}
 	if recheck {
 		maxAge = min(maxAge, x.options.NotFoundTTL)
-		scope.RefreshSince = time.Now().Add(-maxAge)
 	}
-	if kept.err != nil && atom.KindOf(kept.err) != atom.NotFound {
+	if kept.outage != nil || (kept.err != nil && atom.KindOf(kept.err) != atom.NotFound) {
 		maxAge = min(maxAge, indexRetry)
 	}
 	if age := x.options.Now().Sub(kept.askedAt); ok && age >= 0 && age < maxAge {
 		return kept, nil
 	}
 	return x.loading.Do(ctx, catalog, self, func(call *schedule.Call[index]) {
-		loaded := index{askedAt: x.options.Now()}
-		if loaded.listed, loaded.err = x.ask(x.tasks.Context(), catalog, scope, false); loaded.err != nil {
+		askedAt := x.options.Now()
+		loaded := x.ask(x.tasks.Context(), catalog, mirror.Scope{AcceptStale: x.options.StaleAllowed()}, recheck)
+		if loaded.askedAt = askedAt; loaded.err != nil {
 			x.options.Logger.Warn("the catalog's index cannot be had", "catalog", catalog, "cause", loaded.err)
 			loaded.listed = kept.listed
 		}
@@ -90,22 +90,34 @@ func (x *indexes) forget(catalog string) {
 }
 
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
-func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (listed []Listed, err error) {
-	err = x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
+func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (asked index) {
+	err := x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
 		if x.options.isShared(source) {
-			listed = x.options.Shared.List(catalog)
+			asked.listed = x.options.Shared.List(catalog)
 			return nil
 		}
 		if recent {
 			source.Source = source.Recent()
 		}
-		listed, err = source.List(ctx)
+		if asked.listed, err = source.List(ctx); err == nil && source.Stale() {
+			asked.outage = x.whyStale(catalog, source.Name())
+		}
 		return err
 	})
 	if err != nil {
-		return nil, err
+		return index{err: err}
 	}
-	return listed, nil
+	return asked
+}
+
+func (x *indexes) whyStale(catalog, source string) error {
+	cause := "not asked, because of --offline"
+	for _, health := range x.catalogs.sources(catalog).Health() {
+		if health.Source == source && health.LastError != "" {
+			cause = health.LastError
+		}
+	}
+	return atom.Errorf(atom.Unreachable, "the kept snapshot may be out of date: %s", cause)
 }
 
 // try calls list for one source after another, until one has an index.

@@ -65,13 +65,13 @@ const NoAtoms = "its source has no atoms at all; if they are in a folder of it, 
 
 // Published asks a catalog's sources what it publishes. In an outage, a kept snapshot answers with a warning.
 func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
-	listed, failure := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, true)
-	warning := ""
+	asked := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, true)
+	listed, warning, failure := asked.listed, "", asked.err
 	if failure == nil && len(listed) == 0 {
 		warning = NoAtoms
 	} else if failure != nil && mirror.Outage(atom.AsError(failure)) && !req.refresh() {
-		if kept, err := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true, AcceptStale: true}, false); err == nil {
-			listed, warning, failure = kept, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
+		if kept := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true, AcceptStale: true}, false); kept.err == nil {
+			listed, warning, failure = kept.listed, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
 		}
 	}
 	if warning != "" && req.Warn != nil {
