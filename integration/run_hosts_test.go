@@ -18,6 +18,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source/archive"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/verify"
 )
 
 const credentials = `grep -E '^(Uid|Gid|Cap...):' /proc/self/status`
@@ -158,6 +159,28 @@ func TestAnotherUsersExpiredDraftStaysExpiredInAJob(t *testing.T) {
 	Contains(t, again.stderr, "stale draft")
 	host.publish(id, atom.Draft, "new")
 	Equal(t, "with a source", guest.check(0, guest.job(read)).stdout, "new")
+}
+
+func TestAJobWithoutPinsTakesFromAnotherUsersRootOnlyWhatASourceGaveIt(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	placed, published := numbered(1), host.publish(id, atom.Published, "real")
+	host.expect(0, "cache", "fetch", id)
+	Files{"__pycache__/a.pyc": "stray"}.Write(t, host.path(id))
+
+	backup := NewOrigin(t)
+	proposed := backup.Publish(placed, Simple(placed, atom.Published, "proposed"))
+	Files{"atoms.lock": string(verify.LockFile{ID(placed): {Files: proposed.Described()}}.Encode())}.Write(t, host.home)
+	host.configure(sourceAt(host.origin.URL), mirrorAt(backup.URL, 1))
+	host.expect(0, "cache", "fetch", "--lock", "atoms.lock")
+
+	guest := w.handTo(guestUID)
+	Equal(t, "files", strings.Fields(guest.check(0, guest.job("ls "+host.path(id), "--config", "bare.toml")).stdout), slices.Sorted(maps.Keys(published)))
+	guest.check(1, guest.job("cat "+host.path(placed, "a.txt"), "--config", "bare.toml"))
+	host.mount("--allow-other")
+	guest.check(1, guest.job("cat "+host.path(placed, "a.txt"), "--config", "bare.toml"))
 }
 
 func TestAJobMakesAnotherUsersMountFetchNothing(t *testing.T) {

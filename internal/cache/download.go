@@ -21,6 +21,8 @@ type Asked struct {
 	mirror.Source
 	// ValidatedAt is set if the source is another cache's copy. It is when that cache last had it confirmed.
 	ValidatedAt time.Time
+	Permanent   bool        // That cache holds its copy so.
+	Files       []atom.File // If set, they are that cache's record of a folder to which other tools may have added.
 
 	outranked, fromCommit bool // See policy.Offer.
 }
@@ -150,6 +152,10 @@ func (c *Cache) fetchOffer(
 	ctx context.Context, source Asked, stage *store.Folder, state policy.State, req admitted, cached *local.Version,
 ) (policy.Offer, *local.Version, error) {
 	request := c.fetchRequest(stage, state, req, source.Canonical)
+	if source.Files != nil && req.Pin == nil {
+		request.Names, request.Exact = policy.WantedFiles(state, policy.Terms{Pin: &verify.Pinned{Files: source.Files}}, false), true
+		request.Expect = func(files []atom.File) error { return policy.CheckCopy(state, source.Files, files) }
+	}
 	request.Previous = previous(source.Source, state, req.terms, cached)
 	request.Witnesses = func() []atom.ID { return c.Listing.othersFrom(source.Source, state.ID) }
 	result, err := source.Fetch(c.awaited.prioritize(ctx, state.ID, req), request)
@@ -160,7 +166,7 @@ func (c *Cache) fetchOffer(
 		Source: source.Name(), Canonical: source.Canonical, Outranked: source.outranked, Partial: result.Partial, Head: result.Head,
 		ModifiedAt: result.ModifiedAt, Missed: result.Missed, Commit: result.Commit,
 		ValidatedAt: cmp.Or(source.ValidatedAt, result.ValidatedAt), LFSPointers: result.LFSPointers, FromCommit: result.Outdated || source.fromCommit,
-		FromCache: !source.ValidatedAt.IsZero(),
+		FromCache: !source.ValidatedAt.IsZero(), PermanentThere: source.Permanent,
 	}
 	offer.Unconfirmed = offer.FromCache || (req.Offline && source.Remote())
 	if len(result.Validators) > 0 {

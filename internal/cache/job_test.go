@@ -40,6 +40,7 @@ func TestAJobWaitsForALifecycleCheckThatIsDue(t *testing.T) {
 type otherCache struct {
 	source      mirror.Source
 	validatedAt time.Time
+	permanent   bool
 	asked       int
 }
 
@@ -49,7 +50,7 @@ func (*otherCache) List(string) []fetch.Listed { return nil }
 
 func (o *otherCache) Ask(_ context.Context, _ atom.ID, _ *verify.Pinned, ask func(Asked) error) error {
 	o.asked++
-	return ask(Asked{Source: o.source, ValidatedAt: o.validatedAt})
+	return ask(Asked{Source: o.source, ValidatedAt: o.validatedAt, Permanent: o.permanent})
 }
 
 func TestASharedRootsDraftIsTakenOnlyIfItWasConfirmedLater(t *testing.T) {
@@ -89,4 +90,17 @@ func TestPeekGivesWhatReadersMayHaveAndAsksNoSource(t *testing.T) {
 	_, err = r.beside(asJob(numbered(1), pinOf(named))).closeLater().Peek(t.Context(), ID(id), pinOf(pinned).Files.Digest())
 	Refused(t, err, atom.NotPinned)
 	Equal(t, "requests", r.origin.Count("/kind/"), asked)
+}
+
+func TestASharedRootsCopyIsPermanentOnlyIfItIsSoThere(t *testing.T) {
+	for _, permanent := range []bool{false, true} {
+		host := NewOrigin(t)
+		host.Publish(id, Simple(id, atom.Published, "x"))
+		shared := &otherCache{source: sourceOf(host, false), validatedAt: time.Unix(1, 0), permanent: permanent}
+		r := newRig(t, withMirror(host), func(o *Options) { o.Shared = shared })
+		r.origin.Break(Down)
+		entry := Must(r.get(id, Request{}))
+		Equal(t, "permanent", entry.Permanent(), permanent)
+		entry.Release()
+	}
 }

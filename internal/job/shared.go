@@ -104,9 +104,12 @@ func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask 
 		return atom.Errorf(atom.Inconclusive, "it is refused there: %w", errors.Unwrap(err))
 	}
 	defer folder.Close()
-	validatedAt, permanent := r.describe(id, folder)
-	err = ask(cache.Asked{Source: r.asMirror(id.Catalog, oneAtom{id: id.String(), folder: folder.FS()}), ValidatedAt: validatedAt})
-	if err == nil && !permanent && !validatedAt.IsZero() {
+	asked := r.describe(id, folder)
+	if pin == nil && asked.ValidatedAt.Equal(longAgo) {
+		return atom.Errorf(atom.NotFound, "only a lock file put it there, and no source has confirmed it")
+	}
+	asked.Source = r.asMirror(id.Catalog, oneAtom{id: id.String(), folder: folder.FS()})
+	if err = ask(asked); err == nil && !asked.Permanent && !asked.ValidatedAt.IsZero() {
 		r.tookDraft(id)
 	}
 	return err
@@ -133,8 +136,8 @@ func (r *sharedRoot) open(id atom.ID, pin *verify.Pinned) (*os.Root, error) {
 	return open(id.String())
 }
 
-// describe returns the zero time if the root does not tell when a source last confirmed the atom.
-func (r *sharedRoot) describe(id atom.ID, folder *os.Root) (validatedAt time.Time, permanent bool) {
+// describe gives the zero time if the root does not tell when a source last confirmed the atom.
+func (r *sharedRoot) describe(id atom.ID, folder *os.Root) cache.Asked {
 	if self, err := folder.Open("."); err == nil {
 		defer self.Close()
 		attribute := func(name string) string {
@@ -142,23 +145,25 @@ func (r *sharedRoot) describe(id atom.ID, folder *os.Root) (validatedAt time.Tim
 			size, _ := unix.Fgetxattr(int(self.Fd()), "user.atoms."+name, value)
 			return string(value[:max(size, 0)])
 		}
-		if validatedAt, err = time.Parse(time.RFC3339, attribute(cache.ValidatedAtAttribute)); err == nil {
-			return orLongAgo(validatedAt), attribute(cache.PermanentAttribute) == "true"
+		if validatedAt, err := time.Parse(time.RFC3339, attribute(cache.ValidatedAtAttribute)); err == nil {
+			return cache.Asked{ValidatedAt: orLongAgo(validatedAt), Permanent: attribute(cache.PermanentAttribute) == "true"}
 		}
 	}
 	if disk, err := store.Open(r.path); err == nil {
 		defer func() { _ = disk.Close() }()
 		if record, _ := disk.ReadRecord(store.Name(id)); record.Exists() {
-			return orLongAgo(record.ValidatedAt), record.Permanent
+			return cache.Asked{ValidatedAt: orLongAgo(record.ValidatedAt), Permanent: record.Permanent, Files: record.Files}
 		}
 	}
-	return time.Time{}, false
+	return cache.Asked{}
 }
 
-// orLongAgo stands in for the time of a draft that no source has confirmed.
+// longAgo stands in for the time of a draft that no source has confirmed.
+var longAgo = time.Unix(0, 0)
+
 func orLongAgo(validatedAt time.Time) time.Time {
 	if validatedAt.IsZero() {
-		return time.Unix(0, 0)
+		return longAgo
 	}
 	return validatedAt
 }

@@ -60,6 +60,14 @@ func CheckFiles(s State, terms Terms, canonical bool, offered []atom.File, manif
 	return checkSame(s, offered, mayDiffer)
 }
 
+// CheckCopy is CheckFiles for another cache's copy of a name, which must also be what that cache has recorded.
+func CheckCopy(s State, recorded, offered []atom.File) error {
+	if difference := verify.Pin(recorded).Difference(offered); difference != "" {
+		return atom.Errorf(atom.Inconclusive, "its copy is not as it was stored: %s", difference)
+	}
+	return CheckFiles(s, Terms{}, false, offered, nil)
+}
+
 // checkPermanent is the part of CheckFiles that needs the offer's manifest.
 func checkPermanent(s State, offer Offer) error {
 	if !s.Record.Permanent {

@@ -15,20 +15,21 @@ const maxEarlier = 8
 
 // Offer is the atom that one source gave. It is complete, and has passed CheckFiles and its content hash.
 type Offer struct {
-	Source      string
-	Canonical   bool
-	FromCommit  bool           // It is from a pin's commit, and the source has moved on.
-	Unconfirmed bool           // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
-	FromCache   bool           // It is from another user's root, which has told when it was confirmed.
-	Partial     bool           // It is the pinned files, and the source has others for the atom.
-	Outranked   bool           // A source that comes first has other files, or was not asked.
-	Head        *atom.Manifest // With FromCommit, this is what the source says of the atom now. It may be nil.
-	Validators  json.RawMessage
-	Commit      string
-	ValidatedAt time.Time // If the offer comes from a snapshot or another cache, this is when that was last confirmed.
-	LFSPointers []string
-	Missed      []string
-	ModifiedAt  time.Time // It is zero if the source does not tell.
+	Source         string
+	Canonical      bool
+	FromCommit     bool           // It is from a pin's commit, and the source has moved on.
+	Unconfirmed    bool           // No source vouches for it now. It is from a snapshot under --offline, or from another cache.
+	FromCache      bool           // It is from another user's root, which has told when it was confirmed.
+	PermanentThere bool           // With FromCache, that root holds it as permanent.
+	Partial        bool           // It is the pinned files, and the source has others for the atom.
+	Outranked      bool           // A source that comes first has other files, or was not asked.
+	Head           *atom.Manifest // With FromCommit, this is what the source says of the atom now. It may be nil.
+	Validators     json.RawMessage
+	Commit         string
+	ValidatedAt    time.Time // If the offer comes from a snapshot or another cache, this is when that was last confirmed.
+	LFSPointers    []string
+	Missed         []string
+	ModifiedAt     time.Time // It is zero if the source does not tell.
 
 	// Unchanged says that the files are those of the cached copy. The fields below are then not set.
 	Unchanged bool
@@ -65,7 +66,7 @@ func (r Rules) Accept(s State, terms Terms, offer Offer, now time.Time) Decision
 			return reject(err)
 		}
 		record.Missed = offer.Missed
-		record = fromMirror(record, s.Record)
+		record = fromMirror(record, s.Record, offer)
 	}
 	return r.unlessStale(Decision{Action: Replace, Record: confirmed(record, terms, offer, now)}, terms, offer, now)
 }
@@ -131,7 +132,7 @@ func earlierVersions(s State, terms Terms) []atom.Digest {
 }
 
 // fromMirror takes back from a new record what only a canonical source may change.
-func fromMirror(record, before Record) Record {
+func fromMirror(record, before Record, offer Offer) Record {
 	switch {
 	case before.Permanent:
 		// The mirror may be behind on the lifecycle.
@@ -139,7 +140,7 @@ func fromMirror(record, before Record) Record {
 		if before.Lifecycle.Superseded() {
 			record.Lifecycle, record.SupersededBy = before.Lifecycle, before.SupersededBy
 		}
-	case before.Canonical && before.Confirmed():
+	case before.Canonical && before.Confirmed(), offer.FromCache && !offer.PermanentThere:
 		// Otherwise one answer during an outage could freeze a canonical draft for good.
 		record.Permanent = false
 	}
