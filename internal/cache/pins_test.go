@@ -357,8 +357,10 @@ func TestAPinOfAnotherAtomsFilesLeavesThoseAlone(t *testing.T) {
 	Must(r.job(pinOf(files)))
 	r.clock.Advance(2 * time.Hour)
 	r.publish(id, atom.Draft, "newer")
+	endLease := r.Lease(verify.LockFile{ID(numbered(1)): pinOf(files)})
 	_, err := r.read(numbered(1), Request{Pin: pinOf(files)})
 	Refused(t, err, atom.NotFound)
+	endLease()
 	Equal(t, "offline", Must(r.job(pinOf(files), offline)), files)
 }
 
