@@ -38,6 +38,7 @@ func (e *Entry) CheckPin(pin *verify.Pinned) error { return e.version.CheckPin(p
 // Retain is Cache.Retain for this version.
 func (e *Entry) Retain(ctx context.Context) {
 	if !e.Permanent() { // That spares hashing it again.
+		e.AwaitStored(ctx) // A reader is served before that.
 		e.cache.Retain(ctx, e.version.ID, e.Files())
 	}
 }

@@ -533,3 +533,17 @@ func TestASnapshotThatIsBeingReadIsNotEvicted(t *testing.T) {
 	}
 	Equal(t, "requests", r.origin.Count(archive), 1)
 }
+
+func TestADraftThatIsRetainedAsItArrivesOutlastsItsName(t *testing.T) {
+	for range 20 { // Its commit is still under way in some of the rounds.
+		r := newRig(t)
+		files := r.origin.Publish(id, Simple(id, atom.Draft, "pinned"))
+		entry := Must(r.Get(t.Context(), ID(id), Request{}))
+		entry.Retain(t.Context())
+		entry.Release()
+		r.restart()
+		r.clock.Advance(2 * time.Hour)
+		r.publish(id, atom.Draft, "newer")
+		Equal(t, "offline", Must(r.job(pinOf(files), offline)), files)
+	}
+}
