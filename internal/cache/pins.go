@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/hex"
+	"errors"
+	"io/fs"
 	"maps"
 	"strings"
 	"sync"
@@ -54,6 +56,20 @@ func (c *Cache) Retain(ctx context.Context, id atom.ID, files []atom.File) {
 // Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
 // It reports whether a source has given them under that name.
 func (e *Entry) Place(ctx context.Context) (confirmed bool, err error) {
+	if confirmed, err = e.place(ctx); !errors.Is(err, fs.ErrNotExist) {
+		return confirmed, err
+	}
+	// A prune or an eviction that began before the caller's lease has taken the files or their record.
+	c, id := e.cache, e.version.ID
+	again, err := c.lookup(ctx, id, c.complete(id, Request{Caller: self, Pin: e.pin, Command: true}))
+	if err != nil {
+		return false, err
+	}
+	defer again.Release()
+	return (&Entry{version: again, pin: e.pin, cache: c}).place(ctx)
+}
+
+func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 	c, id := e.cache, e.version.ID
 	err = c.local.WithLock(ctx, id, func() error {
 		found := c.local.Load(local.Ref{ID: id}, true)

@@ -547,3 +547,16 @@ func TestADraftThatIsRetainedAsItArrivesOutlastsItsName(t *testing.T) {
 		Equal(t, "offline", Must(r.job(pinOf(files), offline)), files)
 	}
 }
+
+func TestAPinIsPlacedThoughItWasJustPrunedOrEvicted(t *testing.T) {
+	for _, lifecycle := range []atom.Lifecycle{atom.Draft, atom.Published} {
+		files := Simple(id, lifecycle, "pinned")
+		head := map[atom.Lifecycle]Files{atom.Draft: Simple(id, atom.Draft, "head"), atom.Published: files}[lifecycle]
+		r := newRepositoryRig(t, head.In(id), files.In(id))
+		entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(files)}))
+		Must(r.beside(func(o *Options) { o.MaxSize = 1 }).closeLater().Upkeep.Prune(t.Context()))
+		Must(entry.Place(t.Context()))
+		entry.Release()
+		Equal(t, "at its path", filesBelow(r.path(id)), files)
+	}
+}

@@ -66,8 +66,10 @@ func (u *Upkeep) Prune(ctx context.Context) (pruned Pruned, err error) {
 func (u *Upkeep) prunePins() (removed int, err error) {
 	pins, err := u.cache.disk.AllPins()
 	pins = slices.DeleteFunc(pins, u.cache.disk.PinnedNow())
-	for ; removed < len(pins) && err == nil; removed++ {
-		err = u.cache.local.Unpin(pins[removed])
+	for i := 0; i < len(pins) && err == nil; i++ {
+		if isPinned := u.cache.disk.PinnedNow(); !isPinned(pins[i]) { // A job may have begun since the last one.
+			removed, err = removed+1, u.cache.local.Unpin(pins[i])
+		}
 	}
 	return removed, err
 }
