@@ -30,7 +30,12 @@ func (c *Cache) Lease(lock verify.LockFile) (end func()) {
 
 // Pinned returns what a lock file says to pin this version.
 func (e *Entry) Pinned() (*verify.Pinned, error) {
-	manifest, err := verify.PinManifest(local.ReadManifest(e.version.Open, e.Files()))
+	at, _ := atom.FindFile(e.Files(), atom.ManifestName) // Every version has one.
+	data := make([]byte, e.Files()[at].Size)
+	if _, err := e.ReadAt(e.cache.tasks.Context(), e.Files()[at], data, 0); err != nil {
+		return nil, err
+	}
+	manifest, err := verify.PinManifest(data)
 	return &verify.Pinned{Files: e.Files(), Commit: e.version.Record().Commit, Manifest: manifest}, err
 }
 

@@ -560,3 +560,12 @@ func TestAPinIsPlacedThoughItWasJustPrunedOrEvicted(t *testing.T) {
 		Equal(t, "at its path", filesBelow(r.path(id)), files)
 	}
 }
+
+func TestAnAtomIsPinnedThoughItsManifestWasLostMeanwhile(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.MemorySize = 0 })
+	files := r.publish(id, atom.Draft, "x")
+	entry := Must(r.get(id, Request{Command: true}))
+	defer entry.Release()
+	Check(t, os.Remove(r.path(id)+"/"+atom.ManifestName))
+	Equal(t, "the pin", Must(entry.Pinned()), pinOf(files))
+}

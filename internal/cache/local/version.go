@@ -77,17 +77,10 @@ func (v *Version) CheckPin(pin *verify.Pinned) error {
 }
 
 // ManifestFor returns the bytes of an atom's atom.toml if a pin needs to look at them, and else nil.
+// It is also nil if the file cannot be read, which no pin allows.
 func ManifestFor(pin *verify.Pinned, open func(name string) (verify.Reader, error), files []atom.File) []byte {
-	if !pin.NeedsManifest(files) {
-		return nil
-	}
-	return ReadManifest(open, files)
-}
-
-// ReadManifest returns nil if atom.toml cannot be read, which no pin allows.
-func ReadManifest(open func(name string) (verify.Reader, error), files []atom.File) []byte {
 	i, ok := atom.FindFile(files, atom.ManifestName)
-	if !ok {
+	if !ok || !pin.NeedsManifest(files) {
 		return nil
 	}
 	file, err := open(atom.ManifestName)
