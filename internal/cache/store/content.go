@@ -1,6 +1,8 @@
 package store
 
 import (
+	"errors"
+	"io/fs"
 	"os"
 	"strings"
 
@@ -25,6 +27,9 @@ func (s *Store) Keep(key Key, folder *Folder) error {
 	}
 	if err == nil {
 		err = s.place(clone, key.Dir(), func(string) {}) // What is there may be damaged.
+	}
+	if errors.Is(err, fs.ErrExist) && s.Has(key.Dir()) { // Another process was quicker.
+		return diskError(s.removeAll(clone))
 	}
 	if err != nil {
 		folder.unwrite()

@@ -5,7 +5,9 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"testing/iotest"
 	"testing/synctest"
@@ -171,5 +173,19 @@ func TestACommitReplacesTheRecordThatACrashLeft(t *testing.T) {
 		Equal(t, "part of a record", Must(s.ReadRecord(Name(id))).Exists(), false)
 		commit(t, s, files)
 		Equal(t, "record", Must(s.ReadRecord(Name(id))).Files, files.Described())
+	}
+}
+
+func TestProcessesMayKeepTheSameContentAtOnce(t *testing.T) {
+	dir := t.TempDir()
+	stores := []*Store{open(t, dir), open(t, dir), open(t, dir), open(t, dir)}
+	for round := range 200 {
+		var all sync.WaitGroup
+		for _, s := range stores {
+			folder := s.Stage(0)
+			Must(folder.Put("atom.toml", strings.NewReader(strconv.Itoa(round))))
+			all.Go(func() { Equal(t, "error", s.Keep(Content(id, folder.Files()), folder), nil) })
+		}
+		all.Wait()
 	}
 }
