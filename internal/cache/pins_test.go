@@ -569,3 +569,17 @@ func TestAnAtomIsPinnedThoughItsManifestWasLostMeanwhile(t *testing.T) {
 	Check(t, os.Remove(r.path(id)+"/"+atom.ManifestName))
 	Equal(t, "the pin", Must(entry.Pinned()), pinOf(files))
 }
+
+func TestJobsWhosePinsFailDoNotGrowTheRoot(t *testing.T) {
+	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), nil)
+	for i := range 4 {
+		pin := pinOf(Simple(id, atom.Draft, "pinned"))
+		pin.Commit = fmt.Sprintf("%040d", i)
+		r.origin.Put(pin.Commit+".tar.gz", Simple(id, atom.Draft, "other").In("top/"+id).TarGz(pin.Commit))
+		job := r.beside(asJob(id, pin), func(o *Options) { o.MaxSize = 1 })
+		job.wantRefusal(id, atom.PinMismatch)
+		job.Upkeep.TrimIfGrown(t.Context())
+		job.stop()
+	}
+	Equal(t, "snapshots, of which the last job had two open", len(r.disk.Snapshots()), 2)
+}

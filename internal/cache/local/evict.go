@@ -50,7 +50,9 @@ func byLastUse(a, b use) int { return a.last.Compare(b.last) }
 func (e *Evictor) Evictions() int64 { return e.evictions.Load() }
 
 // HasSeenArrivals reports whether this process has added to a store that has a limit.
-func (e *Evictor) HasSeenArrivals() bool { return e.arrivals.Load() }
+func (e *Evictor) HasSeenArrivals() bool {
+	return e.arrivals.Load() || (e.maxSize > 0 && e.atoms.disk.SnapshotChanges() > 0)
+}
 
 // arrived makes room for a Version that was just stored. A lock or a lease of the caller's spares it.
 func (e *Evictor) arrived(v *Version) {
