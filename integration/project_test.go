@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/project"
@@ -530,4 +531,17 @@ func TestANameThatIsNearlyRightGetsASuggestion(t *testing.T) {
 		Equal(t, command, strings.TrimSuffix(got, "?\n"), meant)
 	}
 	Equal(t, "completion", s.expect(0, "__complete", "remove", acme+"p").stdout, dusk+"\n:4\n")
+}
+
+func TestAddOfflineWarnsOfStaleDraftsAndRefusesAnotherLockFiles(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", "--lock", "other.lock", dusk)
+	s.push("palette/dusk", "version: 1.0.0\naccent: red\n")
+	s.expect(0, "cache", "fetch", "--refresh", dusk, sans, mono)
+	s.expect(0, "cache", "fetch", "--lock", "other.lock")
+	Contains(t, s.expect(3, "add", "--offline", dusk).stderr, "only another lock file put it in the cache")
+
+	Equal(t, "warnings for a fresh draft", s.expect(0, "add", "--offline", sans).stderr, "")
+	s.age(2 * time.Hour)
+	Contains(t, s.expect(0, "add", "--offline", mono).stderr, "stale drafts are pinned")
 }
