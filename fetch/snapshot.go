@@ -203,7 +203,8 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 	case lacks(err) || snapshot.Unusable(err) || kind == atom.Withdrawn: // Only the head can tell of a retirement.
 		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
 	default:
-		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err)
+		// Anyone may name a commit, so a host's 500 for one that it lacks must not rest the source.
+		return Result{}, source.AboutOptional(atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err))
 	}
 }
 

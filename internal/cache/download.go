@@ -109,7 +109,7 @@ func (c *Cache) afterFailure(state policy.State, req admitted, cached *local.Ver
 			c.Logger.Info("the draft is gone from its source, and is removed", "id", id.String())
 			_ = c.local.Forget(id, local.Removed) // If it stays, it is expired, and the next lookup tries again.
 		}
-		c.notFound.Set(req.ref(id).Key(), policy.NotFound{Err: decision.Err, At: c.Now()})
+		c.notFound.Set(req.ref(id).Key(), policy.NotFound{Err: decision.Err, At: c.Now(), Pin: req.Pin})
 	default:
 	}
 	return outcome{err: decision.Err, asked: true}

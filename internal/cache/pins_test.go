@@ -583,3 +583,17 @@ func TestJobsWhosePinsFailDoNotGrowTheRoot(t *testing.T) {
 	}
 	Equal(t, "snapshots, of which the last job had two open", len(r.disk.Snapshots()), 2)
 }
+
+func TestOneLockFilesBadCommitChangesNothingForOthers(t *testing.T) {
+	files := Simple(id, atom.Draft, "pinned")
+	for status, kind := range map[int]atom.Kind{404: atom.NotFound, 500: atom.Unreachable} {
+		r := newRepositoryRig(t, Simple(numbered(1), atom.Draft, "x").In(numbered(1)), files.In(id), func(o *Options) { o.NotFoundTTL = time.Minute })
+		bad := pinOf(files)
+		bad.Commit = strings.Repeat("c", 40)
+		r.origin.Break(Only(bad.Commit, Answer(status, "")))
+		_, err := r.read(id, Request{Pin: bad})
+		Refused(t, err, kind)
+		Equal(t, "the source rests", r.catalogs.sources(catalog).Resting(mirror.Scope{}), false)
+		Equal(t, "with the right commit", Must(r.read(id, Request{Pin: atOldCommit(files)})), files)
+	}
+}

@@ -26,7 +26,7 @@ func (r Rules) lookup(s State, terms Terms, now time.Time) Decision {
 	case s.Retired != nil:
 		return refuse(s.Retired)
 	case s.Copy == nil:
-		return r.lookupAbsent(s, now)
+		return r.lookupAbsent(s, terms, now)
 	case r.Usable(s, terms, now) != nil:
 		return Decision{Action: Ask} // A source may have the pinned content, or more signatures.
 	case terms.Background && Incomplete(s.Record, terms):
@@ -39,11 +39,13 @@ func (r Rules) lookup(s State, terms Terms, now time.Time) Decision {
 	return Decision{Action: Serve}
 }
 
-func (r Rules) lookupAbsent(s State, now time.Time) Decision {
+func (r Rules) lookupAbsent(s State, terms Terms, now time.Time) Decision {
 	switch {
 	case !s.HasSource:
 		return refuse(atom.Errorf(atom.NotFound,
 			"not in the cache, and its catalog has no source; add a [[source]] to the config"))
+	case terms.Pin != nil && s.NotFound.Pin != nil && terms.Pin.Commit != s.NotFound.Pin.Commit:
+		// Another lock file has the same files, and named a commit that lacks them.
 	case s.NotFound.Err != nil && within(s.NotFound.At, r.NotFoundTTL, now):
 		return refuse(s.NotFound.Err)
 	}

@@ -110,6 +110,7 @@ type Copy struct {
 type NotFound struct {
 	Err error
 	At  time.Time
+	Pin *verify.Pinned // It is that of the request, or nil.
 }
 
 // Failures counts the revalidations of a cached atom that have failed in a row.

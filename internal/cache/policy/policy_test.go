@@ -61,7 +61,7 @@ func pinned(text string) Terms {
 }
 
 func notFoundAgo(age time.Duration) State {
-	return absent.with(func(s *State) { s.NotFound = NotFound{atom.Errorf(atom.NotFound, "404"), now.Add(-age)} })
+	return absent.with(func(s *State) { s.NotFound = NotFound{Err: atom.Errorf(atom.NotFound, "404"), At: now.Add(-age)} })
 }
 
 // summary is a decision's action, and the kind of its refusal if it has one.

@@ -5,6 +5,8 @@ import (
 	"regexp"
 	"strings"
 	"sync/atomic"
+
+	"github.com/atomcache/atomcache/internal/source"
 )
 
 // counter counts the bytes that are written to it.
@@ -58,6 +60,7 @@ var causes = []struct {
 		"returned error: 400",
 	}},
 	{errAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object"}},
+	{source.ErrInternal, []string{"returned error: 500"}},
 	{errTooManyRequests, []string{"returned error: 429"}},
 	{errUntrusted, []string{"certificate verification failed", "SSL certificate problem"}},
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
