@@ -597,3 +597,20 @@ func TestOneLockFilesBadCommitChangesNothingForOthers(t *testing.T) {
 		Equal(t, "with the right commit", Must(r.read(id, Request{Pin: atOldCommit(files)})), files)
 	}
 }
+
+func TestAPinFollowsADeprecationThatIsTakenBack(t *testing.T) {
+	for _, byName := range []bool{false, true} {
+		r := newRig(t)
+		req := Request{Command: true, Pin: pinOf(r.publish(id, atom.Draft, "pinned"))}
+		Must(r.read(id, req))
+		for _, lifecycle := range []atom.Lifecycle{atom.Deprecated, atom.Draft} {
+			r.clock.Advance(25 * time.Hour)
+			if files := r.origin.Publish(id, Unhashed(id, lifecycle, Files{"a.txt": "head"})); byName {
+				r.want(id, files)
+			}
+			entry := Must(r.get(id, req))
+			Equal(t, "lifecycle", entry.Info().Lifecycle, lifecycle)
+			entry.Release()
+		}
+	}
+}

@@ -48,7 +48,7 @@ func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decis
 	switch atom.KindOf(err) {
 	case "":
 		record.CheckedAt = now
-		if m.Lifecycle.Superseded() || (m.Lifecycle.Released() && record.Permanent) {
+		if takesLifecycle(record, m.Lifecycle) {
 			record.Lifecycle, record.SupersededBy = m.Lifecycle, m.SupersededBy
 		}
 		if !record.Permanent && permanent(m, Record{}) {
@@ -62,6 +62,15 @@ func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decis
 		record.CheckFailedAt = now
 	}
 	return Decision{Action: Keep, Record: record}
+}
+
+// takesLifecycle reports whether what is heard of an atom now applies to files that were stored earlier.
+// That never makes them permanent, or takes that away, but it may take a deprecation back.
+func takesLifecycle(record Record, heard atom.Lifecycle) bool {
+	if record.Permanent {
+		return heard != atom.Draft
+	}
+	return heard.Superseded() || (heard == atom.Draft && record.Lifecycle.Superseded())
 }
 
 // Incomplete reports whether a permanent atom may lack a file that its source has. Each lifecycle check
