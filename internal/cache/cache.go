@@ -81,6 +81,7 @@ type Cache struct {
 	disk     *store.Store
 	local    *local.Atoms
 	catalogs catalogs
+	started  time.Time
 	pinned   []atom.ID // of Lock, sorted
 	endLease func()    // on those
 	expiries expiries
@@ -105,7 +106,7 @@ func New(disk *store.Store, options Options) *Cache {
 	// Records hold the wall clock's time. Only the sources' rests go by the monotonic clock, which UTC drops.
 	now := o.Now
 	o.Now = func() time.Time { return now().UTC() }
-	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs}
+	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs, started: time.Now()}
 	c.pinned, c.expiries.until = o.Lock.IDs(), map[atom.ID]time.Time{}
 	c.endLease = sync.OnceFunc(c.Lease(o.Lock)) // Closing the store ends it too.
 	c.notFound = otter.Must(&otter.Options[store.Key, policy.NotFound]{MaximumSize: maxRemembered})

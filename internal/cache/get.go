@@ -125,6 +125,10 @@ func (c *Cache) complete(id atom.ID, req Request) admitted {
 	}
 	terms = terms.For(req.Guest, req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog))
 	req.Offline = req.Offline || c.Offline
+	if c.Job != nil && req.Began.IsZero() {
+		// A job's reads count as one command. It may run for hours, so it asks a source that hung again after one timeout.
+		req.Began = slices.MaxFunc([]time.Time{c.started, time.Now().Add(-c.Timeout)}, time.Time.Compare)
+	}
 	return admitted{Request: req, terms: terms, rehash: req.Command}
 }
 

@@ -92,3 +92,18 @@ func TestACommandDoesNotWaitForASourceThatAnotherFoundToHang(t *testing.T) {
 		}
 	}
 }
+
+func TestAJobStopsAskingASourceThatHangsForOneTimeout(t *testing.T) {
+	for timeout, want := range map[time.Duration]string{time.Hour: "not asked again", time.Nanosecond: "timed out"} {
+		origin := NewOrigin(t)
+		origin.Break(Hang)
+		source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + "/a.tgz", Timeout: 50 * time.Millisecond}))
+		job := rigOn(t, origin, func(o *Options) {
+			o.Sources[catalog][0].Source, o.Timeout, o.Job = source, timeout, &JobOptions{Got: func(atom.ID, *Entry, error) {}}
+		}).closeLater()
+		job.wantRefusal(numbered(1), atom.Unreachable, "timed out")
+		job.wantRefusal(numbered(2), atom.Unreachable, "timed out")
+		_, err := job.read(id, Request{})
+		Refused(t, err, atom.Unreachable, "/a.tgz: "+want)
+	}
+}
