@@ -294,3 +294,16 @@ func TestATokenIsTriedAsAPasswordHoweverItWasTurnedDown(t *testing.T) {
 		wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
 	}
 }
+
+func TestARateLimitIsNoExpiredCredential(t *testing.T) {
+	for _, witnesses := range [][]atom.ID{nil, {ID(numberedID)}} {
+		origin := NewOrigin(t)
+		origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+			return !strings.Contains(r.URL.Path, ID(id).Slug+"@") && Answer(403, "", "X-RateLimit-Remaining", "0")(w, r)
+		})
+		s := newSource(Options{URL: origin.URL, Layout: Cache, Token: token})
+		_, _, err := get(t, s, Request{Previous: &Previous{}, Witnesses: func() []atom.ID { return witnesses }})
+		Refused(t, err, atom.Unreachable, "rate limit")
+		Equal(t, "wait", RetryAfter(err), time.Minute)
+	}
+}

@@ -187,15 +187,18 @@ func (s *serverSource) confirmAbsence(ctx context.Context, req Request, notFound
 		return notFound
 	case req.Previous == nil:
 		return atom.Errorf(atom.NotFound, "%w (some hosts also say that for a wrong or expired credential)", notFound)
-	case s.givesAnything(ctx, req):
+	}
+	if works, outage := s.givesAnything(ctx, req); works {
 		return notFound
+	} else if outage != nil {
+		return outage
 	}
 	return atom.Errorf(atom.Inconclusive,
 		"%w, and the source gives nothing else either; its credential (token or password) may have expired", notFound)
 }
 
-// givesAnything looks for proof that the credential still works.
-func (s *serverSource) givesAnything(ctx context.Context, req Request) bool {
+// givesAnything looks for proof that the credential still works. An outage, such as a rate limit, proves nothing.
+func (s *serverSource) givesAnything(ctx context.Context, req Request) (works bool, outage error) {
 	var witnesses []atom.ID
 	if req.Witnesses != nil {
 		witnesses = slices.DeleteFunc(slices.Clone(req.Witnesses()), func(id atom.ID) bool { return id == req.ID })
@@ -203,16 +206,21 @@ func (s *serverSource) givesAnything(ctx context.Context, req Request) bool {
 	for _, id := range witnesses[:min(len(witnesses), maxWitnesses)] {
 		switch _, err := s.locate(ctx, id); atom.KindOf(err) {
 		case "", atom.Withdrawn:
-			return true
+			return true, nil
 		case atom.Unreachable:
-			return false
+			return false, err
 		}
 	}
-	return slices.ContainsFunc(append(s.indexPaths(), source.MirrorsPath), func(name string) bool {
+	for _, name := range append(s.indexPaths(), source.MirrorsPath) {
 		ignore := func(io.Reader) error { return nil }
 		r, err := s.server.Get(ctx, source.Query{Path: name, NoCache: true, MaxSize: catalog.MaxExportSize}, ignore)
-		return err == nil && !r.Markup && !r.WebPage
-	})
+		if err == nil && !r.Markup && !r.WebPage {
+			return true, nil
+		} else if atom.KindOf(source.AboutOptional(err)) == atom.Unreachable {
+			return false, err
+		}
+	}
+	return false, nil
 }
 
 func (s *serverSource) readFile(ctx context.Context, q source.Query) ([]byte, error) {
