@@ -24,6 +24,7 @@ import (
 	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/source/folder"
+	"github.com/atomcache/atomcache/internal/source/git"
 	"github.com/atomcache/atomcache/internal/source/snapshot"
 	"github.com/atomcache/atomcache/internal/source/web"
 	"github.com/atomcache/atomcache/internal/text/printable"
@@ -132,6 +133,9 @@ func New(o Options) (*Source, error) {
 		variant: variantOf(layout, u),
 	}, nil
 }
+
+// CheckRef returns the error that New would give for Options.Ref, where the URL takes one.
+func CheckRef(ref string) error { return git.CheckRef(cmp.Or(ref, "HEAD")) }
 
 // ParseSubdir reads Options.Subdir, with either kind of slash.
 func ParseSubdir(text string) (string, error) {

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
-	"github.com/atomcache/atomcache/internal/source/snapshot"
 	"github.com/atomcache/atomcache/internal/text/tomlfile"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
@@ -115,6 +113,8 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 	}
 	if options.Ref != "" && !fetch.TakesRef(options.URL) {
 		c.Warnings = append(c.Warnings, table.Where("ref")+": ignored, since url is no git repository and holds no {ref}")
+	} else if err := fetch.CheckRef(options.Ref); err != nil {
+		table.Fail("ref", err.Error())
 	}
 	var err error
 	if options.Layout, err = fetch.ParseLayout(table.String("layout")); err != nil {
@@ -128,10 +128,7 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 		source.Priority = table.Int("priority", 0)
 	}
 	c.warnOfUnknownKeys(table)
-	if source.Source, err = fetch.New(options); errors.Is(err, snapshot.ErrBadRef) {
-		table.Fail("ref", err.Error())
-		return "", mirror.Source{}
-	} else if err != nil {
+	if source.Source, err = fetch.New(options); err != nil {
 		table.Fail("url", err.Error())
 		return "", mirror.Source{}
 	}

@@ -49,9 +49,12 @@ var (
 // IsCommit reports whether text is the full name of a commit.
 func IsCommit(text string) bool { return commitPattern.MatchString(text) }
 
-// ValidRef reports whether text can name a branch, tag or commit, and is safe in a command and in a path.
-func ValidRef(text string) bool {
-	return len(text) <= 200 && refPattern.MatchString(text) && !strings.Contains(text, "..")
+// CheckRef returns nil if text can name a branch, tag or commit, and is safe in a command and in a path.
+func CheckRef(text string) error {
+	if len(text) > 200 || !refPattern.MatchString(text) || strings.Contains(text, "..") {
+		return atom.Errorf(atom.Config, "the ref %.80q must be the name of a branch, a tag or a commit, of letters, digits and _./+@#=,-", text)
+	}
+	return nil
 }
 
 // Remote is a repository, and how to reach it.

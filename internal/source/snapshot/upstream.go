@@ -3,7 +3,6 @@ package snapshot
 import (
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"net/url"
 	"path/filepath"
@@ -20,9 +19,6 @@ import (
 )
 
 const refPlaceholder = "{ref}"
-
-// ErrBadRef is wrapped by the error for a ref that is refused.
-var ErrBadRef = errors.New("must be the name of a branch, a tag or a commit, of letters, digits and _./+@#=,-")
 
 // Upstream gives a whole catalog as one archive. It is a URL, a file or a git repository.
 type Upstream struct {
@@ -55,8 +51,8 @@ func NewUpstream(location, ref, subdir string, o web.Options) (up *Upstream, err
 	ref = cmp.Or(ref, "HEAD")
 	if !TakesRef(location) {
 		ref = ""
-	} else if !git.ValidRef(ref) {
-		return nil, atom.Errorf(atom.Config, "the ref %.80q %w", ref, ErrBadRef)
+	} else if err := git.CheckRef(ref); err != nil {
+		return nil, err
 	}
 	if IsRepository(location) {
 		up, err = repositoryUpstream(location, ref, subdir, o)
