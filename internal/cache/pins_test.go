@@ -614,3 +614,14 @@ func TestAPinFollowsADeprecationThatIsTakenBack(t *testing.T) {
 		}
 	}
 }
+
+func TestAPinThatReachesASecondSourceRetiresNothingForOthers(t *testing.T) {
+	second := NewOrigin(t)
+	second.Publish(id, Simple(id, atom.Retired, "old"))
+	r := newRig(t, func(o *Options) { o.Sources[catalog] = append(o.Sources[catalog], sourceOf(second, true)) })
+	live := r.publish(id, atom.Draft, "live")
+	_, err := r.job(pinOf(Simple(id, atom.Draft, "other")))
+	Refused(t, err, atom.Withdrawn)
+	r.restart()
+	r.want(id, live)
+}

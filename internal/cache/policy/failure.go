@@ -23,7 +23,7 @@ func (r Rules) AfterFailure(s State, terms Terms, failure *atom.Error, now time.
 	failure = atom.AsError(r.Trust[s.ID.Catalog].Refusal(failure))
 	switch {
 	case failure.Kind == atom.Withdrawn:
-		return afterRetirement(s.name(terms), failure, now)
+		return afterRetirement(s.name(terms), terms, failure, now)
 	case s.Retired != nil:
 		return refuse(s.Retired) // A refresh did not lift the retirement.
 	case s.Copy == nil && failure.Kind == atom.NotFound:
@@ -80,10 +80,12 @@ func (r Rules) backingOff(failures Failures, now time.Time) bool {
 	return within(failures.Last, min(pause, longestBackoff), now)
 }
 
-// afterRetirement records a canonical source's word. A mirror's word refuses this one lookup.
-func afterRetirement(name Record, failure *atom.Error, now time.Time) Decision {
+// afterRetirement records a canonical source's word. A mirror's word refuses this one lookup. So does that of a source
+// which only a pin has led to, since other readers may get the atom from an earlier one.
+func afterRetirement(name Record, terms Terms, failure *atom.Error, now time.Time) Decision {
 	last := failure.Answers[len(failure.Answers)-1] // No source is asked after one that says "retired".
-	if !last.Canonical {
+	mayHaveIt := func(a atom.Answer) bool { return a.Canonical && a.Kind != atom.NotFound && a.Kind != atom.Withdrawn }
+	if !last.Canonical || (terms.Pin != nil && slices.ContainsFunc(failure.Answers, mayHaveIt)) {
 		return refuse(failure)
 	}
 	return Decision{Action: Retire, Err: failure, Record: retired(name, last.Message, now)}
