@@ -192,6 +192,10 @@ func TestACommitsUnsignedDraftIsRefusedIfAnotherSourceHasTheAtomPublished(t *tes
 		Refused(t, err, atom.BadSignature)
 	}
 
+	Must(r.Upkeep.Purge(t.Context(), ID(id)))
+	_, err := r.job(atOldCommit(draft), func(o *Options) { o.LifecycleCheck = -1 })
+	Refused(t, err, atom.BadSignature)
+
 	// Readers of a mount do not wait for other checks, and here they race with each other's.
 	mount := r.beside(func(o *Options) { o.Lock = verify.LockFile{ID(id): atOldCommit(draft)} }).closeLater()
 	for range 20 {
@@ -624,4 +628,17 @@ func TestAPinThatReachesASecondSourceRetiresNothingForOthers(t *testing.T) {
 	Refused(t, err, atom.Withdrawn)
 	r.restart()
 	r.want(id, live)
+}
+
+func TestAnUnsignedDraftOfASecondSourceIsRefusedIfTheFirstHasTheAtomPublished(t *testing.T) {
+	signer, first := NewSigner("key", "ML-DSA-44"), NewOrigin(t)
+	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+	head, proposed := Simple(id, atom.Draft, "head"), Simple(id, atom.Draft, "proposed")
+	first.Publish(id, signer.SignBytes(Simple(id, atom.Published, "real")))
+	r := newRepositoryRig(t, head.In(id), proposed.In(id), func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r.options.Sources = map[string][]mirror.Source{catalog: {sourceOf(first, true), r.options.Sources[catalog][0]}}
+	for _, files := range []Files{head, proposed} {
+		_, err := r.job(atOldCommit(files))
+		Refused(t, err, atom.BadSignature)
+	}
 }

@@ -19,22 +19,28 @@ func (r Rules) CheckDue(s State, terms Terms, now time.Time) bool {
 // lasting mount it runs in the background. A command or a job might end before that was done.
 // The first check of a commit's files decides whether they may be served unsigned.
 func WaitsForCheck(record Record, terms Terms) bool {
-	return terms.Command || terms.Job || (record.FromCommit && record.CheckedAt.IsZero())
+	return terms.Command || terms.Job || record.uncheckedCommit()
 }
+
+func (r Record) uncheckedCommit() bool { return r.FromCommit && r.CheckedAt.IsZero() }
 
 // nextCheck returns the zero time for an atom that needs no check: a draft's lifecycle is heard when it expires.
 func (r Rules) nextCheck(s State, terms Terms, now time.Time) time.Time {
-	if r.LifecycleCheck < 0 || (!s.Record.Permanent && terms.Pin == nil) {
+	interval := r.LifecycleCheck
+	if interval < 0 && s.Record.uncheckedCommit() && len(r.Trust[s.ID.Catalog].Keys) > 0 {
+		interval = checkRetry // That check is for the signatures, and cannot be turned off.
+	}
+	if interval < 0 || (!s.Record.Permanent && terms.Pin == nil) {
 		return time.Time{}
 	}
 	next := time.Unix(0, 0)
 	putOff := func(since time.Time, wait time.Duration) {
 		// A time in the future is from a clock that was wrong, and puts nothing off.
-		if until := since.Add(min(r.LifecycleCheck, wait)); !since.After(now) && until.After(next) {
+		if until := since.Add(min(interval, wait)); !since.After(now) && until.After(next) {
 			next = until
 		}
 	}
-	putOff(s.Record.CheckedAt, r.LifecycleCheck)
+	putOff(s.Record.CheckedAt, interval)
 	putOff(s.Record.CheckFailedAt, checkRetry)
 	if !terms.Command { // A command has to know the outcome, so it cannot rely on a check that a reader started.
 		putOff(s.Copy.CheckStartedAt, MaxValidity)

@@ -92,10 +92,10 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 	return Decision{Action: action, Record: record}
 }
 
-// tellsLifecycle reports whether pinned files came with a canonical source's word on their atom, which another cache
-// may pass on. If not, a lifecycle check is due at once.
+// tellsLifecycle reports whether pinned files came with the word of the canonical source that speaks for their atom,
+// which another cache may pass on. If not, a lifecycle check is due at once.
 func (o Offer) tellsLifecycle() bool {
-	return (o.Canonical || o.FromCache) && (!o.FromCommit || o.Head != nil)
+	return ((o.Canonical && !o.Outranked) || o.FromCache) && (!o.FromCommit || o.Head != nil)
 }
 
 // isPresentAnswer reports whether a reader without a pin would have got the same from the same source.
