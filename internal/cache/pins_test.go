@@ -642,3 +642,14 @@ func TestAnUnsignedDraftOfASecondSourceIsRefusedIfTheFirstHasTheAtomPublished(t 
 		Refused(t, err, atom.BadSignature)
 	}
 }
+
+func TestAStoredPinOfAnUnsignedDraftOutlastsItsDeprecation(t *testing.T) {
+	signer := NewSigner("key", "ML-DSA-44")
+	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+	r := newRig(t, func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	files := r.origin.Publish(id, Simple(id, atom.Draft, "x"))
+	Must(r.job(pinOf(files)))
+	r.origin.Publish(id, Simple(id, atom.Deprecated, "x"))
+	r.clock.Advance(25 * time.Hour)
+	Equal(t, "files", Must(r.job(pinOf(files))), files)
+}

@@ -57,8 +57,10 @@ func AfterCheck(record Record, m *atom.Manifest, err error, now time.Time) Decis
 		if takesLifecycle(record, m.Lifecycle) {
 			record.Lifecycle, record.SupersededBy = m.Lifecycle, m.SupersededBy
 		}
-		if !record.Permanent && permanent(m, Record{}) {
-			record.Canonical = false // The atom is published, so the source no longer vouches for a draft that was pinned.
+		// Once the atom is published, the source no longer vouches for a draft that was pinned.
+		// A deprecated one may have been published, which counts against files that only a commit gave.
+		if !record.Permanent && (m.Lifecycle.Released() || (record.FromCommit && permanent(m, Record{}))) {
+			record.Canonical = false
 		}
 	case atom.Withdrawn:
 		return Decision{Action: Retire, Err: err, Record: retired(record, atom.AsError(err).Message, now)}
