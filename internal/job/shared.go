@@ -96,7 +96,7 @@ func (r *sharedRoot) atomsIn(class string) []atom.ID {
 
 // Ask implements cache.SharedRoot. It reads all files through one open folder, which never turns into another version.
 func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask func(cache.Asked) error) error {
-	folder, err := r.open(id, pin)
+	folder, byDigest, err := r.open(id, pin)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EHOSTUNREACH):
 		return atom.Errorf(atom.NotFound, "it is not cached there")
@@ -105,7 +105,8 @@ func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask 
 	}
 	defer folder.Close()
 	asked := r.describe(id, folder)
-	if pin == nil && asked.ValidatedAt.Equal(longAgo) {
+	// A pin allows a later atom.toml, but only one that a source gave.
+	if isExact := byDigest || (pin != nil && slices.Equal(asked.Files, pin.Files)); !isExact && asked.ValidatedAt.Equal(longAgo) {
 		return atom.Errorf(atom.NotFound, "only a lock file put it there, and no source has confirmed it")
 	}
 	asked.Source = r.asMirror(id.Catalog, oneAtom{id: id.String(), folder: folder.FS()})
@@ -116,24 +117,25 @@ func (r *sharedRoot) Ask(_ context.Context, id atom.ID, pin *verify.Pinned, ask 
 }
 
 // open prefers the folders that make a mount do nothing. Plain files have none, and nor has an older server.
-func (r *sharedRoot) open(id atom.ID, pin *verify.Pinned) (*os.Root, error) {
+func (r *sharedRoot) open(id atom.ID, pin *verify.Pinned) (_ *os.Root, byDigest bool, _ error) {
 	open := func(name string) (*os.Root, error) { return os.OpenRoot(filepath.Join(r.path, name)) }
 	if pin != nil {
 		key := store.Content(id, pin.Files)
 		for _, name := range []string{cache.CopyID(id, key.Digest).String(), key.Dir()} {
 			if folder, err := open(name); err == nil {
-				return folder, nil
+				return folder, true, nil
 			}
 		}
 	}
 	folder, err := open(cache.CopyID(id, atom.Digest{}).String())
 	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENAMETOOLONG) {
-		return folder, err
+		return folder, false, err
 	}
 	if _, listed := slices.BinarySearchFunc(r.atomsIn(id.Catalog+"/"+id.Class), id, atom.ID.Compare); !listed {
-		return nil, fs.ErrNotExist // Naming it would make a mount fetch it.
+		return nil, false, fs.ErrNotExist // Naming it would make a mount fetch it.
 	}
-	return open(id.String())
+	folder, err = open(id.String())
+	return folder, false, err
 }
 
 // describe gives the zero time if the root does not tell when a source last confirmed the atom.
