@@ -183,6 +183,26 @@ func TestAJobWithoutPinsTakesFromAnotherUsersRootOnlyWhatASourceGaveIt(t *testin
 	guest.check(1, guest.job("cat "+host.path(placed, "a.txt"), "--config", "bare.toml"))
 }
 
+func TestAGuestsPinIsReadByDigestAndNeverAsAnotherLockFilePlacedIt(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	backup := NewOrigin(t)
+	honest, proposed := host.publish(id, atom.Draft, "x"), backup.Publish(id, Simple(id, atom.Deprecated, "x"))
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "honest.lock", id)
+	Files{"proposed.lock": string(verify.LockFile{ID(id): {Files: proposed.Described()}}.Encode())}.Write(t, w.home)
+	host.configure(sourceAt(host.origin.URL), mirrorAt(backup.URL, 1))
+	host.mount("--allow-other")
+	host.expect(0, "cache", "fetch", "--lock", w.home+"/proposed.lock")
+
+	guest := w.handTo(guestUID)
+	job := guest.check(0, guest.job("cat "+host.path(id, atom.ManifestName), "--lock", "honest.lock"))
+	Equal(t, "the manifest of the honest pin", job.stdout, honest[atom.ManifestName])
+	path := guest.report(0, "cache", "fetch", "--lock", "proposed.lock").Atoms[0].Path
+	Equal(t, "the other pin", guest.sh("cat "+path+"/"+atom.ManifestName), proposed[atom.ManifestName])
+}
+
 func TestAJobMakesAnotherUsersMountFetchNothing(t *testing.T) {
 	if !inNamespace(t) {
 		return

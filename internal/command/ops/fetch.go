@@ -52,11 +52,13 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (c
 		req.Pin = pin
 	}
 	entry, err := r.cache.Get(ctx, id, req)
-	if err != nil {
-		return cache.Info{}, err
+	if err == nil {
+		defer entry.Release()
+		err = entry.CheckPin(pin)
 	}
-	defer entry.Release()
-	if err := entry.CheckPin(pin); err != nil {
+	if err != nil && r.client.Guest && pin != nil && atom.KindOf(err) != atom.Withdrawn {
+		return r.findByDigest(ctx, id, pin, err)
+	} else if err != nil {
 		return cache.Info{}, err
 	}
 	info := entry.Info()
@@ -72,6 +74,18 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (c
 	if err != nil {
 		return cache.Info{}, err
 	}
+	return info, nil
+}
+
+// findByDigest is for a guest's pin that its name does not meet, for the given cause. The mount may have the files anyway.
+func (r *run) findByDigest(ctx context.Context, id atom.ID, pin *verify.Pinned, cause error) (cache.Info, error) {
+	entry, err := r.cache.Peek(ctx, id, pin.Files.Digest())
+	if err != nil {
+		return cache.Info{}, cause
+	}
+	defer entry.Release()
+	info := entry.Info()
+	info.Path = cache.CopyID(id, entry.Digest()).String()
 	return info, nil
 }
 
