@@ -545,3 +545,20 @@ func TestAddOfflineWarnsOfStaleDraftsAndRefusesAnotherLockFiles(t *testing.T) {
 	s.age(2 * time.Hour)
 	Contains(t, s.expect(0, "add", "--offline", mono).stderr, "stale drafts are pinned")
 }
+
+func TestAMirrorThatIsBehindTakesNoPinBack(t *testing.T) {
+	s := newStudio(t)
+	s.files.Write(t, s.home+"/behind")
+	s.configure(noRetries, s.source(), "[[mirror]]\ncatalog = 'acme-atoms'\nurl = '~/behind'")
+	s.push("font/sans", "version: 1.1.0\n")
+	s.push("palette/dusk", "version: 1.0.0\naccent: red\n")
+	s.expect(0, "add", acme+"font/sans@1", dusk)
+	before := s.lockText()
+
+	s.origin.Break(Down)
+	for _, command := range [][]string{{"update", "sans"}, {"update", "dusk"}, {"check"}} {
+		Contains(t, s.expect(3, command...).stderr, "503")
+	}
+	Equal(t, "the lock file", s.lockText(), before)
+	s.expect(0, "add", mono)
+}

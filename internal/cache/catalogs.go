@@ -70,6 +70,10 @@ func (c catalogs) close() {
 
 func (c catalogs) hasSource(catalog string) bool { return c.sets[catalog] != nil }
 
+func (c catalogs) hasCanonicalSource(catalog string) bool {
+	return slices.ContainsFunc(c.configured[catalog], isCanonical)
+}
+
 func (c catalogs) hasRemoteSource(catalog string) bool {
 	return slices.ContainsFunc(c.configured[catalog], func(source mirror.Source) bool { return source.Remote() })
 }

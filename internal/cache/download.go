@@ -38,7 +38,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 			return result
 		}
 	}
-	if met := c.disk.FailureSince(c.downloadKey(id, req.Pin), req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
+	if met := c.disk.FailureSince(c.downloadKey(id, req.terms), req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
 		return c.afterFailure(state, req, found.Version, met) // Whoever had the lock before has just met it.
 	}
 	allowed := c.Rules.Sources(state, req.terms)
@@ -68,7 +68,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 	}
 	failure := atom.AsError(err)
 	if !req.Offline && c.Rules.SharesFailure(req.terms, failure) {
-		c.disk.SaveFailure(c.downloadKey(id, req.Pin), renameSources(failure, policy.PortableName))
+		c.disk.SaveFailure(c.downloadKey(id, req.terms), renameSources(failure, policy.PortableName))
 	}
 	return c.afterFailure(state, req, found.Version, failure)
 }

@@ -32,7 +32,9 @@ type Request struct {
 	// Began, unless it is zero, is the time.Now at which a command of many atoms began. See mirror.Scope.
 	Began   time.Time
 	Offline bool
-	Pin     *verify.Pinned // If set, no other content will do.
+	// CanonicalOnly keeps mirrors, which may be behind, from answering for a catalog that has canonical sources.
+	CanonicalOnly bool
+	Pin           *verify.Pinned // If set, no other content will do.
 	// Command is for a caller that goes on to use the atom's plain files. They are hashed anew,
 	// a lifecycle check that is due comes first, and Get returns only when they are on disk.
 	Command bool
@@ -57,10 +59,12 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 func (r Request) ref(id atom.ID) local.Ref { return local.Ref{ID: id, Pin: r.Pin} }
 
 // downloadKey is the same, in any process, for requests that ask the same of the same sources and mirrors.
-func (c *Cache) downloadKey(id atom.ID, pin *verify.Pinned) string {
+func (c *Cache) downloadKey(id atom.ID, terms policy.Terms) string {
 	key := fmt.Sprint(id, " ", fingerprint(c.Sources[id.Catalog]))
-	if pin != nil {
+	if pin := terms.Pin; pin != nil {
 		return fmt.Sprint(key, " ", pin.Files.Digest(), " ", pin.Commit, " ", pin.Manifest)
+	} else if terms.CanonicalOnly {
+		return key + " without mirrors"
 	}
 	return key
 }
@@ -120,7 +124,7 @@ func (c *Cache) admit(id atom.ID, req Request) (_ admitted, err error) {
 // complete adds to a request what the rules need to know of the cache.
 func (c *Cache) complete(id atom.ID, req Request) admitted {
 	terms := policy.Terms{
-		Refresh: req.refresh(), Pin: req.Pin, Command: req.Command, Job: c.Job != nil,
+		Refresh: req.refresh(), CanonicalOnly: req.CanonicalOnly && c.catalogs.hasCanonicalSource(id.Catalog), Pin: req.Pin, Command: req.Command, Job: c.Job != nil,
 		Sources: c.catalogs.identities[id.Catalog], HeldUntil: c.expiries.of(id),
 	}
 	terms = terms.For(req.Guest, req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog))
@@ -186,7 +190,7 @@ func (c *Cache) state(id atom.ID, req admitted, found local.Found) policy.State 
 		state.Retired = found.Err
 	}
 	state.HasSource = c.catalogs.hasSource(id.Catalog)
-	state.HasCanonicalSource = slices.ContainsFunc(c.Sources[id.Catalog], isCanonical)
+	state.HasCanonicalSource = c.catalogs.hasCanonicalSource(id.Catalog)
 	state.SourcesResting = c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: req.Offline})
 	return state
 }

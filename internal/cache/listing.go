@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 
@@ -65,7 +66,14 @@ const NoAtoms = "its source has no atoms at all; if they are in a folder of it, 
 
 // Published asks a catalog's sources what it publishes. In an outage, a kept snapshot answers with a warning.
 func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
-	asked := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: req.Offline, RefreshSince: req.RefreshSince}, true)
+	scope := mirror.Scope{
+		Offline: req.Offline, RefreshSince: req.RefreshSince, CanonicalOnly: req.CanonicalOnly && l.catalogs.hasCanonicalSource(catalog),
+	}
+	asked := l.indexes.ask(ctx, catalog, scope, true)
+	if scope.CanonicalOnly && errors.Is(asked.err, policy.ErrNoIndex) { // Then a mirror's is all there is.
+		scope.CanonicalOnly = false
+		asked = l.indexes.ask(ctx, catalog, scope, true)
+	}
 	listed, warning, failure := asked.listed, "", asked.err
 	if failure == nil && len(listed) == 0 {
 		warning = NoAtoms

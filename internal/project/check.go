@@ -34,6 +34,7 @@ type Finding struct {
 
 // Check compares the pins of lock files with what their sources have now. If strict, any finding is a failure.
 func (c *Command) Check(ctx context.Context, files []*File, strict bool) ([]Finding, ops.Report) {
+	c.comparing = true
 	findings := []Finding{}
 	for _, file := range files {
 		c.retain(ctx, file.Pins)

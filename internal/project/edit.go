@@ -232,6 +232,7 @@ type UpdateOptions struct{ DryRun, Diff bool }
 
 // Update moves the named pins, or all, to the newest content within what was asked for.
 func (c *Command) Update(ctx context.Context, file *File, typed []string, options UpdateOptions) ops.Report {
+	c.comparing = true
 	e, chosen := c.edit(file), maps.Clone(file.Pins)
 	if len(typed) > 0 {
 		ids, err := named(file.Pins, typed...)

@@ -33,8 +33,10 @@ type Command struct {
 	pinner  *Pinner
 	started time.Time
 	refresh bool // Only what the sources have now will do.
-	indexes once[string, index]
-	answers once[name, answer]
+	// comparing is set if pins are held against what names stand for. A mirror that is behind would take them back in time.
+	comparing bool
+	indexes   once[string, index]
+	answers   once[name, answer]
 
 	meter        ops.Meter
 	stopProgress func()
@@ -120,7 +122,7 @@ func couldNotAsk(err error) bool {
 }
 
 func (c *Command) request(pin *verify.Pinned, refresh bool) cache.Request {
-	req := cache.Request{Caller: cache.ThisProcess(), Command: true, Pin: pin, Began: c.started}
+	req := cache.Request{Caller: cache.ThisProcess(), Command: true, Pin: pin, Began: c.started, CanonicalOnly: c.comparing && pin == nil}
 	req.Progress = func(bytes int64) { c.meter.Bytes.Add(bytes) }
 	if refresh {
 		req.RefreshSince = c.started

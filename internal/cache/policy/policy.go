@@ -46,10 +46,11 @@ type Terms struct {
 	Pin     *verify.Pinned // If set, no other content will do.
 	// Command is set for a command or a Go program that goes on to use the atom's plain files.
 	// It waits for work that a reader of the mount leaves to the background.
-	Command    bool
-	Job        bool // It is for `atoms run`, which may end at any moment.
-	CacheOnly  bool // No source may be asked.
-	Background bool // Nobody waits for the outcome.
+	Command       bool
+	Job           bool // It is for `atoms run`, which may end at any moment.
+	CanonicalOnly bool // No mirror may be asked.
+	CacheOnly     bool // No source may be asked.
+	Background    bool // Nobody waits for the outcome.
 
 	Sources   Sources
 	HeldUntil time.Time // The mount's owner has asked that the draft not expire before then.
