@@ -562,3 +562,20 @@ func TestAMirrorThatIsBehindTakesNoPinBack(t *testing.T) {
 	Equal(t, "the lock file", s.lockText(), before)
 	s.expect(0, "add", mono)
 }
+
+func TestVendorOnAFullDiskLeavesTheFolderAsItWas(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	s := newStudio(t)
+	mountTmpfs(t, s.home+"/out", "size=256k")
+	s.sh("atoms add " + acme + "font/sans@1 && atoms vendor out")
+	const describe = "find out -printf '%p %l\n' | sort"
+	before := s.sh(describe)
+	s.push("font/sans", "version: 1.1.0\n"+strings.Repeat("# filler\n", 50_000))
+	s.expect(0, "update")
+	failed := s.expect(1, "vendor", "out")
+	Contains(t, failed.stderr, "no space left")
+	Equal(t, "changes", failed.stdout, "")
+	Equal(t, "the folder", s.sh(describe), before)
+}

@@ -78,7 +78,8 @@ func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mo
 	return c.finish(ctx)
 }
 
-// write makes links first and removes them last, so that survey knows the folder again after a crash.
+// write first copies the atoms beside their places, so that a full disk leaves the folder as it was.
+// It then makes links first and removes them last, so that survey knows the folder again after a crash.
 func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, entries map[atom.ID]*cache.Entry, mode fs.FileMode) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
@@ -90,34 +91,35 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 	} else if len(have.others) > 0 {
 		return atom.Errorf(atom.Usage, "%s holds %q, which is not as `atoms vendor` would write it; move that away, or name a new folder", dir, have.others[0])
 	}
-	links := aliases(pins)
-	for link, target := range links {
-		if at := filepath.Join(have.dir, link); have.links[link] != target {
-			// make follows the link, and must see a change also if its new target has long been there.
-			if id, err := atom.ParseID(path.Dir(link) + "/" + target); err == nil && have.atoms[id] != nil && have.links[link] != "" {
-				SetTimes(filepath.Join(have.dir, id.String()), time.Now())
-			}
-			if err := replace(at, func(temporary string) error { return os.Symlink(target, temporary) }); err != nil {
-				return err
-			}
-		}
+	changes := slices.DeleteFunc(have.differences(pins), func(change ops.PinChange) bool { return isLink(change.ID) })
+	forEachAtom := func(do func(id atom.ID, at string) error) error {
+		return cmp.Or(each(c, changes, func(change ops.PinChange) error {
+			id, _ := atom.ParseID(change.ID)
+			return do(id, filepath.Join(have.dir, change.ID))
+		})...)
 	}
-	c.report.Changes = have.differences(pins)
-	failures := each(c, c.report.Changes, func(change ops.PinChange) error {
-		id, err := atom.ParseID(change.ID)
-		switch at := filepath.Join(have.dir, change.ID); {
-		case err != nil:
-			return nil // It is a link.
-		case pins[id] == nil:
-			return os.RemoveAll(at)
-		default:
-			if old := have.atoms[id]; old != nil && len(old.unpinned) > 0 {
-				c.warn(fmt.Sprintf("%s: these files are removed, since its pin does not have them: %q", id, old.unpinned))
-			}
-			return replace(at, func(temporary string) error { return copyAtom(entryFS{ctx, entries[id]}, temporary, mode) })
+	err = forEachAtom(func(id atom.ID, at string) error {
+		if pins[id] == nil {
+			return nil
 		}
+		return prepare(at, func(temporary string) error { return copyAtom(entryFS{ctx, entries[id]}, temporary, mode) })
 	})
-	if err := cmp.Or(failures...); err != nil {
+	if err != nil {
+		return errors.Join(err, forEachAtom(func(_ atom.ID, at string) error { return os.RemoveAll(temporaryFor(at)) }))
+	}
+	links := aliases(pins)
+	if err := have.link(links); err != nil {
+		return err
+	}
+	err = forEachAtom(func(id atom.ID, at string) error {
+		if pins[id] == nil {
+			return os.RemoveAll(at)
+		} else if old := have.atoms[id]; old != nil && len(old.unpinned) > 0 {
+			c.warn(fmt.Sprintf("%s: these files are removed, since its pin does not have them: %q", id, old.unpinned))
+		}
+		return install(at)
+	})
+	if err != nil {
 		return err
 	}
 	for _, link := range slices.Concat(slices.Collect(maps.Keys(have.links)), have.debris) {
@@ -128,7 +130,27 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 			_, _ = os.Remove(filepath.Dir(at)), os.Remove(filepath.Dir(filepath.Dir(at))) // They go if they are empty.
 		}
 	}
-	c.report.Changes = slices.DeleteFunc(c.report.Changes, func(change ops.PinChange) bool { return isLink(change.ID) })
+	c.report.Changes = changes
+	return nil
+}
+
+// link gives each link its target, unless it has that.
+func (f folder) link(links map[string]string) error {
+	for link, target := range links {
+		if f.links[link] == target {
+			continue
+		}
+		// make follows the link, and must see a change also if its new target has long been there.
+		if id, err := atom.ParseID(path.Dir(link) + "/" + target); err == nil && f.atoms[id] != nil && f.links[link] != "" {
+			SetTimes(filepath.Join(f.dir, id.String()), time.Now())
+		}
+		at := filepath.Join(f.dir, link)
+		if err := prepare(at, func(temporary string) error { return os.Symlink(target, temporary) }); err != nil {
+			return err
+		} else if err := install(at); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
@@ -140,20 +162,23 @@ func isLink(name string) bool {
 // temporaryPrefix starts the name of a folder or a link that is being made.
 const temporaryPrefix = ".vendor-"
 
-// replace has create make a file or a folder beside path, and then puts that in its place.
-func replace(path string, create func(temporary string) error) error {
-	temporary := filepath.Join(filepath.Dir(path), fmt.Sprintf("%s%.8x", temporaryPrefix, sha256.Sum256([]byte(path))))
-	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.RemoveAll(temporary)); err != nil {
+func temporaryFor(path string) string {
+	return filepath.Join(filepath.Dir(path), fmt.Sprintf("%s%.8x", temporaryPrefix, sha256.Sum256([]byte(path))))
+}
+
+// prepare has create make a file or a folder beside path, which install then puts in its place.
+func prepare(path string, create func(temporary string) error) error {
+	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.RemoveAll(temporaryFor(path))); err != nil {
 		return err
 	}
-	defer os.RemoveAll(temporary)
-	if err := create(temporary); err != nil {
-		return err
-	}
-	if os.Rename(temporary, path) == nil {
+	return create(temporaryFor(path))
+}
+
+func install(path string) error {
+	if os.Rename(temporaryFor(path), path) == nil {
 		return nil
 	}
-	return errors.Join(os.RemoveAll(path), os.Rename(temporary, path))
+	return errors.Join(os.RemoveAll(path), os.Rename(temporaryFor(path), path))
 }
 
 func copyAtom(from entryFS, dir string, executable fs.FileMode) error {
