@@ -127,3 +127,14 @@ func TestALockedMountGivesThosePinsAndNothingElse(t *testing.T) {
 	w.want(id, pinned)
 	Equal(t, "requests for a pinned draft", w.origin.Count(id), asked)
 }
+
+func TestCheckNamesTheKeyThatAPinIsRefusedFor(t *testing.T) {
+	key := alice.Config(catalog, "catalog-maintainer")
+	w := newWorld(t, key)
+	w.origin.Publish(id, alice.SignBytes(Simple(id, atom.Published, "x")))
+	w.expect(0, "add", id)
+	w.configure(sourceAt(w.origin.URL), key+"revoked = true", bob.Config(catalog, "catalog-maintainer"))
+	findings := w.expect(1, "check").stdout
+	Contains(t, findings, "unavailable", "key-a is revoked")
+	Equal(t, "it is called changed", strings.Contains(findings, "changed"), false)
+}

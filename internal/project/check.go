@@ -118,7 +118,10 @@ func (c *Command) checkChanged(ctx context.Context, now, content answer, pin *ve
 		difference = atom.AsError(now.err).Message
 	}
 	allowed := content.err == nil && now.err == nil && slices.Equal(content.pin.Files, now.pin.Files) // as a deprecation is
-	if !allowed {
+	if atom.KindOf(content.err) == atom.BadSignature {                                                // A source has the pinned files.
+		tell(Unavailable, atom.AsError(content.err).Message)
+		return
+	} else if !allowed {
 		tell(Changed, difference)
 	}
 	hasMirror := slices.ContainsFunc(c.cache.Sources[now.id.Catalog], func(s mirror.Source) bool { return !s.Canonical })
