@@ -138,3 +138,14 @@ func TestCheckNamesTheKeyThatAPinIsRefusedFor(t *testing.T) {
 	Contains(t, findings, "unavailable", "key-a is revoked")
 	Equal(t, "it is called changed", strings.Contains(findings, "changed"), false)
 }
+
+func TestFetchWithALockFileLeavesNoCopyThatLacksASignature(t *testing.T) {
+	w := newWorld(t, alice.Config(catalog, "catalog-maintainer"))
+	signedOnce := w.origin.Publish(id, alice.SignHash(Simple(id, atom.Published, "x")))
+	w.expect(0, "add", id)
+	w.configure(sourceAt(w.origin.URL), twoMaintainers())
+	signedTwice := w.origin.Publish(id, bob.SignHash(signedOnce))
+	w.forJobs().check(0, w.job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock"))
+	w.expect(0, "cache", "fetch", "--lock", "atoms.lock")
+	w.want(id, signedTwice)
+}

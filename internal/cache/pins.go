@@ -59,7 +59,8 @@ func (c *Cache) Retain(ctx context.Context, id atom.ID, files []atom.File) {
 }
 
 // Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
-// It reports whether a source has given them under that name.
+// It reports whether a source has given them under that name. If a copy that the pin allows is there already
+// and lacks signatures, it stays, and the error is of the kind atom.BadSignature.
 func (e *Entry) Place(ctx context.Context) (confirmed bool, err error) {
 	if confirmed, err = e.place(ctx); !errors.Is(err, fs.ErrNotExist) {
 		return confirmed, err
@@ -82,7 +83,7 @@ func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 		if found.Version != nil && found.Version.CheckPin(e.pin) == nil && !found.Version.Unstored() {
 			c.tidy(found)
 			confirmed = found.Version.Record().Confirmed()
-			return nil
+			return c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
 		} else if kind := atom.KindOf(found.Err); kind == atom.Withdrawn || kind == atom.Storage {
 			return found.Err
 		}
