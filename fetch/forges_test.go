@@ -307,3 +307,15 @@ func TestARateLimitIsNoExpiredCredential(t *testing.T) {
 		Equal(t, "wait", RetryAfter(err), time.Minute)
 	}
 }
+
+func TestAWrongURLIsNotBlamedOnAGoodToken(t *testing.T) {
+	isolateGit(t)
+	for cause, answer := range map[string]Fault{"with its .git": Answer(301, "", "Location", "/elsewhere"), "no such repository": Answer(404, "")} {
+		_, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
+			user, _, _ := r.BasicAuth()
+			return (user == "deploy" && answer(w, r)) || Answer(401, "")(w, r)
+		})
+		_, _, err := get(t, newSource(Options{URL: strings.Replace(url, "//", "//deploy@", 1), Token: token}), Request{})
+		Contains(t, fmt.Sprint(err), cause)
+	}
+}

@@ -29,7 +29,7 @@ var (
 	errRefused      = errors.New("access was refused")
 	errNoRepository = errors.New("no such repository")
 	errAbsent       = errors.New("no such ref")
-	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git")
+	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git, or check the credential")
 	errRateLimit    = errors.New("the server's rate limit is used up; try again later")
 	errUntrusted    = errors.New("the server's certificate is not trusted; if you trust this server, name its CA in ca_file")
 	errOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
@@ -85,12 +85,15 @@ func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.
 	}
 	for attempt := 0; ; attempt++ {
 		ways, err := r.credentials()
+		var elsewhere error // The server may have taken that way, so it tells more than the refusal of a later one.
 		for _, r.credential = range ways {
 			// Some servers answer a credential that they do not take with a sign-in page, or hide the repository.
-			commit, err = r.archive(ctx, ref, have, consume)
-			if !errors.Is(err, errRefused) && !errors.Is(err, errMoved) && !errors.Is(err, errNoRepository) {
+			if commit, err = r.archive(ctx, ref, have, consume); errors.Is(err, errMoved) || errors.Is(err, errNoRepository) {
+				elsewhere = err
+			} else if !errors.Is(err, errRefused) {
 				break
 			}
+			err = cmp.Or(elsewhere, err)
 		}
 		if err = r.classify(err); !source.IsTransient(err) || errors.Is(err, errRateLimit) || attempt >= r.Retries {
 			return commit, err
