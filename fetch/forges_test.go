@@ -51,6 +51,10 @@ func TestOnlyTheUsersAuthorizationHeaderIsReplaced(t *testing.T) {
 		wantFiles(t, newSource(Options{URL: url, Token: token}), draft)
 	}
 
+	withName := strings.NewReplacer("//", "//ci@")
+	Files{".gitconfig": fmt.Sprintf("[http %q]\nextraHeader = X-Gate: open", withName.Replace(origin.URL))}.Write(t, home)
+	wantFiles(t, newSource(Options{URL: withName.Replace(url), Token: token}), draft)
+
 	// This is how `git -c` passes settings to a hook or an alias.
 	Files{".gitconfig": ""}.Write(t, home)
 	t.Setenv("GIT_CONFIG_PARAMETERS", fmt.Sprintf("'http.%s.extraHeader'='Authorization: basic eDp5' 'http.extraHeader'='X-Gate: open'", url[len("git+"):]))

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -310,7 +311,11 @@ func (r Remote) otherHeaders(ctx context.Context) (headers []string) {
 	if len(r.settings) == 0 {
 		return nil
 	}
-	for _, setting := range r.readConfig(ctx, "--get-urlmatch", "http", r.URL) { // They are sorted by key.
+	address := r.URL
+	if name := r.Server.User().Username(); name != "" && r.Token != nil { // Else the name may be a secret.
+		address = strings.Replace(address, "//", "//"+url.User(name).String()+"@", 1)
+	}
+	for _, setting := range r.readConfig(ctx, "--get-urlmatch", "http", address) { // They are sorted by key.
 		if strings.HasPrefix(setting[0], "http.extraheader-") {
 			headers = append(headers, setting[1])
 		}
