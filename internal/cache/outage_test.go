@@ -90,6 +90,8 @@ func TestACommandDoesNotWaitForASourceThatAnotherFoundToHang(t *testing.T) {
 		if path == "" {
 			wantCause(answered, command, "503")
 		}
+		t.Setenv("ALL_PROXY", "http://127.0.0.1:1"+path)
+		wantCause(another(), command, "503")
 	}
 }
 
