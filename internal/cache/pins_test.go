@@ -602,20 +602,31 @@ func TestOneLockFilesBadCommitChangesNothingForOthers(t *testing.T) {
 	}
 }
 
-func TestAPinFollowsADeprecationThatIsTakenBack(t *testing.T) {
-	for _, byName := range []bool{false, true} {
-		r := newRig(t)
+func TestAPinFollowsADeprecationThatOnlyItsSourceTakesBack(t *testing.T) {
+	draft := Unhashed(id, atom.Draft, Files{"a.txt": "head"})
+	for heard, want := range map[string]atom.Lifecycle{"by the pin": atom.Draft, "by the name": atom.Draft, "from a mirror": atom.Deprecated} {
+		backup := NewOrigin(t)
+		backup.Publish(id, draft)
+		r := newRig(t, withMirror(backup))
 		req := Request{Command: true, Pin: pinOf(r.publish(id, atom.Draft, "pinned"))}
-		Must(r.read(id, req))
-		for _, lifecycle := range []atom.Lifecycle{atom.Deprecated, atom.Draft} {
-			r.clock.Advance(25 * time.Hour)
-			if files := r.origin.Publish(id, Unhashed(id, lifecycle, Files{"a.txt": "head"})); byName {
-				r.want(id, files)
-			}
+		wantLifecycle := func(want atom.Lifecycle) {
 			entry := Must(r.get(id, req))
-			Equal(t, "lifecycle", entry.Info().Lifecycle, lifecycle)
-			entry.Release()
+			defer entry.Release()
+			Equal(t, heard, entry.Info().Lifecycle, want)
 		}
+		wantLifecycle(atom.Draft)
+		r.origin.Publish(id, Unhashed(id, atom.Deprecated, Files{"a.txt": "head"}))
+		r.clock.Advance(25 * time.Hour)
+		wantLifecycle(atom.Deprecated)
+
+		r.clock.Advance(25 * time.Hour)
+		if r.origin.Publish(id, draft); heard == "from a mirror" {
+			r.origin.Break(Down)
+		}
+		if heard != "by the pin" {
+			r.want(id, draft)
+		}
+		wantLifecycle(want)
 	}
 }
 

@@ -57,7 +57,8 @@ func PinnedRecord(own, name Record) Record {
 	case name.Permanent && slices.Equal(name.Files, own.Files):
 		return name
 	case name.Confirmed() && name.CheckedAt.After(own.CheckedAt):
-		if own.CheckedAt = name.CheckedAt; takesLifecycle(Record{Lifecycle: own.Lifecycle}, name.Lifecycle) {
+		own.CheckedAt = name.CheckedAt
+		if name.Lifecycle.Superseded() || (name.Canonical && takesLifecycle(Record{Lifecycle: own.Lifecycle}, name.Lifecycle)) {
 			own.Lifecycle, own.SupersededBy = name.Lifecycle, name.SupersededBy
 		}
 	}
