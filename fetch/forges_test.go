@@ -309,6 +309,10 @@ func TestARateLimitIsNoExpiredCredential(t *testing.T) {
 		_, _, err := get(t, s, Request{Previous: &Previous{}, Witnesses: func() []atom.ID { return witnesses }})
 		Refused(t, err, atom.Unreachable, "rate limit")
 		Equal(t, "wait", RetryAfter(err), time.Minute)
+
+		origin.Break(Only("/n1@", Answer(500, "")))
+		_, _, err = get(t, s, Request{Previous: &Previous{}, Witnesses: func() []atom.ID { return witnesses }})
+		Refused(t, err, atom.Inconclusive)
 	}
 }
 

@@ -190,7 +190,7 @@ func (s *serverSource) confirmAbsence(ctx context.Context, req Request, notFound
 	}
 	if works, outage := s.givesAnything(ctx, req); works {
 		return notFound
-	} else if outage != nil {
+	} else if RetryAfter(outage) > 0 { // Any other may be the trouble of that one file, and must not rest the source.
 		return outage
 	}
 	return atom.Errorf(atom.Inconclusive,
@@ -216,7 +216,7 @@ func (s *serverSource) givesAnything(ctx context.Context, req Request) (works bo
 		r, err := s.server.Get(ctx, source.Query{Path: name, NoCache: true, MaxSize: catalog.MaxExportSize}, ignore)
 		if err == nil && !r.Markup && !r.WebPage {
 			return true, nil
-		} else if atom.KindOf(source.AboutOptional(err)) == atom.Unreachable {
+		} else if RetryAfter(err) > 0 {
 			return false, err
 		}
 	}
