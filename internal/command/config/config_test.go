@@ -128,19 +128,30 @@ func TestTokensAreReadWhenNeeded(t *testing.T) {
 	Check(t, c.CheckCredentials())
 	Check(t, os.Truncate(home(".atoms/token"), 3<<30))
 	Refused(t, c.CheckCredentials(), atom.Config, "over the limit")
+}
 
-	Check(t, os.Remove(home(".atoms/token")))
-	Check(t, unix.Mkfifo(home(".atoms/token"), 0o600))
-	Refused(t, c.CheckCredentials(), atom.Config, "must hold the source's token")
-	pipe := Must(os.OpenFile(home(".atoms/token"), os.O_RDWR, 0))
-	Must(pipe.WriteString("s3cret"))
+func TestATokenMayComeFromAPipe(t *testing.T) {
+	withTimeout := func(seconds string) Config {
+		c := Must(load(t, Files{"config.toml": "network.timeout_seconds = " + seconds + "\n[[source]]\ncatalog = 'cat'\nurl = 'https://a.example'\ntoken_file = 'token'"}))
+		Check(t, unix.Mkfifo(home(".atoms/token"), 0o600))
+		return c
+	}
+	c := withTimeout("0.05")
+	Refused(t, c.CheckCredentials(), atom.Config, "it is a pipe")
+	silent := Must(os.OpenFile(home(".atoms/token"), os.O_RDWR, 0))
+	defer silent.Close()
+	Refused(t, c.CheckCredentials(), atom.Config, "it is a pipe")
+
+	c = withTimeout("60")
 	checked := make(chan error, 1)
 	go func() { checked <- c.CheckCredentials() }()
-	Eventually(t, "the pipe is read", func() bool {
-		ready, err := unix.Poll([]unix.PollFd{{Fd: int32(pipe.Fd()), Events: unix.POLLIN}}, 0)
-		return ready == 0 && err == nil
+	var late *os.File
+	Eventually(t, "the pipe has its reader", func() bool {
+		late, _ = os.OpenFile(home(".atoms/token"), os.O_WRONLY|unix.O_NONBLOCK, 0)
+		return late != nil
 	})
-	Check(t, pipe.Close())
+	Must(late.WriteString("s3cret"))
+	Check(t, late.Close())
 	Check(t, <-checked)
 }
 

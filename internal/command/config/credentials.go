@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/atomcache/atomcache/atom"
@@ -14,7 +15,7 @@ import (
 const maxTokenFileSize = 64 << 10
 
 // tokenOf reads nothing yet: other users share the config, and may not be able to read the token.
-func tokenOf(table tomlfile.Table, dir string) func() (string, error) {
+func tokenOf(table tomlfile.Table, dir string, timeout time.Duration) func() (string, error) {
 	variable, file := table.String("token_env"), pathOf(table, "token_file", dir)
 	switch {
 	case variable != "" && file != "":
@@ -23,7 +24,7 @@ func tokenOf(table tomlfile.Table, dir string) func() (string, error) {
 		return func() (string, error) { return cleanToken(os.Getenv(variable), "the variable "+variable) }
 	case file != "":
 		return func() (string, error) {
-			text, err := tomlfile.ReadText(file, maxTokenFileSize)
+			text, err := tomlfile.ReadText(file, maxTokenFileSize, timeout)
 			if err != nil {
 				return "", fmt.Errorf("token_file cannot be read: %w", err)
 			}

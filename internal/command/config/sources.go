@@ -106,7 +106,7 @@ func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (catalog string, _ mirror.Source) {
 	options := fetch.Options{
 		Catalog: catalogName(table), URL: locationOf(table, dir), Ref: strings.TrimSpace(table.String("ref")),
-		Token: tokenOf(table, dir), CAFile: pathOf(table, "ca_file", dir), Timeout: c.Timeout, Retries: c.Retries,
+		Token: tokenOf(table, dir, c.Timeout), CAFile: pathOf(table, "ca_file", dir), Timeout: c.Timeout, Retries: c.Retries,
 	}
 	if variable := table.String("token_env"); variable != "" && !slices.Contains(c.TokenVariables, variable) {
 		c.TokenVariables = append(c.TokenVariables, variable)

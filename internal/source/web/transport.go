@@ -37,7 +37,7 @@ func (w *Server) transports() (*transports, error) {
 	if pool := w.pool.Load(); pool != nil {
 		return pool, nil
 	}
-	roots, err := loadRoots(w.options.CAFile)
+	roots, err := loadRoots(w.options.CAFile, w.options.Timeout)
 	if err != nil {
 		return nil, err
 	}
@@ -81,11 +81,11 @@ func (w *Server) dropPool(old *transports) {
 	old.proxied.CloseIdleConnections()
 }
 
-func loadRoots(caFile string) (*x509.CertPool, error) {
+func loadRoots(caFile string, timeout time.Duration) (*x509.CertPool, error) {
 	if caFile == "" {
 		return nil, nil
 	}
-	text, err := tomlfile.ReadText(caFile, maxCAFileSize)
+	text, err := tomlfile.ReadText(caFile, maxCAFileSize, timeout)
 	if err != nil {
 		return nil, atom.Errorf(atom.Config, "ca_file cannot be read: %w", err)
 	}

@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"slices"
-	"syscall"
+	"time"
 	"unicode/utf8"
 
+	"golang.org/x/sys/unix"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 )
@@ -71,17 +73,37 @@ func (d *document) encode(text string) ([]byte, error) {
 }
 
 // ReadText reads a file of up to maxSize bytes as Text does. Its error leaves out the file's path.
-func ReadText(name string, maxSize int) (string, error) {
-	file, err := os.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0) // A pipe that nobody writes to is then empty.
+// The file may be a pipe, as a secret manager makes, whose writer is waited for until the timeout.
+func ReadText(name string, maxSize int, timeout time.Duration) (string, error) {
+	flags := os.O_RDONLY
+	if runtime.GOOS == "linux" { // On macOS a pipe takes no deadline.
+		flags |= unix.O_NONBLOCK
+	}
+	file, err := os.OpenFile(name, flags, 0)
 	if err != nil {
 		return "", errors.Unwrap(err)
 	}
 	defer file.Close()
+	if file.SetReadDeadline(time.Now().Add(timeout)) == nil { // A regular file takes none.
+		awaitWriter(file)
+	}
 	data, err := io.ReadAll(io.LimitReader(file, int64(maxSize)+1))
-	if err != nil {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return "", errors.New("it is a pipe, and its writer has not finished within timeout_seconds")
+	} else if err != nil {
 		return "", errors.Unwrap(err)
 	} else if len(data) > maxSize {
 		return "", fmt.Errorf("it is over the limit of %d KiB; check that it is the right file", maxSize>>10)
 	}
 	return Text(data)
+}
+
+// awaitWriter is needed since a pipe that has had no writer yet reads as empty.
+func awaitWriter(pipe *os.File) {
+	if raw, err := pipe.SyscallConn(); err == nil {
+		_ = raw.Read(func(fd uintptr) bool { // The read that follows meets the deadline too.
+			ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+			return ready > 0
+		})
+	}
 }
