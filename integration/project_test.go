@@ -539,7 +539,7 @@ func TestAddOfflineWarnsOfStaleDraftsAndRefusesAnotherLockFiles(t *testing.T) {
 	s.push("palette/dusk", "version: 1.0.0\naccent: red\n")
 	s.expect(0, "cache", "fetch", "--refresh", dusk, sans, mono)
 	s.expect(0, "cache", "fetch", "--lock", "other.lock")
-	Contains(t, s.expect(3, "add", "--offline", dusk).stderr, "only another lock file put it in the cache")
+	Contains(t, s.expect(3, "add", "--offline", dusk).stderr, "cached only for a lock file")
 
 	Equal(t, "warnings for a fresh draft", s.expect(0, "add", "--offline", sans).stderr, "")
 	s.age(2 * time.Hour)

@@ -209,9 +209,9 @@ func (c *Command) read(ctx context.Context, id atom.ID, req cache.Request) answe
 	found := answer{id: id, info: entry.Info(), permanent: entry.Permanent()}
 	switch expired := found.info.TTLStatus == "expired"; {
 	case expired && entry.ValidatedAt().IsZero():
-		found.err = atom.Errorf(atom.Unreachable, "only another lock file put it in the cache, and no source has confirmed it; try without --offline")
+		found.err = atom.Errorf(atom.Unreachable, "it is cached only for a lock file, and no source has confirmed it; try without --offline")
 		return found
-	case expired && !c.refresh:
+	case expired && !c.refresh && entry.ValidatedAt().Before(c.started):
 		c.warn(id.Catalog + ": stale drafts are pinned as they were cached, because of --offline")
 	}
 	if found.pin, found.err = entry.Pinned(); found.err != nil {
