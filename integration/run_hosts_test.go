@@ -170,6 +170,11 @@ func TestAJobWithoutPinsTakesFromAnotherUsersRootOnlyWhatASourceGaveIt(t *testin
 	host.expect(0, "cache", "fetch", id)
 	Files{"__pycache__/a.pyc": "stray"}.Write(t, host.path(id))
 
+	refreshed := numbered(2)
+	host.publish(refreshed, atom.Draft, "old")
+	host.expect(0, "cache", "fetch", refreshed)
+	Simple(refreshed, atom.Draft, "by another tool").Write(t, host.path(refreshed))
+
 	backup := NewOrigin(t)
 	proposed := backup.Publish(placed, Simple(placed, atom.Published, "proposed"))
 	Files{"atoms.lock": string(verify.LockFile{ID(placed): {Files: proposed.Described()}}.Encode())}.Write(t, host.home)
@@ -178,6 +183,7 @@ func TestAJobWithoutPinsTakesFromAnotherUsersRootOnlyWhatASourceGaveIt(t *testin
 
 	guest := w.handTo(guestUID)
 	Equal(t, "files", strings.Fields(guest.check(0, guest.job("ls "+host.path(id), "--config", "bare.toml")).stdout), slices.Sorted(maps.Keys(published)))
+	Equal(t, "a draft", guest.check(0, guest.job("cat "+host.path(refreshed, "a.txt"), "--config", "bare.toml")).stdout, "by another tool")
 	guest.check(1, guest.job("cat "+host.path(placed, "a.txt"), "--config", "bare.toml"))
 	host.mount("--allow-other")
 	guest.check(1, guest.job("cat "+host.path(placed, "a.txt"), "--config", "bare.toml"))

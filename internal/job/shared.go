@@ -3,6 +3,7 @@ package job
 import (
 	"context"
 	"errors"
+	"io"
 	"io/fs"
 	"maps"
 	"math"
@@ -19,6 +20,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
@@ -154,10 +156,23 @@ func (r *sharedRoot) describe(id atom.ID, folder *os.Root) cache.Asked {
 	if disk, err := store.Open(r.path); err == nil {
 		defer func() { _ = disk.Close() }()
 		if record, _ := disk.ReadRecord(store.Name(id)); record.Exists() {
-			return cache.Asked{ValidatedAt: orLongAgo(record.ValidatedAt), Permanent: record.Permanent, Files: record.Files}
+			return cache.Asked{ValidatedAt: orLongAgo(record.ValidatedAt), Permanent: record.Permanent, Files: recordedFiles(record, folder)}
 		}
 	}
 	return cache.Asked{}
+}
+
+// recordedFiles returns nil if another tool has refreshed the draft since the record was written.
+func recordedFiles(record policy.Record, folder *os.Root) []atom.File {
+	var data []byte
+	if file, err := folder.Open(atom.ManifestName); err == nil {
+		defer file.Close()
+		data, _ = io.ReadAll(io.LimitReader(file, atom.MaxManifestSize))
+	}
+	if m, err := atom.ParseManifest(data); err == nil && record.RefreshedBy(m) {
+		return nil
+	}
+	return record.Files
 }
 
 // longAgo stands in for the time of a draft that no source has confirmed.

@@ -97,16 +97,20 @@ func rewrittenError(id atom.ID, how string) error {
 
 // CheckStored compares the files in the store with their record. It reports whether they are to be
 // adopted, that is, given a new record: they have none, or another tool has refreshed the draft.
-// Only a new content hash tells such a refresh from damage.
 func CheckStored(record Record, m *atom.Manifest, files []atom.File) (adopt bool, err error) {
-	refreshed := !record.Permanent && m.ContentHash != "" && m.ContentHash != record.ContentHash
-	if !record.Exists() || refreshed {
+	if !record.Exists() || record.RefreshedBy(m) {
 		return true, nil
 	}
 	if difference := verify.Pin(record.Files).Difference(files); difference != "" {
 		return false, atom.Errorf(atom.Corrupt, "not as it was stored: %s", difference)
 	}
 	return false, nil
+}
+
+// RefreshedBy reports whether a manifest in the place of the recorded draft is that of a newer one.
+// Only a new content hash tells that from damage.
+func (r Record) RefreshedBy(m *atom.Manifest) bool {
+	return !r.Permanent && m.ContentHash != "" && m.ContentHash != r.ContentHash
 }
 
 // ToleratesMismatch reports whether an atom may be served although its files do not give its hash.
