@@ -185,7 +185,7 @@ func TestOnlyAClearAnswerSaysThatACommitIsGone(t *testing.T) {
 		origin.Break(Only(commit, c.answer))
 		for range 2 { // The second time, the head is asked again.
 			_, _, err := get(t, s, Request{Commit: commit})
-			Equal(t, name, atom.KindOf(err), c.kind)
+			Refused(t, err, c.kind, "no such atom")
 			clock.Advance(time.Minute)
 		}
 		Equal(t, name+": the commit is gone", s.LacksCommit(t.Context(), commit), c.kind == atom.NotFound)

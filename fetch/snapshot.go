@@ -202,6 +202,8 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 		return result, nil
 	case lacks(err) || snapshot.Unusable(err) || kind == atom.Withdrawn: // Only the head can tell of a retirement.
 		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
+	case kind == atom.Inconclusive: // Some hosts say 403 for a commit that they lack.
+		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w; and at the head: %s", commit, err, atHead)
 	default:
 		// Anyone may name a commit, so a host's 500 for one that it lacks must not rest the source.
 		return Result{}, source.AboutOptional(atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err))
