@@ -664,3 +664,14 @@ func TestAStoredPinOfAnUnsignedDraftOutlastsItsDeprecation(t *testing.T) {
 	r.clock.Advance(25 * time.Hour)
 	Equal(t, "files", Must(r.job(pinOf(files))), files)
 }
+
+func TestPruneSparesThePinsOfAJobThatBeginsMeanwhile(t *testing.T) {
+	r, lock := newRig(t), verify.LockFile{}
+	for i := range 3 {
+		lock[ID(numbered(i))] = pinOf(r.origin.Publish(numbered(i), Simple(numbered(i), atom.Draft, "x")))
+		Must(r.read(numbered(i), Request{Pin: lock[ID(numbered(i))]}))
+	}
+	beginJob := sync.OnceFunc(func() { t.Cleanup(r.Lease(lock)) })
+	pruner := r.beside(func(o *Options) { o.Changed = func(atom.ID) { beginJob() } }).closeLater()
+	Equal(t, "removed", Must(pruner.Upkeep.Prune(t.Context())).Pinned, 1)
+}

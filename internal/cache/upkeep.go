@@ -67,8 +67,11 @@ func (u *Upkeep) prunePins() (removed int, err error) {
 	pins, err := u.cache.disk.AllPins()
 	pins = slices.DeleteFunc(pins, u.cache.disk.PinnedNow())
 	for i := 0; i < len(pins) && err == nil; i++ {
-		if isPinned := u.cache.disk.PinnedNow(); !isPinned(pins[i]) { // A job may have begun since the last one.
-			removed, err = removed+1, u.cache.local.Unpin(pins[i])
+		if isPinned := u.cache.disk.PinnedNow(); isPinned(pins[i]) { // A job may have begun since the last one.
+			continue
+		}
+		if err = u.cache.local.Unpin(pins[i]); err == nil {
+			removed++
 		}
 	}
 	return removed, err
