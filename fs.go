@@ -3,7 +3,6 @@ package atomcache
 import (
 	"io/fs"
 	"path"
-	"slices"
 	"strings"
 	"time"
 
@@ -64,12 +63,6 @@ func (c *Cache) openListing(t tree, name string) (fs.File, error) {
 	names, err := t.list(c.open, catalog, class)
 	if err != nil {
 		return nil, err
-	}
-	if class != "" && c.pins != nil {
-		names = slices.DeleteFunc(names, func(child string) bool {
-			id, _ := atom.ParseID(name + "/" + child)
-			return c.pins[id] == nil
-		})
 	}
 	dir := &folder{info: folderInfo(path.Base(name), time.Time{})}
 	for _, child := range names {

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
@@ -50,7 +51,9 @@ func (t *mountedTree) list(ctx context.Context, catalog, class string) ([]string
 	}
 	defer dir.Close()
 	names, err := dir.Readdirnames(-1)
-	if err != nil || catalog == "" || !t.cache.settings.Browse || t.cache.pins != nil {
+	if err == nil && catalog != "" && t.cache.pins != nil {
+		return t.pinnedNames(catalog, class, names), nil
+	} else if err != nil || catalog == "" || !t.cache.settings.Browse {
 		return names, err
 	}
 	req := t.cache.request(ops.ListRemote) // The mount itself may not browse.
@@ -64,6 +67,27 @@ func (t *mountedTree) list(ctx context.Context, catalog, class string) ([]string
 	}
 	slices.Sort(names)
 	return slices.Compact(names), nil
+}
+
+// pinnedNames goes by the lock file, since the mount lists no pin that it has only by its digest.
+func (t *mountedTree) pinnedNames(catalog, class string, listed []string) (names []string) {
+	slices.Sort(listed)
+	isRetired := func(id atom.ID) bool {
+		if _, found := slices.BinarySearch(listed, id.Name()); found {
+			return false
+		}
+		_, err := os.Stat(t.cache.path(cache.CopyID(id, atom.Digest{}).String())) // That fetches nothing.
+		return errors.Is(err, syscall.EACCES)
+	}
+	for id := range t.cache.pins {
+		if id.Catalog == catalog && class == "" {
+			names = append(names, id.Class)
+		} else if id.Catalog == catalog && id.Class == class && !isRetired(id) {
+			names = append(names, id.Name())
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, error) {

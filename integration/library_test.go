@@ -15,6 +15,7 @@ import (
 	"github.com/atomcache/atomcache"
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/verify"
 )
 
 func (w *world) library(options atomcache.Options) *atomcache.Cache {
@@ -147,4 +148,28 @@ func TestTheLibraryTakesAliases(t *testing.T) {
 		_, err := cache.Open(hello + "@7/hello.md")
 		Equal(t, "no such version", errors.Is(err, fs.ErrNotExist), true)
 	})
+}
+
+func TestUnderALockFileListingsHaveAPinWithoutAnEntry(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		backup := NewOrigin(t)
+		pinned, retired := backup.Publish(id, Simple(id, atom.Draft, "pinned")), w.publish(numbered(1), atom.Retired, "x")
+		w.publish(id, atom.Draft, "newer")
+		lock := verify.LockFile{ID(id): {Files: pinned.Described()}, ID(numbered(1)): {Files: retired.Described()}}
+		Files{"atoms.lock": string(lock.Encode())}.Write(t, w.home)
+		w.expect(1, "cache", "fetch", numbered(1))
+		locked := w.library(atomcache.Options{Lock: w.home + "/atoms.lock"})
+		Equal(t, "the library's", Must(fs.Glob(locked, catalog+"/*/*")), []string{id})
+	})
+
+	w, backup := newWorld(t), NewOrigin(t)
+	pinned := backup.Publish(id, Simple(id, atom.Draft, "pinned"))
+	w.publish(id, atom.Draft, "newer")
+	Files{"atoms.lock": string(verify.LockFile{ID(id): {Files: pinned.Described()}}.Encode())}.Write(t, w.home)
+	w.configure(sourceAt(w.origin.URL), mirrorAt(backup.URL, 1))
+	w.mount("--lock", "atoms.lock")
+	w.want(id, pinned)
+	for _, command := range []string{"list", "verify", "lock"} {
+		Contains(t, w.expect(0, "cache", command).stdout, id)
+	}
 }

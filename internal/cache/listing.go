@@ -43,11 +43,25 @@ func (l *Listing) Catalogs() ([]string, error) {
 	return sortedNames(slices.AppendSeq(names, maps.Keys(l.options.Sources))), err
 }
 
-// Cached lists every atom that has an entry, sorted.
+// Cached lists every atom that has an entry, or that the lock file pins and is stored so, sorted.
 func (l *Listing) Cached() ([]atom.ID, error) {
 	unstored := l.local.Unstored() // This comes first, or a commit between the two calls would hide an atom.
 	stored, err := l.disk.Entries()
+	for id := range l.options.Lock {
+		if l.pinnedRecord(id).Exists() {
+			stored = append(stored, id)
+		}
+	}
 	return sortedIDs(unstored, stored), err
+}
+
+// pinnedRecord returns the zero Record unless the lock file pins the atom, and those files are stored.
+func (l *Listing) pinnedRecord(id atom.ID) policy.Record {
+	if l.options.Lock[id] == nil {
+		return policy.Record{}
+	}
+	name, _ := l.local.Record(id)
+	return l.local.StoredRecord(local.Ref{ID: id, Pin: l.options.Lock[id]}, name)
 }
 
 // Known lists every atom that has an entry, a record or pinned content, sorted.
