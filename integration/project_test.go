@@ -430,6 +430,17 @@ func TestVendorSyncsWhatItWrites(t *testing.T) {
 	}
 }
 
+func TestWhoeverPinsADraftThatNoCommitHasSyncsIt(t *testing.T) {
+	w, strace := newWorld(t), needProgram(t, "strace")
+	needFUSE(t)
+	w.publish(id, atom.Draft, "x")
+	for _, command := range []string{"add " + id, "cache lock " + id, `run --write-lock atoms.lock -- sh -c 'ls "$ATOMS_ROOT/` + id + `"'`} {
+		w.sh("rm -rf atoms.lock .atoms/cache")
+		calls := w.sh(strace + " -fy -e fsync -o calls atoms " + command + " >/dev/null; cat calls")
+		Contains(t, calls, "/.state/content/", "/.state/pins/"+id+"/")
+	}
+}
+
 func TestWriteLockNamesThePinsThatItDrops(t *testing.T) {
 	s := newStudio(t)
 	needFUSE(t)

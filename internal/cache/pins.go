@@ -58,6 +58,19 @@ func (c *Cache) Retain(ctx context.Context, id atom.ID, files []atom.File) {
 	version.Release()
 }
 
+// FlushRetained makes what Retain has stored for pins outlast a power cut, unless a commit can give that again.
+func (c *Cache) FlushRetained(pins verify.LockFile) {
+	var keys []store.Key
+	for id, pin := range pins {
+		if key := store.Content(id, pin.Files); pin.Commit == "" && c.disk.Has(key.Dir()) {
+			keys = append(keys, key)
+		}
+	}
+	if len(keys) > 0 {
+		_ = c.disk.Flush(keys) // As for Retain, the pins are right without it.
+	}
+}
+
 // Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
 // It reports whether a source has given them under that name. If a copy that the pin allows is there already
 // and lacks signatures, it stays, and the error is of the kind atom.BadSignature.

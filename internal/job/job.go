@@ -69,6 +69,7 @@ type job struct {
 	usage    *usage
 	warned   sync.Map
 	storage  *storage
+	cache    *cache.Cache
 	socket   *os.File
 	plan     launcher.Plan
 	launcher *launcher.Launcher
@@ -95,6 +96,7 @@ func Run(ctx context.Context, options Options) (result Result, err error) {
 	var used verify.LockFile
 	if err = UnlessStuck(ctx, func() (err error) {
 		used, err = j.usage.pin(ctx, j.pins.Lock(), j.Warn)
+		j.cache.FlushRetained(used)
 		return err
 	}); err == nil {
 		result.Used = used
@@ -139,7 +141,8 @@ func (j *job) prepare(ctx context.Context) error {
 		return err
 	}
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
-	j.closers = append(j.closers, func() { _ = j.dates.file.Close() }, func() { closeCache(source.Cache) }, stop)
+	j.cache = source.Cache
+	j.closers = append(j.closers, func() { _ = j.dates.file.Close() }, func() { closeCache(j.cache) }, stop)
 	if startErr != nil {
 		return startErr
 	}

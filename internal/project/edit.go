@@ -311,6 +311,7 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 		anew := maps.Clone(next)
 		maps.DeleteFunc(anew, func(id atom.ID, _ *verify.Pinned) bool { return e.read[id].pin == nil || e.read[id].permanent })
 		e.retain(ctx, anew)
+		e.cache.FlushRetained(anew)
 	}
 	report := e.finish(ctx)
 	if ctx.Err() != nil {

@@ -40,6 +40,9 @@ func (r *run) lock(ctx context.Context) error {
 		lock[id] = pinned
 		return info, nil
 	})
+	if !r.client.Guest {
+		r.cache.FlushRetained(lock)
+	}
 	if err == nil && len(r.report.Errors) == 0 { // Half a lock file would pass for a whole one.
 		r.report.Lock = string(lock.Encode())
 	}
