@@ -645,9 +645,15 @@ func TestAnUnsignedDraftOfASecondSourceIsRefusedIfTheFirstHasTheAtomPublished(t 
 	signer, first := NewSigner("key", "ML-DSA-44"), NewOrigin(t)
 	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
 	head, proposed := Simple(id, atom.Draft, "head"), Simple(id, atom.Draft, "proposed")
-	first.Publish(id, signer.SignBytes(Simple(id, atom.Published, "real")))
 	r := newRepositoryRig(t, head.In(id), proposed.In(id), func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
 	r.options.Sources = map[string][]mirror.Source{catalog: {sourceOf(first, true), r.options.Sources[catalog][0]}}
+	r.restart()
+	r.want(id, first.Publish(id, head))
+	first.Publish(id, signer.SignBytes(Simple(id, atom.Published, "real")))
+	_, err := r.job(atOldCommit(proposed))
+	Refused(t, err, atom.BadSignature)
+
+	Must(r.Upkeep.Purge(t.Context(), ID(id)))
 	for _, files := range []Files{head, proposed} {
 		_, err := r.job(atOldCommit(files))
 		Refused(t, err, atom.BadSignature)

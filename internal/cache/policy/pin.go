@@ -57,7 +57,9 @@ func PinnedRecord(own, name Record) Record {
 	case name.Permanent && slices.Equal(name.Files, own.Files):
 		return name
 	case name.Confirmed() && name.CheckedAt.After(own.CheckedAt):
-		own.CheckedAt = name.CheckedAt
+		if !own.uncheckedCommit() { // The atom may have been published since the name was heard of.
+			own.CheckedAt = name.CheckedAt
+		}
 		if name.Lifecycle.Superseded() || (name.Canonical && takesLifecycle(Record{Lifecycle: own.Lifecycle}, name.Lifecycle)) {
 			own.Lifecycle, own.SupersededBy = name.Lifecycle, name.SupersededBy
 		}
