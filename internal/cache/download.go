@@ -104,6 +104,10 @@ func (c *Cache) afterFailure(state policy.State, req admitted, cached *local.Ver
 		} else {
 			_ = c.local.WithLock(c.tasks.Context(), id, func() error { c.local.Retire(id, decision.Record); return nil })
 		}
+	case policy.Refuse:
+		if failure.Kind == atom.Withdrawn && req.Pin != nil && cached != nil { // The check asks as a reader without the pin would.
+			c.checkInBackground(id, req, func() {})
+		}
 	case policy.Remove:
 		if cached != nil {
 			c.Logger.Info("the draft is gone from its source, and is removed", "id", id.String())

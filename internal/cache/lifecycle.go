@@ -32,14 +32,7 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	}
 	if !policy.WaitsForCheck(state.Record, req.terms) {
 		version.Note(func(known *policy.Copy) { known.CheckStartedAt = now })
-		req.terms.Background = true
-		c.background.Start(id, req.Caller.UID, func() {
-			found := c.local.HoldOrLoad(c.tasks.Context(), req.ref(id))
-			defer found.Version.Release()
-			if found.Version != nil && c.checkLifecycle(c.tasks.Context(), found.Version, req) == nil {
-				refreshIfIncomplete()
-			}
-		})
+		c.checkInBackground(id, req, refreshIfIncomplete)
 		return version, nil
 	}
 	if err := c.checkLifecycle(ctx, version, req); err != nil {
@@ -51,6 +44,18 @@ func (c *Cache) checkLifecycleIfDue(ctx context.Context, version *local.Version,
 	}
 	c.background.Start(id, req.Caller.UID, refreshIfIncomplete)
 	return version, nil
+}
+
+// checkInBackground runs checkLifecycle, and then calls ifServed unless that has refused the atom.
+func (c *Cache) checkInBackground(id atom.ID, req admitted, ifServed func()) {
+	req.terms.Background = true
+	c.background.Start(id, req.Caller.UID, func() {
+		found := c.local.HoldOrLoad(c.tasks.Context(), req.ref(id))
+		defer found.Version.Release()
+		if found.Version != nil && c.checkLifecycle(c.tasks.Context(), found.Version, req) == nil {
+			ifServed()
+		}
+	})
 }
 
 // checkLifecycle asks the canonical sources for an atom's manifest alone, and records what it says.

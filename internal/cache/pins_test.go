@@ -681,3 +681,16 @@ func TestPruneSparesThePinsOfAJobThatBeginsMeanwhile(t *testing.T) {
 	pruner := r.beside(func(o *Options) { o.Changed = func(atom.ID) { beginJob() } }).closeLater()
 	Equal(t, "removed", Must(pruner.Upkeep.Prune(t.Context())).Pinned, 1)
 }
+
+func TestARetirementThatAPinHearsPastAHubIsRecorded(t *testing.T) {
+	second := NewOrigin(t)
+	r := newRig(t, func(o *Options) { o.Sources[catalog] = append(o.Sources[catalog], sourceOf(second, true)) })
+	pin := pinOf(r.origin.Publish(id, Simple(id, atom.Draft, "x")))
+	Must(r.job(pin))
+	r.origin.Break(Answer(403, ""))
+	second.Publish(id, Simple(id, atom.Retired, "x"))
+	_, err := r.read(id, Request{Command: true, Pin: pin, RefreshSince: time.Now()})
+	Refused(t, err, atom.Withdrawn)
+	_, err = r.job(pin, offline)
+	Refused(t, err, atom.Withdrawn)
+}
