@@ -209,6 +209,25 @@ func TestAGuestsPinIsReadByDigestAndNeverAsAnotherLockFilePlacedIt(t *testing.T)
 	Equal(t, "the other pin", guest.sh("cat "+path+"/"+atom.ManifestName), proposed[atom.ManifestName])
 }
 
+func TestAGuestsPinFollowsTheRetirementOfARaisedVersion(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	host, w := hostAndRunner(t)
+	plain := func(text string) {
+		Files{"ATOMS.yml": "name: x", "atoms/kind/slug.yaml": text}.Write(t, host.home+"/plain")
+	}
+	plain("version: 1.0.0")
+	host.configure(alwaysExpired, "cache.lifecycle_check_seconds = 0", fmt.Sprintf("[[source]]\ncatalog = %q\nurl = '~/plain'", catalog))
+	host.expect(0, "add", "--lock", w.home+"/atoms.lock", id)
+	host.mount("--allow-other")
+	guest := w.handTo(guestUID)
+	plain("version: 1.1.0")
+	guest.expect(0, "cache", "fetch", "--lock", "atoms.lock")
+	plain("version: 1.1.0\nlifecycle: retired")
+	Contains(t, guest.expect(1, "cache", "fetch", "--lock", "atoms.lock").stderr, "retired")
+}
+
 func TestAJobMakesAnotherUsersMountFetchNothing(t *testing.T) {
 	if !inNamespace(t) {
 		return

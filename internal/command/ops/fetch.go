@@ -79,9 +79,16 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (c
 
 // findByDigest is for a guest's pin that its name does not meet, for the given cause. The mount may have the files anyway.
 func (r *run) findByDigest(ctx context.Context, id atom.ID, pin *verify.Pinned, cause error) (cache.Info, error) {
-	entry, err := r.cache.Peek(ctx, id, pin.Files.Digest())
+	stored, err := r.cache.Peek(ctx, id, pin.Files.Digest())
 	if err != nil {
 		return cache.Info{}, cause
+	}
+	defer stored.Release()
+	req := r.lookup()
+	req.Pin = &verify.Pinned{Files: pin.Files}
+	entry, err := r.cache.Get(ctx, id, req) // That has its lifecycle checked.
+	if err != nil {
+		return cache.Info{}, err
 	}
 	defer entry.Release()
 	info := entry.Info()
