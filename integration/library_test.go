@@ -172,4 +172,10 @@ func TestUnderALockFileListingsHaveAPinWithoutAnEntry(t *testing.T) {
 	for _, command := range []string{"list", "verify", "lock"} {
 		Contains(t, w.expect(0, "cache", command).stdout, id)
 	}
+
+	w.unmount()
+	w.publish(id, atom.Published, "published")
+	w.expect(0, "cache", "fetch", id)
+	w.mount("--lock", "atoms.lock")
+	Equal(t, "purged as drafts", len(w.report(0, "cache", "purge", "--lifecycle", "draft").Atoms), 0)
 }

@@ -38,10 +38,10 @@ func (l *Listing) Summary(id atom.ID) Info {
 	if held != nil && held.Unstored() {
 		return l.describe(id, held.Record(), nil)
 	}
-	if pinned := l.pinnedRecord(id); pinned.Exists() {
-		return l.describe(id, pinned, l.options.Lock[id])
-	}
 	record, _ := l.local.Record(id)
+	if !record.Exists() && !l.Has(id) {
+		record = l.pinnedRecord(id)
+	}
 	if record.Exists() && !l.Retired(id) {
 		pin := l.options.Lock[id]
 		if pin != nil && !policy.MayMeet(pin, record) {
