@@ -1,11 +1,8 @@
 package mirror
 
 import (
-	"crypto/sha256"
 	"fmt"
-	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -65,15 +62,8 @@ type rootMemory interface {
 	FailureSince(download string, since time.Time) *atom.Error
 }
 
-// hangKey differs for another timeout or proxy, with which the source might answer.
-func (s *Set) hangKey(m *member) string {
-	proxies := slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		name, _, _ := strings.Cut(variable, "=")
-		return !strings.HasSuffix(strings.ToLower(name), "_proxy")
-	})
-	slices.Sort(proxies)
-	return fmt.Sprintf("%s %s %.4x", s.memoryKey(m), s.options.Timeout, sha256.Sum256(fmt.Append(nil, proxies))) // They may hold a password.
-}
+// hangKey differs for another timeout, within which the source might answer.
+func (s *Set) hangKey(m *member) string { return fmt.Sprint(s.memoryKey(m), " ", s.options.Timeout) }
 
 func (s *Set) saveHang(m *member, err error) {
 	if root, shared := s.options.Memory.(rootMemory); shared {

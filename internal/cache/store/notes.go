@@ -1,10 +1,13 @@
 package store
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"hash/crc32"
+	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -71,6 +74,7 @@ func (s *Store) readRefusal(name string) (refusal Refusal, ok bool) {
 // SaveFailure tells the processes that are waiting for a lock how its holder's download failed.
 // download says what it asked for, and where.
 func (s *Store) SaveFailure(download string, cause *atom.Error) {
+	download = withProxies(download)
 	if data, err := json.Marshal(Refusal{ID: download, At: time.Now(), Cause: cause}); err == nil {
 		_ = s.replaceFile(slotPath(failuresDir, download), data) // Without it, each of them asks for itself.
 	}
@@ -78,11 +82,22 @@ func (s *Store) SaveFailure(download string, cause *atom.Error) {
 
 // FailureSince returns what SaveFailure was given after a time.Now, or nil.
 func (s *Store) FailureSince(download string, since time.Time) *atom.Error {
+	download = withProxies(download)
 	failure, ok := s.readRefusal(slotPath(failuresDir, download))
 	if !ok || failure.ID != download || failure.At.Before(since) || failure.At.After(time.Now()) {
 		return nil
 	}
 	return failure.Cause
+}
+
+// withProxies keeps a failure from the processes that reach their sources another way.
+func withProxies(download string) string {
+	proxies := slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		name, _, _ := strings.Cut(variable, "=")
+		return !strings.HasSuffix(name, "_PROXY") && !strings.HasSuffix(name, "_proxy")
+	})
+	slices.Sort(proxies)
+	return fmt.Sprintf("%s %.4x", download, sha256.Sum256(fmt.Append(nil, proxies))) // They may hold a password.
 }
 
 // LoadMirrors returns what SaveMirrors kept under key.
