@@ -570,7 +570,12 @@ func TestAMirrorThatIsBehindTakesNoPinBack(t *testing.T) {
 	for _, command := range [][]string{{"update", "sans"}, {"update", "dusk"}, {"check"}} {
 		Contains(t, s.expect(3, command...).stderr, "503")
 	}
+	s.expect(3, "add", acme+"font/sans@1")
 	Equal(t, "the lock file", s.lockText(), before)
+
+	s.configure(noRetries, s.source(), "[[source]]\ncatalog = 'acme-atoms'\nurl = '~/behind'")
+	s.expect(3, "update", "sans")
+	Equal(t, "the lock file, with a second source", s.lockText(), before)
 	s.expect(0, "add", mono)
 }
 

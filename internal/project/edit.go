@@ -19,12 +19,24 @@ import (
 type edit struct {
 	*Command
 	old, next verify.LockFile
+	before    versions           // of old
 	read      map[atom.ID]answer // the atoms that are pinned anew
 	stopped   bool               // The file is to stay as it is.
 }
 
 func (c *Command) edit(file *File) *edit {
-	return &edit{Command: c, old: file.Pins, next: maps.Clone(file.Pins), read: map[atom.ID]answer{}}
+	return &edit{Command: c, old: file.Pins, next: maps.Clone(file.Pins), before: versionsOf(file.Pins), read: map[atom.ID]answer{}}
+}
+
+// ask is Command.ask, but goes below a pinned version only if that is gone, since an index may be behind.
+func (e *edit) ask(ctx context.Context, n name) answer {
+	found := e.Command.ask(ctx, n)
+	if old, ok := e.before.find(n); ok && found.err == nil && found.id != old && n.among([]atom.ID{old, found.id})[0] == old {
+		if pinned := e.Command.ask(ctx, name(old)); !isGone(pinned.err) {
+			return pinned
+		}
+	}
+	return found
 }
 
 // Add pins atoms, which are named by ID, alias, URI, class or catalog, and with refs all that they refer to.
@@ -33,14 +45,13 @@ func (c *Command) Add(ctx context.Context, file *File, typed []string, refs bool
 	c.refresh = !c.cache.Offline
 	e := c.edit(file)
 	wanted := c.expand(ctx, typed)
-	pinned := versionsOf(e.old)
 	for _, n := range wanted {
-		for _, id := range pinned[n.slug()] { // Adding a slug again replaces what was asked for.
+		for _, id := range e.before[n.slug()] { // Adding a slug again replaces what was asked for.
 			e.note(id, makeIndirect)
 		}
 	}
 	var added []atom.ID
-	for i, found := range each(c, wanted, func(n name) answer { return c.ask(ctx, n) }) {
+	for i, found := range each(c, wanted, func(n name) answer { return e.ask(ctx, n) }) {
 		if found.err != nil {
 			c.fail(wanted[i].String(), found.err)
 			continue
@@ -136,7 +147,7 @@ func (e *edit) pinDirect(ctx context.Context, wanted name, found answer) {
 // An atom that is not pinned anew is read only if reread says so, and otherwise its noted references count.
 // It returns the pins that it has reached.
 func (e *edit) follow(ctx context.Context, wave []atom.ID, settled versions, reread func(atom.ID) bool) map[atom.ID]bool {
-	visited, before := map[atom.ID]bool{}, versionsOf(e.old)
+	visited := map[atom.ID]bool{}
 	for asked := 0; len(wave) > 0 && ctx.Err() == nil; {
 		wave = slices.DeleteFunc(wave, func(id atom.ID) bool {
 			seen := visited[id]
@@ -162,7 +173,7 @@ func (e *edit) follow(ctx context.Context, wave []atom.ID, settled versions, rer
 			for _, n := range targets[i] {
 				target, ok := settled.find(n)
 				if !ok {
-					target, ok = e.pinTarget(ctx, from, n, before)
+					target, ok = e.pinTarget(ctx, from, n)
 				}
 				if ok {
 					refs, next = append(refs, n.String()), append(next, target)
@@ -191,13 +202,13 @@ func (e *edit) refersTo(ctx context.Context, id atom.ID, reread bool) []name {
 }
 
 // pinTarget returns the pin that a reference leads to, if any. That is the old one if the sources give none.
-func (e *edit) pinTarget(ctx context.Context, from atom.ID, n name, before versions) (atom.ID, bool) {
+func (e *edit) pinTarget(ctx context.Context, from atom.ID, n name) (atom.ID, bool) {
 	found := e.ask(ctx, n)
 	if found.err == nil {
 		e.pin(ctx, found)
 		return found.id, true
 	}
-	old, wasPinned := before.find(n)
+	old, wasPinned := e.before.find(n)
 	if wasPinned {
 		e.keep(old, found)
 	} else if isGone(found.err) {
@@ -244,7 +255,7 @@ func (c *Command) Update(ctx context.Context, file *File, typed []string, option
 	}
 	c.retain(ctx, chosen)
 	direct := slices.DeleteFunc(chosen.IDs(), func(id atom.ID) bool { return chosen[id].Notes.Indirect })
-	answers := each(c, direct, func(id atom.ID) answer { return c.ask(ctx, wantedFor(id, chosen[id])) })
+	answers := each(c, direct, func(id atom.ID) answer { return e.ask(ctx, wantedFor(id, chosen[id])) })
 	for i, id := range direct {
 		if answers[i].err != nil {
 			e.keep(id, answers[i])
