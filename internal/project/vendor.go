@@ -98,6 +98,11 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 			return do(id, filepath.Join(have.dir, change.ID))
 		})...)
 	}
+	defer func() { // What stays is debris for the next run.
+		for _, change := range changes {
+			_ = os.RemoveAll(temporaryFor(filepath.Join(have.dir, change.ID)))
+		}
+	}()
 	err = forEachAtom(func(id atom.ID, at string) error {
 		if pins[id] == nil {
 			return nil
@@ -105,7 +110,7 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 		return prepare(at, func(temporary string) error { return copyAtom(entryFS{ctx, entries[id]}, temporary, mode) })
 	})
 	if err != nil {
-		return errors.Join(err, forEachAtom(func(_ atom.ID, at string) error { return os.RemoveAll(temporaryFor(at)) }))
+		return err
 	}
 	links := aliases(pins)
 	if err := have.link(links); err != nil {
