@@ -149,3 +149,13 @@ func TestFetchWithALockFileLeavesNoCopyThatLacksASignature(t *testing.T) {
 	w.expect(0, "cache", "fetch", "--lock", "atoms.lock")
 	w.want(id, signedTwice)
 }
+
+func TestCheckCallsADraftChangedThatIsNowPublishedAndSigned(t *testing.T) {
+	w := newWorld(t, alice.Config(catalog, "catalog-maintainer"))
+	backup := NewOrigin(t)
+	backup.Publish(id, w.publish(id, atom.Draft, "draft"))
+	w.expect(0, "add", id)
+	w.configure(sourceAt(w.origin.URL), mirrorAt(backup.URL, 1), alice.Config(catalog, "catalog-maintainer"))
+	w.origin.Publish(id, alice.SignBytes(Simple(id, atom.Published, "published")))
+	Contains(t, w.expect(1, "check").stdout, "changed", "unavailable", "unsigned")
+}

@@ -118,14 +118,14 @@ func (c *Command) checkChanged(ctx context.Context, now, content answer, pin *ve
 		difference = atom.AsError(now.err).Message
 	}
 	allowed := content.err == nil && now.err == nil && slices.Equal(content.pin.Files, now.pin.Files) // as a deprecation is
-	if atom.KindOf(content.err) == atom.BadSignature {                                                // A source has the pinned files.
-		tell(Unavailable, atom.AsError(content.err).Message)
-		return
-	} else if !allowed {
+	lacksSignatures := func(a answer) bool { return atom.KindOf(a.err) == atom.BadSignature }
+	if !allowed && (!lacksSignatures(now) || !lacksSignatures(content)) {
 		tell(Changed, difference)
 	}
 	hasMirror := slices.ContainsFunc(c.cache.Sources[now.id.Catalog], func(s mirror.Source) bool { return !s.Canonical })
-	if content.err != nil {
+	if lacksSignatures(content) { // A source has the pinned files.
+		tell(Unavailable, atom.AsError(content.err).Message)
+	} else if content.err != nil {
 		tell(Unavailable, "no source has the pinned files")
 	} else if !allowed && !hasMirror && c.pinner.commitIsLost(ctx, now.id.Catalog, pin.Commit) { // They came from a kept snapshot.
 		tell(Unavailable, fmt.Sprintf("the commit %.12s is gone", pin.Commit))
