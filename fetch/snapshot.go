@@ -61,6 +61,12 @@ func (s *Source) HasSnapshots() bool {
 	return has
 }
 
+// TakesRef reports whether the source can give a commit: it is a repository, or an archive with {ref}.
+func (s *Source) TakesRef() bool {
+	snapshots, has := s.snapshots()
+	return has && snapshots.TakesRef()
+}
+
 // SnapshotKey returns the key in a SnapshotStore of the snapshot of the source's ref, or "" if it has no snapshots.
 func (s *Source) SnapshotKey() string {
 	if snapshots, has := s.snapshots(); has {

@@ -433,7 +433,8 @@ func TestVendorSyncsWhatItWrites(t *testing.T) {
 func TestWhoeverPinsADraftThatNoCommitHasSyncsIt(t *testing.T) {
 	w, strace := newWorld(t), needProgram(t, "strace")
 	needFUSE(t)
-	w.publish(id, atom.Draft, "x")
+	w.origin.Put("a.tgz", Simple(id, atom.Draft, "x").In(id).TarGz(strings.Repeat("a", 40))) // Its URL takes no commit.
+	w.configure(sourceAt(w.origin.URL + "/a.tgz"))
 	for _, command := range []string{"add " + id, "cache lock " + id, `run --write-lock atoms.lock -- sh -c 'ls "$ATOMS_ROOT/` + id + `"'`} {
 		w.sh("rm -rf atoms.lock .atoms/cache")
 		calls := w.sh(strace + " -fy -e fsync -o calls atoms " + command + " >/dev/null; cat calls")

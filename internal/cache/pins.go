@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/cache/store"
+	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -62,7 +64,8 @@ func (c *Cache) Retain(ctx context.Context, id atom.ID, files []atom.File) {
 func (c *Cache) FlushRetained(pins verify.LockFile) {
 	var keys []store.Key
 	for id, pin := range pins {
-		if key := store.Content(id, pin.Files); pin.Commit == "" && c.disk.Has(key.Dir()) {
+		hasCommit := pin.Commit != "" && slices.ContainsFunc(c.Sources[id.Catalog], mirror.Source.TakesRef)
+		if key := store.Content(id, pin.Files); !hasCommit && c.disk.Has(key.Dir()) {
 			keys = append(keys, key)
 		}
 	}
