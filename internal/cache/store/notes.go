@@ -24,10 +24,10 @@ type Refusal struct {
 	Cause  *atom.Error `json:"cause"`
 }
 
-func refusalPath(id string) string { return slotPath(refusalsDir, id) }
+func refusalPath(id string) string { return slotPath(refusalsDir+"/", id) }
 
-func slotPath(dir, name string) string {
-	return fmt.Sprintf("%s/%03x.json", dir, crc32.ChecksumIEEE([]byte(name))%refusalSlots)
+func slotPath(prefix, name string) string {
+	return fmt.Sprintf("%s%03x.json", prefix, crc32.ChecksumIEEE([]byte(name))%refusalSlots)
 }
 
 // SaveRefusal keeps a refusal for later processes. It may displace another atom's.
@@ -72,22 +72,30 @@ func (s *Store) readRefusal(name string) (refusal Refusal, ok bool) {
 }
 
 // SaveFailure tells the processes that are waiting for a lock how its holder's download failed.
-// download says what it asked for, and where.
+// download says what it asked for, and where. That is an atom's ID and more, or a source's key, which has no slash.
 func (s *Store) SaveFailure(download string, cause *atom.Error) {
 	download = withProxies(download)
 	if data, err := json.Marshal(Refusal{ID: download, At: time.Now(), Cause: cause}); err == nil {
-		_ = s.replaceFile(slotPath(failuresDir, download), data) // Without it, each of them asks for itself.
+		_ = s.replaceFile(failurePath(download), data) // Without it, each of them asks for itself.
 	}
 }
 
 // FailureSince returns what SaveFailure was given after a time.Now, or nil.
 func (s *Store) FailureSince(download string, since time.Time) *atom.Error {
 	download = withProxies(download)
-	failure, ok := s.readRefusal(slotPath(failuresDir, download))
+	failure, ok := s.readRefusal(failurePath(download))
 	if !ok || failure.ID != download || failure.At.Before(since) || failure.At.After(time.Now()) {
 		return nil
 	}
 	return failure.Cause
+}
+
+// failurePath gives whole sources slots of their own, or the failures of a command's many atoms would displace theirs.
+func failurePath(download string) string {
+	if isAtom := strings.Contains(download, "/"); isAtom {
+		return slotPath(failuresDir+"/", download)
+	}
+	return slotPath(failuresDir+"/source-", download)
 }
 
 // withProxies keeps a failure from the processes that reach their sources another way.

@@ -189,3 +189,23 @@ func TestProcessesMayKeepTheSameContentAtOnce(t *testing.T) {
 		all.Wait()
 	}
 }
+
+func TestTheFailuresOfManyAtomsDisplaceNoSources(t *testing.T) {
+	s, cause := open(t, t.TempDir()), atom.Errorf(atom.Unreachable, "timed out")
+	for i := range 20 {
+		s.SaveFailure("source"+strconv.Itoa(i), cause)
+	}
+	kept := func() (count int) {
+		for i := range 20 {
+			if s.FailureSince("source"+strconv.Itoa(i), time.Time{}) != nil {
+				count++
+			}
+		}
+		return count
+	}
+	before := kept() // They may displace each other.
+	for i := range refusalSlots {
+		s.SaveFailure(id.String()+strconv.Itoa(i), cause)
+	}
+	Equal(t, "sources' failures", kept(), max(before, 1))
+}
