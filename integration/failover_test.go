@@ -78,16 +78,18 @@ func TestEachFaultAloneAndBeforeAGoodSource(t *testing.T) {
 
 func TestDownThenAlteredThenGood(t *testing.T) {
 	w, altered, good := newWorld(t), NewOrigin(t), NewOrigin(t)
-	w.configure(sourceAt(refusingURL(t)), mirrorAt(good.URL, 2), mirrorAt(altered.URL, 1))
+	down := refusingURL(t)
+	w.configure(sourceAt(down), mirrorAt(good.URL, 2), mirrorAt(altered.URL, 1))
 	altered.Publish(id, Simple(id, atom.Published, "text").With("a.txt", "evil"))
 	w.mount()
 	w.wantErrno(id, syscall.EIO)
 	w.wantNothingStored()
-	var said []atom.Kind
+	// The order is open: a slow lookup that fails may ask twice, and the second time the source that is down comes last.
+	said := map[string]atom.Kind{}
 	for _, answer := range w.report(1, "cache", "inspect", id).Atoms[0].Refusal.Cause.Answers {
-		said = append(said, answer.Kind)
+		said[strings.TrimSuffix(answer.Source, "/")] = answer.Kind
 	}
-	Equal(t, "answers", said, []atom.Kind{atom.Unreachable, atom.HashMismatch, atom.NotFound})
+	Equal(t, "answers", said, map[string]atom.Kind{down: atom.Unreachable, altered.URL: atom.HashMismatch, good.URL: atom.NotFound})
 	w.want(id, good.Publish(id, Simple(id, atom.Published, "text")))
 	var states []string
 	for _, source := range w.report(0, "status").Sources {
