@@ -35,7 +35,8 @@ type state struct {
 type outcome struct {
 	version
 	errno  syscall.Errno
-	checks bool // the read starts a lifecycle check that gets an answer
+	again  syscall.Errno // if set, a second read gives this other errno
+	checks bool          // the read starts a lifecycle check that gets an answer
 }
 
 func (s *state) read(now time.Duration, outage bool) outcome {
@@ -53,7 +54,7 @@ func (s *state) read(now time.Duration, outage bool) outcome {
 	}
 	result := s.fetch(now, outage, hadEntry)
 	if damaged && result.errno != 0 && result.errno != syscall.EACCES {
-		result.errno = syscall.EIO
+		result.errno, result.again = syscall.EIO, result.errno
 	}
 	return result
 }

@@ -207,6 +207,9 @@ func (r *run) read(step Step) error {
 	if errno == syscall.EACCES && want.checks && s.retired {
 		return nil // the check was quicker than the read that started it
 	}
+	if _, mounted := r.system.(Supervised); mounted && errno != 0 && errno == want.again {
+		return nil // after a slow lookup, the kernel asks again within the same call
+	}
 	if errno == 0 {
 		r.held = append(r.held, held{handle, filesOf(step.Atom, want.version)})
 	}
