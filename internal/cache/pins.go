@@ -75,20 +75,26 @@ func (c *Cache) FlushRetained(pins verify.LockFile) {
 }
 
 // Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
-// It reports whether a source has given them under that name. If a copy that the pin allows is there already
-// and lacks signatures, it stays, and the error is of the kind atom.BadSignature.
-func (e *Entry) Place(ctx context.Context) (confirmed bool, err error) {
-	if confirmed, err = e.place(ctx); !errors.Is(err, fs.ErrNotExist) {
-		return confirmed, err
+// It reports whether a source has given them under that name. req is for what may have to be fetched first.
+func (e *Entry) Place(ctx context.Context, req Request) (confirmed bool, err error) {
+	confirmed, err = e.place(ctx)
+	switch {
+	case errors.Is(err, fs.ErrNotExist): // A prune or an eviction that began before the caller's lease has taken them.
+		req.Pin = e.pin
+		again, err := e.cache.Get(ctx, e.version.ID, req)
+		if err != nil {
+			return false, err
+		}
+		defer again.Release()
+		return again.place(ctx)
+	case atom.KindOf(err) == atom.BadSignature: // The copy at the path lacks signatures, and only the sources may replace it.
+		req.Pin = nil
+		if named, failure := e.cache.Get(ctx, e.version.ID, req); failure == nil {
+			named.Release()
+			return e.place(ctx)
+		}
 	}
-	// A prune or an eviction that began before the caller's lease has taken the files or their record.
-	c, id := e.cache, e.version.ID
-	again, err := c.lookup(ctx, id, c.complete(id, Request{Caller: self, Pin: e.pin, Command: true}))
-	if err != nil {
-		return false, err
-	}
-	defer again.Release()
-	return (&Entry{version: again, pin: e.pin, cache: c}).place(ctx)
+	return confirmed, err
 }
 
 func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {

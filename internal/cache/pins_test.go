@@ -101,7 +101,7 @@ func (s sharedRoot) FetchLock(pin *verify.Pinned) error {
 	entry, err := command.get(modeltest.PinnedID, Request{Command: true, Pin: pin})
 	if err == nil {
 		defer entry.Release()
-		_, err = entry.Place(s.t.Context())
+		_, err = entry.Place(s.t.Context(), Request{Command: true})
 	}
 	return err
 }
@@ -332,7 +332,7 @@ func TestAnotherPinsCommitGivesNoLaterManifest(t *testing.T) {
 				exactly := &verify.Pinned{Files: proposed.Described(), Commit: oldCommit}
 				entry := Must(r.get(id, Request{Command: true, Pin: exactly}))
 				if leftBehind != "content" {
-					Must(entry.Place(t.Context()))
+					Must(entry.Place(t.Context(), Request{Command: true}))
 				}
 				entry.Release()
 				if r.restart(); leftBehind == "entry without its record" {
@@ -391,7 +391,7 @@ func TestPlacedFilesStayUnconfirmedIfTheirRecordIsLost(t *testing.T) {
 	proposed, head := Simple(id, atom.Published, "proposed"), Simple(id, atom.Published, "real")
 	r := newRepositoryRig(t, head.In(id), proposed.In(id))
 	entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(proposed)}))
-	Equal(t, "confirmed", Must(entry.Place(t.Context())), false)
+	Equal(t, "confirmed", Must(entry.Place(t.Context(), Request{Command: true})), false)
 	entry.Release()
 	r.restart()
 	Check(t, os.RemoveAll(r.root+"/.state/records"))
@@ -402,7 +402,7 @@ func TestPlacedFilesAreNotServedWhileTheirSourceIsAsked(t *testing.T) {
 	proposed, head := Simple(id, atom.Draft, "proposed"), Simple(id, atom.Published, "real")
 	r := newRepositoryRig(t, head.In(id), proposed.In(id), func(o *Options) { o.Stale = "while-refreshing" })
 	entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(proposed)}))
-	Must(entry.Place(t.Context()))
+	Must(entry.Place(t.Context(), Request{Command: true}))
 	entry.Release()
 	r.want(id, head)
 }
@@ -559,10 +559,21 @@ func TestAPinIsPlacedThoughItWasJustPrunedOrEvicted(t *testing.T) {
 		r := newRepositoryRig(t, head.In(id), files.In(id))
 		entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(files)}))
 		Must(r.beside(func(o *Options) { o.MaxSize = 1 }).closeLater().Upkeep.Prune(t.Context()))
-		Must(entry.Place(t.Context()))
+		Must(entry.Place(t.Context(), Request{Command: true}))
 		entry.Release()
 		Equal(t, "at its path", filesBelow(r.path(id)), files)
 	}
+}
+
+func TestPlacingOfflineAsksNoSourceForWhatWasJustLost(t *testing.T) {
+	r := newRig(t)
+	entry := Must(r.get(id, Request{Command: true, Pin: pinOf(r.publish(id, atom.Published, "pinned"))}))
+	defer entry.Release()
+	Check(t, os.RemoveAll(r.path(id)))
+	asked := r.origin.Count("atom.toml")
+	_, err := entry.Place(t.Context(), Request{Command: true, Offline: true})
+	Equal(t, "failure", atom.KindOf(err), atom.Unreachable)
+	Equal(t, "requests", r.origin.Count("atom.toml"), asked)
 }
 
 func TestAnAtomIsPinnedThoughItsManifestWasLostMeanwhile(t *testing.T) {

@@ -98,13 +98,7 @@ func (r *run) findByDigest(ctx context.Context, id atom.ID, pin *verify.Pinned, 
 
 // place puts pinned files at their ID's path, and returns the path below the root at which they can be read.
 func (r *run) place(ctx context.Context, id atom.ID, entry *cache.Entry) (string, error) {
-	confirmed, err := entry.Place(ctx)
-	if atom.KindOf(err) == atom.BadSignature { // Only the sources may replace that copy.
-		if named, failure := r.cache.Get(ctx, id, r.lookup()); failure == nil {
-			named.Release()
-			confirmed, err = entry.Place(ctx)
-		}
-	}
+	confirmed, err := entry.Place(ctx, r.lookup())
 	switch {
 	case err != nil || !r.client.Mounted:
 	case confirmed:
