@@ -38,7 +38,8 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 			return result
 		}
 	}
-	if met := c.disk.FailureSince(c.downloadKey(id, req.terms), req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
+	key := c.downloadKey(id, req.terms)
+	if met := c.disk.AtomFailureSince(key, req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
 		return c.afterFailure(state, req, found.Version, met) // Whoever had the lock before has just met it.
 	}
 	allowed := c.Rules.Sources(state, req.terms)
@@ -68,7 +69,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 	}
 	failure := atom.AsError(err)
 	if !req.Offline && c.Rules.SharesFailure(req.terms, failure) {
-		c.disk.SaveFailure(c.downloadKey(id, req.terms), renameSources(failure, policy.PortableName))
+		c.disk.SaveAtomFailure(key, renameSources(failure, policy.PortableName))
 	}
 	return c.afterFailure(state, req, found.Version, failure)
 }

@@ -71,41 +71,55 @@ func (s *Store) readRefusal(name string) (refusal Refusal, ok bool) {
 	return refusal, ok
 }
 
-// SaveFailure tells the processes that are waiting for a lock how its holder's download failed.
-// download says what it asked for, and where. That is an atom's ID and more, or a source's key, which has no slash.
-func (s *Store) SaveFailure(download string, cause *atom.Error) {
-	download = withProxies(download)
-	if data, err := json.Marshal(Refusal{ID: download, At: time.Now(), Cause: cause}); err == nil {
-		_ = s.replaceFile(failurePath(download), data) // Without it, each of them asks for itself.
+// Whole sources have slots of their own, or the failures of a command's many atoms would displace theirs.
+const (
+	atomFailures   = failuresDir + "/"
+	sourceFailures = failuresDir + "/source-"
+)
+
+// SaveAtomFailure tells the processes that are waiting for an atom's lock how its holder's download failed.
+// key says what it asked for, and where.
+func (s *Store) SaveAtomFailure(key string, cause *atom.Error) {
+	s.saveFailure(atomFailures, key, cause)
+}
+
+// AtomFailureSince returns what SaveAtomFailure was given after a time.Now, or nil.
+func (s *Store) AtomFailureSince(key string, since time.Time) *atom.Error {
+	return s.failureSince(atomFailures, key, since)
+}
+
+// SaveFailure is SaveAtomFailure for a whole source, or its snapshot.
+func (s *Store) SaveFailure(key string, cause *atom.Error) { s.saveFailure(sourceFailures, key, cause) }
+
+// FailureSince is AtomFailureSince for what SaveFailure was given.
+func (s *Store) FailureSince(key string, since time.Time) *atom.Error {
+	return s.failureSince(sourceFailures, key, since)
+}
+
+func (s *Store) saveFailure(slots, key string, cause *atom.Error) {
+	key = withProxies(key)
+	if data, err := json.Marshal(Refusal{ID: key, At: time.Now(), Cause: cause}); err == nil {
+		_ = s.replaceFile(slotPath(slots, key), data) // Without it, each of them asks for itself.
 	}
 }
 
-// FailureSince returns what SaveFailure was given after a time.Now, or nil.
-func (s *Store) FailureSince(download string, since time.Time) *atom.Error {
-	download = withProxies(download)
-	failure, ok := s.readRefusal(failurePath(download))
-	if !ok || failure.ID != download || failure.At.Before(since) || failure.At.After(time.Now()) {
+func (s *Store) failureSince(slots, key string, since time.Time) *atom.Error {
+	key = withProxies(key)
+	failure, ok := s.readRefusal(slotPath(slots, key))
+	if !ok || failure.ID != key || failure.At.Before(since) || failure.At.After(time.Now()) {
 		return nil
 	}
 	return failure.Cause
 }
 
-// failurePath gives whole sources slots of their own, or the failures of a command's many atoms would displace theirs.
-func failurePath(download string) string {
-	if isAtom := strings.Contains(download, "/"); isAtom {
-		return slotPath(failuresDir+"/", download)
-	}
-	return slotPath(failuresDir+"/source-", download)
-}
-
 // withProxies keeps a failure from the processes that reach their sources another way.
-func withProxies(download string) string {
+func withProxies(key string) string {
 	proxies := slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		name, _, _ := strings.Cut(variable, "=")
 		return !strings.HasSuffix(name, "_PROXY") && !strings.HasSuffix(name, "_proxy")
 	})
 	slices.Sort(proxies)
-	return fmt.Sprintf("%s %.4x", download, sha256.Sum256(fmt.Append(nil, proxies))) // They may hold a password.
+	return fmt.Sprintf("%s %.4x", key, sha256.Sum256(fmt.Append(nil, proxies))) // They may hold a password.
 }
 
 // LoadMirrors returns what SaveMirrors kept under key.

@@ -205,7 +205,7 @@ func TestTheFailuresOfManyAtomsDisplaceNoSources(t *testing.T) {
 	}
 	before := kept() // They may displace each other.
 	for i := range refusalSlots {
-		s.SaveFailure(id.String()+strconv.Itoa(i), cause)
+		s.SaveAtomFailure(id.String()+strconv.Itoa(i), cause)
 	}
 	Equal(t, "sources' failures", kept(), max(before, 1))
 }
