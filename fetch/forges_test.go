@@ -327,3 +327,13 @@ func TestAWrongURLIsNotBlamedOnAGoodToken(t *testing.T) {
 		Contains(t, fmt.Sprint(err), cause)
 	}
 }
+
+func TestWhichRefsAreTaken(t *testing.T) {
+	for ref, taken := range map[string]bool{
+		"main": true, "v1.0.0+build": true, "@acme/atoms@1.0.0": true, "_x": true, "1": true, "a#b=c,d-e": true, "cafe\u0301": true, "版": true,
+		"-x": false, ".x": false, "/x": false, "\u0301x": false, "a..b": false, "a b": false, "a\n": false, "a:b": false,
+		"a%2e": false, "a\xff": false, strings.Repeat("a", 201): false,
+	} {
+		Equal(t, fmt.Sprintf("%.20q", ref), CheckRef(ref) == nil, taken)
+	}
+}

@@ -18,6 +18,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
@@ -44,7 +45,6 @@ const rateLimitWait = time.Minute
 var (
 	commitPattern = regexp.MustCompile(`^(?:[0-9a-fA-F]{40}|[0-9a-fA-F]{64})$`)
 	shortCommit   = regexp.MustCompile(`^[0-9a-fA-F]{4,39}$`)
-	refPattern    = regexp.MustCompile(`^[\pL\pN_@][\pL\pM\pN_./+@#=,-]*$`)
 )
 
 // IsCommit reports whether text is the full name of a commit.
@@ -52,7 +52,9 @@ func IsCommit(text string) bool { return commitPattern.MatchString(text) }
 
 // CheckRef returns nil if text can name a branch, tag or commit, and is safe in a command and in a path.
 func CheckRef(text string) error {
-	if len(text) > 200 || !refPattern.MatchString(text) || strings.Contains(text, "..") {
+	mayStart := func(r rune) bool { return unicode.In(r, unicode.L, unicode.N) || r == '_' || r == '@' }
+	foreign := func(r rune) bool { return !mayStart(r) && !unicode.IsMark(r) && !strings.ContainsRune("./+#=,-", r) }
+	if len(text) > 200 || strings.IndexFunc(text, mayStart) != 0 || strings.ContainsFunc(text, foreign) || strings.Contains(text, "..") {
 		return atom.Errorf(atom.Config, "the ref %.80q must be the name of a branch, a tag or a commit, of letters, digits and _./+@#=,-", text)
 	}
 	return nil
