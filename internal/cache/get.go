@@ -124,7 +124,7 @@ func (c *Cache) admit(id atom.ID, req Request) (_ admitted, err error) {
 // complete adds to a request what the rules need to know of the cache.
 func (c *Cache) complete(id atom.ID, req Request) admitted {
 	terms := policy.Terms{
-		Refresh: req.refresh(), CanonicalOnly: req.CanonicalOnly && c.catalogs.hasCanonicalSource(id.Catalog), Pin: req.Pin, Command: req.Command, Job: c.Job != nil,
+		Refresh: req.refresh(), CanonicalOnly: req.CanonicalOnly, Pin: req.Pin, Command: req.Command, Job: c.Job != nil,
 		Sources: c.catalogs.identities[id.Catalog], HeldUntil: c.expiries.of(id),
 	}
 	terms = terms.For(req.Guest, req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog))

@@ -78,7 +78,11 @@ type Allowed struct {
 // Sources decides which sources may answer. Only a canonical one can lift a retirement,
 // and a mirror may have pinned files that their source no longer has.
 func (r Rules) Sources(s State, terms Terms) Allowed {
-	return Allowed{Mirrors: s.Retired == nil && !terms.CanonicalOnly, PastNotFound: terms.Pin != nil, ExpiredSnapshots: r.StaleAllowed() && !terms.Refresh}
+	return Allowed{
+		Mirrors:          s.Retired == nil && (!terms.CanonicalOnly || !s.HasCanonicalSource),
+		PastNotFound:     terms.Pin != nil,
+		ExpiredSnapshots: r.StaleAllowed() && !terms.Refresh,
+	}
 }
 
 // Warnings are what a caller should know about the copy that it is served.

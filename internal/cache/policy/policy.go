@@ -48,7 +48,7 @@ type Terms struct {
 	// It waits for work that a reader of the mount leaves to the background.
 	Command       bool
 	Job           bool // It is for `atoms run`, which may end at any moment.
-	CanonicalOnly bool // No mirror may be asked.
+	CanonicalOnly bool // Mirrors, which may be behind, are asked only in a catalog that has nothing else.
 	CacheOnly     bool // No source may be asked.
 	Background    bool // Nobody waits for the outcome.
 

@@ -332,3 +332,10 @@ func TestWhichFailuresStandForThoseWhoWaited(t *testing.T) {
 		Equal(t, name, c.rules.SharesFailure(c.terms, failure), c.want)
 	}
 }
+
+func TestMirrorsAreLeftOutOnlyWhereACanonicalSourceCanAnswer(t *testing.T) {
+	mirrors := func(s State, terms Terms) bool { return Rules{}.Sources(s, terms).Mirrors }
+	Equal(t, "for a reader", mirrors(State{HasCanonicalSource: true}, Terms{}), true)
+	Equal(t, "when not wanted", mirrors(State{HasCanonicalSource: true}, Terms{CanonicalOnly: true}), false)
+	Equal(t, "when there is nothing else", mirrors(State{}, Terms{CanonicalOnly: true}), true)
+}
