@@ -143,7 +143,9 @@ func (r Remote) classify(err error) error {
 	case errors.Is(err, errRateLimit), errors.Is(err, errTooManyRequests):
 		return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err, RetryAfter: rateLimitWait})
 	case errors.Is(err, errRefused) && r.credential == (credential{}):
-		return atom.Errorf(atom.Inconclusive, "%w: %w (a mount keeps the GIT_ASKPASS and ssh agent that it was started with)", err, source.ErrUnauthorized)
+		return atom.Errorf(atom.Inconclusive,
+			"%w: %w (a mount keeps the GIT_ASKPASS and ssh agent that it was started with, and needs their absolute paths)",
+			err, source.ErrUnauthorized)
 	case errors.Is(err, errRefused):
 		return atom.Errorf(atom.Inconclusive, "%w: %w", err, source.ErrUnauthorized)
 	case errors.Is(err, errNoRepository):
