@@ -38,7 +38,7 @@ func TestWriteLockPinsWhatTheCommandUsed(t *testing.T) {
 		w.check(3, w.job("cat "+w.path(numbered(3), "a.txt")+"; exit 3", "--write-lock", "atoms.lock"))
 		Equal(t, "pins after a failure", w.pinned(), used)
 		Contains(t, w.check(1, w.job("cat "+w.path(numbered(0), "a.txt"), "--lock", "atoms.lock")).stderr,
-			"Permission denied", numbered(0)+": not in the mount's lock file")
+			"Permission denied", numbered(0)+": not in the lock file")
 
 		w.publish(numbered(1), atom.Draft, "two")
 		Contains(t, w.check(0, w.job(build, "--write-lock", "stale.lock")).stderr, numbered(1)+": pinned as it was read")

@@ -21,7 +21,7 @@ func PinFor(lock verify.LockFile, id atom.ID, own *verify.Pinned) (*verify.Pinne
 		return own, nil
 	case pin == nil:
 		return nil, atom.Errorf(atom.NotPinned,
-			"not in the mount's lock file; pin it with `atoms add`, and then run the job again or `atoms reload`")
+			"not in the lock file; pin it with `atoms add`, and then run the job or program again, or `atoms reload` a mount")
 	case own != nil && !slices.Equal(own.Files, pin.Files):
 		return nil, atom.Errorf(atom.PinMismatch,
 			"the mount's lock file pins other content (%s); mount with this lock file", own.Files.Difference(pin.Files))
