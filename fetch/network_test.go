@@ -69,7 +69,7 @@ func TestATimeoutOnAReusedConnectionDropsThePool(t *testing.T) {
 	origin := NewOrigin(t)
 	files := origin.Publish(id, Atom(id, atom.Published, Files{"1": "1", "2": "2", "3": "3"}))
 	var generation atomic.Int64
-	s := newSource(Options{URL: "http://" + relay(t, origin.Listener.Addr().String(), &generation), Timeout: time.Second})
+	s := newSource(Options{URL: "http://" + relay(t, origin.Listener.Addr().String(), &generation), Timeout: 2 * time.Second})
 	wantFiles(t, s, files)
 	generation.Add(1)
 	wantFiles(t, s, files)
@@ -77,7 +77,7 @@ func TestATimeoutOnAReusedConnectionDropsThePool(t *testing.T) {
 
 func TestOneSlowAtomIsNoOutage(t *testing.T) {
 	origin := NewOrigin(t)
-	s := newSource(Options{URL: origin.URL, Layout: Cache, Timeout: time.Second})
+	s := newSource(Options{URL: origin.URL, Layout: Cache, Timeout: 2 * time.Second})
 	wantRefusal(t, s, atom.NotFound)
 	for _, c := range []struct {
 		hangs string

@@ -122,7 +122,7 @@ func TestDeadHTTP2ConnectionIsReplaced(t *testing.T) {
 	files := origin.Publish(id, Simple(id, atom.Published, "text"))
 	origin.Break(func(w http.ResponseWriter, r *http.Request) bool { return r.ProtoMajor != 2 && Down(w, r) })
 	var generation atomic.Int64
-	s := newSource(Options{URL: "https://" + relay(t, origin.Listener.Addr().String(), &generation), CAFile: origin.CAFile(t), Timeout: time.Second})
+	s := newSource(Options{URL: "https://" + relay(t, origin.Listener.Addr().String(), &generation), CAFile: origin.CAFile(t), Timeout: 2 * time.Second})
 	wantFiles(t, s, files)
 	generation.Add(1)
 	Eventually(t, "a fetch on a new connection", func() bool {

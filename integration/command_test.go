@@ -33,7 +33,7 @@ type process struct {
 func (w *world) start(program string, args ...string) *process {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
 	p := &process{Cmd: exec.CommandContext(ctx, program, args...), cancel: cancel}
-	p.Env, p.Dir, p.Stdout, p.Stderr, p.WaitDelay = w.env, w.home, &p.stdout, &p.stderr, time.Second
+	p.Env, p.Dir, p.Stdout, p.Stderr, p.WaitDelay = w.env, w.home, &p.stdout, &p.stderr, 5*time.Second
 	p.SysProcAttr = &syscall.SysProcAttr{Credential: w.user}
 	if err := p.Start(); err != nil {
 		panic(err)

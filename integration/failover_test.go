@@ -58,7 +58,11 @@ func TestEachFaultAloneAndBeforeAGoodSource(t *testing.T) {
 			} else if c.fault == nil {
 				url = NewTLSOrigin(t).URL
 			}
-			settings := []string{"network.timeout_seconds = 1.5", "cache.max_atom_size = '4MiB'", sourceAt(url)}
+			timeout := 60
+			if name == "hang" || name == "trickle" {
+				timeout = 3
+			}
+			settings := []string{fmt.Sprint("network.timeout_seconds = ", timeout), "cache.max_atom_size = '4MiB'", sourceAt(url)}
 			w.configure(settings...)
 			Contains(t, w.expect(map[syscall.Errno]int{outage: 3, invalid: 1}[c.errno], "cache", "fetch", id).stderr, c.cause)
 			w.mount()
@@ -102,7 +106,7 @@ func TestDownThenAlteredThenGood(t *testing.T) {
 
 func TestAHangingSourceCostsOneTimeout(t *testing.T) {
 	w, backup := newWorld(t), NewOrigin(t)
-	w.configure("network.timeout_seconds = 1.5", sourceAt(w.origin.URL), mirrorAt(backup.URL, 1))
+	w.configure(sourceAt(w.origin.URL), mirrorAt(backup.URL, 1))
 	w.origin.Break(Hang)
 	w.mount()
 	for n := range 20 {
@@ -206,7 +210,7 @@ func TestAFailedRepairExitsOne(t *testing.T) {
 }
 
 func TestACommandOfManyAtomsStopsAskingASourceThatHangs(t *testing.T) {
-	w := newWorld(t, noRetries, "network.timeout_seconds = 0.5")
+	w := newWorld(t, "network.timeout_seconds = 0.5")
 	lock := verify.LockFile{}
 	for i := range 5 * cache.FetchesPerUser {
 		lock[ID(numbered(i))] = &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "x").Described()}

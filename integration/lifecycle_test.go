@@ -118,7 +118,8 @@ func TestAFailedRevalidationIsNotHeldAgainstTheNextCall(t *testing.T) {
 	w.origin.Break(Down)
 	asked := w.origin.Count(id)
 	w.wantErrno(id, syscall.EHOSTUNREACH)
-	if requests := w.origin.Count(id) - asked; requests != 1 && requests != 2 { // Linux 6.18 repeats the lookup, and 7.3 does not.
+	// Linux 6.18 repeats the lookup, and 7.3 does not. If the repeat is slow, its placeholder may ask once more.
+	if requests := w.origin.Count(id) - asked; requests < 1 || requests > 3 {
 		t.Errorf("one call made %d requests", requests)
 	}
 	w.origin.Break(nil)

@@ -3,7 +3,10 @@
 package integration
 
 import (
+	"fmt"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -20,10 +23,16 @@ func TestAFolderThatHangsGivesWayToAMirror(t *testing.T) {
 	files := share.publish(id, atom.Published, "text")
 	server := share.mount().PID
 	w := worldOn(t, share.origin)
-	w.configure("network.timeout_seconds = 1", sourceAt(share.root), mirrorAt(share.origin.URL, 1))
+	w.configure(sourceAt(share.root), mirrorAt(share.origin.URL, 1))
 	w.mount()
 	Check(t, syscall.Kill(server, syscall.SIGSTOP))
 	defer func() { Check(t, syscall.Kill(server, syscall.SIGCONT)) }()
+	Eventually(t, "all its threads have stopped", func() bool {
+		return !slices.ContainsFunc(Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", server))), func(status string) bool {
+			data, _ := os.ReadFile(status) // The thread may have ended.
+			return !strings.Contains(string(data), "(stopped)")
+		})
+	})
 	w.want(id, files)
 	Contains(t, w.expect(0, "status", "--json").stdout, "timed out")
 }

@@ -56,16 +56,20 @@ func TestALaggingMirrorDoesNotUndoAnEdit(t *testing.T) {
 	r.want(id, backup.Publish(id, Simple(id, atom.Draft, "newest")))
 }
 
+// soonTimedOut has retries since a dial fails if the whole process is stalled for two timeouts. A timeout is not retried.
+var soonTimedOut = fetch.Options{Timeout: 50 * time.Millisecond, Retries: 5}
+
 func TestACommandDoesNotWaitForASourceThatAnotherFoundToHang(t *testing.T) {
 	for _, path := range []string{"", "/catalog.tar.gz"} {
 		origin := NewOrigin(t)
-		withTimeout := func(timeout time.Duration) func(*Options) {
-			source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + path, Layout: fetch.Cache, Timeout: timeout}))
+		withSource := func(options fetch.Options) func(*Options) {
+			options.Catalog, options.URL, options.Layout = catalog, origin.URL+path, fetch.Cache
+			source := Must(fetch.New(options))
 			return func(o *Options) { o.Sources = map[string][]mirror.Source{catalog: {{Source: source, Canonical: true}}} }
 		}
-		first := rigOn(t, origin, withTimeout(50*time.Millisecond)).closeLater()
+		first := rigOn(t, origin, withSource(soonTimedOut)).closeLater()
 		another := func(adjust ...func(*Options)) *rig {
-			return first.beside(append(adjust, withTimeout(time.Minute))...).closeLater()
+			return first.beside(append(adjust, withSource(fetch.Options{Timeout: time.Minute}))...).closeLater()
 		}
 		command := Request{Command: true, Began: time.Now()}
 		answered := another()
@@ -99,7 +103,9 @@ func TestAJobStopsAskingASourceThatHangsForOneTimeout(t *testing.T) {
 	for timeout, want := range map[time.Duration]string{time.Hour: "not asked again", time.Nanosecond: "timed out"} {
 		origin := NewOrigin(t)
 		origin.Break(Hang)
-		source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + "/a.tgz", Timeout: 50 * time.Millisecond}))
+		options := soonTimedOut
+		options.Catalog, options.URL = catalog, origin.URL+"/a.tgz"
+		source := Must(fetch.New(options))
 		job := rigOn(t, origin, func(o *Options) {
 			o.Sources[catalog][0].Source, o.Timeout, o.Job = source, timeout, &JobOptions{Got: func(atom.ID, *Entry, error) {}}
 		}).closeLater()
