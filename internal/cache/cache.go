@@ -107,7 +107,8 @@ func New(disk *store.Store, options Options) *Cache {
 	now := o.Now
 	o.Now = func() time.Time { return now().UTC() }
 	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs, started: time.Now()}
-	c.pinned, c.expiries.until = o.Lock.IDs(), map[atom.ID]time.Time{}
+	c.pinned = o.Lock.IDs()
+	c.expiries = expiries{lease: &disk.Pinned, byID: map[atom.ID]*postponed{}}
 	c.endLease = sync.OnceFunc(c.Lease(o.Lock)) // Closing the store ends it too.
 	c.notFound = otter.Must(&otter.Options[store.Key, policy.NotFound]{MaximumSize: maxRemembered})
 	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})

@@ -6,7 +6,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"io/fs"
-	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -75,7 +74,8 @@ func (c *Cache) FlushRetained(pins verify.LockFile) {
 }
 
 // Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
-// It reports whether a source has given them under that name. req is for what may have to be fetched first.
+// It reports whether a source has given them under that name. Such a draft stays there for an hour, except for
+// the owner's commands. req is for what may have to be fetched first.
 func (e *Entry) Place(ctx context.Context, req Request) (confirmed bool, err error) {
 	confirmed, err = e.place(ctx)
 	switch {
@@ -99,13 +99,21 @@ func (e *Entry) Place(ctx context.Context, req Request) (confirmed bool, err err
 
 func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 	c, id := e.cache, e.version.ID
+	placed := func(record policy.Record) {
+		if confirmed = record.Confirmed(); confirmed && !record.Permanent {
+			c.expiries.postpone(store.Content(id, record.Files), c.Now())
+		}
+	}
 	err = c.local.WithLock(ctx, id, func() error {
 		found := c.local.Load(local.Ref{ID: id}, true)
 		defer found.Version.Release()
 		if found.Version != nil && found.Version.CheckPin(e.pin) == nil && !found.Version.Unstored() {
 			c.tidy(found)
-			confirmed = found.Version.Record().Confirmed()
-			return c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
+			err := c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
+			if err == nil {
+				placed(found.Version.Record())
+			}
+			return err
 		} else if kind := atom.KindOf(found.Err); kind == atom.Withdrawn || kind == atom.Storage {
 			return found.Err
 		}
@@ -117,7 +125,7 @@ func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 		if err != nil {
 			return err
 		}
-		confirmed = record.Confirmed()
+		placed(record)
 		return c.local.Place(e.version, record)
 	})
 	return confirmed, err
@@ -126,36 +134,52 @@ func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 // postponement is long enough for a script to read what it has fetched.
 const postponement = time.Hour
 
-// expiries are those that a mount's owner has put off, with `cache fetch --lock`.
-// Otherwise the first read of a path that the command printed could replace the draft.
+// expiries are those that `cache fetch --lock` has put off. Otherwise the first read of a path that the command
+// printed could replace the draft. Each comes with a lease, or an eviction would do the same.
 type expiries struct {
-	mu      sync.Mutex
-	until   map[atom.ID]time.Time
-	sweptAt time.Time
+	lease *store.Lease
+
+	mu   sync.Mutex
+	byID map[atom.ID]*postponed
 }
 
-// PostponeExpiry keeps the draft under an atom's name from expiring for an hour, except for its owner's commands.
-func (c *Cache) PostponeExpiry(id atom.ID) {
-	x, now := &c.expiries, c.Now()
+type postponed struct {
+	key   store.Key
+	until time.Time
+	timer *time.Timer
+}
+
+// postpone keeps the draft under a name, whose content is key, for an hour. The caller holds the name's lock.
+func (x *expiries) postpone(key store.Key, now time.Time) {
+	x.lease.Add(key)
+	x.forget(key.ID)
+	p := &postponed{key: key, until: now.Add(postponement)}
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if now.Sub(x.sweptAt) > postponement {
-		maps.DeleteFunc(x.until, func(_ atom.ID, until time.Time) bool { return now.After(until) })
-		x.sweptAt = now
-	}
-	x.until[id] = now.Add(postponement)
+	x.byID[key.ID], p.timer = p, time.AfterFunc(postponement, func() { x.end(key.ID, p) })
 }
 
 func (x *expiries) of(id atom.ID) time.Time {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.until[id]
+	return cmp.Or(x.byID[id], &postponed{}).until
 }
 
-func (x *expiries) forget(id atom.ID) {
+func (x *expiries) forget(id atom.ID) { x.end(id, nil) }
+
+// end does nothing if only is set, and another has taken its place.
+func (x *expiries) end(id atom.ID, only *postponed) {
 	x.mu.Lock()
-	defer x.mu.Unlock()
-	delete(x.until, id)
+	p := x.byID[id]
+	ends := p != nil && (only == nil || only == p)
+	if ends {
+		delete(x.byID, id)
+	}
+	x.mu.Unlock()
+	if ends {
+		p.timer.Stop()
+		x.lease.Drop(p.key)
+	}
 }
 
 // Peek returns what the cache has of an atom, also if it has expired: the files with a digest, or without one those

@@ -78,16 +78,49 @@ func TestACommandRevalidatesFirstEvenWhileRefreshing(t *testing.T) {
 	Equal(t, "files", Must(r.read(id, Request{Command: true})), fresh)
 }
 
+// place does what `cache fetch --lock` does for a draft that the source has.
+func (r *rig) place(id string, files Files) {
+	entry := Must(r.get(id, Request{Command: true, Pin: pinOf(files)}))
+	defer entry.Release()
+	Equal(r.t, "confirmed", Must(entry.Place(r.t.Context(), Request{Command: true})), true)
+}
+
 func TestAPostponedExpiryLastsAnHour(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL = 0 })
 	pinned := r.publish(id, atom.Draft, "pinned")
 	newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
-	r.PostponeExpiry(ID(id))
+	r.place(id, pinned)
 	r.clock.Advance(postponement - 1)
 	Equal(t, "a guest's command", Must(r.read(id, Request{Command: true, Guest: true})), pinned)
 	r.want(id, pinned)
 	r.clock.Advance(1)
 	r.want(id, newer)
+}
+
+func TestADraftHoldsItsPathThoughOnlyItsPinHasAskedForIt(t *testing.T) {
+	r := newRig(t)
+	draft := func(text string) Files {
+		return r.origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": text}, "[spec]\nasset = 'a.txt'"))
+	}
+	pinned := draft("pinned")
+	r.place(id, pinned)
+	newer := draft("newer")
+	r.want(id, pinned)
+	r.clock.Advance(postponement)
+	r.want(id, newer)
+}
+
+func TestADraftThatHoldsItsPathIsNotEvicted(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
+	pinned := r.origin.Publish(id, Simple(id, atom.Draft, "pinned"))
+	r.place(id, pinned)
+	r.place(id, pinned)
+	newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
+	Must(r.Upkeep.Trim(t.Context(), true))
+	r.want(id, pinned)
+
+	Equal(t, "refreshed", Must(r.read(id, Request{Command: true, RefreshSince: time.Now()})), newer)
+	Equal(t, "still leased", r.disk.PinnedNow()(store.Content(ID(id), pinned.Described())), false)
 }
 
 func TestAGuessedFileThatWasMissedComesWithTheNextCheck(t *testing.T) {

@@ -99,16 +99,12 @@ func (r *run) findByDigest(ctx context.Context, id atom.ID, pin *verify.Pinned, 
 // place puts pinned files at their ID's path, and returns the path below the root at which they can be read.
 func (r *run) place(ctx context.Context, id atom.ID, entry *cache.Entry) (string, error) {
 	confirmed, err := entry.Place(ctx, r.lookup())
-	switch {
-	case err != nil || !r.client.Mounted:
-	case confirmed:
-		r.cache.PostponeExpiry(id)
-	default:
-		r.warn(id.String() + ": its source does not give the pinned content now, so the mount has that at the path printed " +
-			"and not at the ID's; to read it there, use `atoms run --lock`")
-		return cache.CopyID(id, entry.Digest()).String(), nil
+	if err != nil || confirmed || !r.client.Mounted {
+		return id.String(), err
 	}
-	return id.String(), err
+	r.warn(id.String() + ": its source does not give the pinned content now, so the mount has that at the path printed " +
+		"and not at the ID's; to read it there, use `atoms run --lock`")
+	return cache.CopyID(id, entry.Digest()).String(), nil
 }
 
 // Atoms that arrive together cannot evict each other, so the limit is enforced once more at the end.
