@@ -93,7 +93,12 @@ func (c *Cache) afterFailure(state policy.State, req admitted, cached *local.Ver
 	decision := c.Rules.AfterFailure(state, req.terms, failure, now)
 	switch decision.Action {
 	case policy.Serve:
-		return outcome{version: cached.Hold(1), asked: true}
+		result := outcome{version: cached.Hold(1), asked: true}
+		if !req.Offline {
+			result.warning = "it is served as a lock file has it, which may leave out spec.yaml: " + failure.Error()
+			c.warn(Request{}, id, result.warning)
+		}
+		return result
 	case policy.ServeStale:
 		if !req.Offline {
 			c.refusals.save(id, req.Caller, failure) // So that `atoms cache inspect` can say why the draft is stale.

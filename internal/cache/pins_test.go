@@ -266,6 +266,21 @@ func TestAPublishedAtomThatAJobFetchedIsServedInAnOutage(t *testing.T) {
 	r.want(id, files)
 }
 
+func TestAFileThatAPinLeftOutComesOnceTheSourceIsBack(t *testing.T) {
+	r := newRig(t)
+	declared := Unhashed(id, atom.Published, Files{"a.txt": "1"}, "content_hash = '"+Files{"a": "1"}.Hash()+"'", "[spec]\nasset = 'a.txt'")
+	whole := r.origin.Publish(id, declared.With("spec.yaml", "more: 1\n"))
+	Must(r.job(pinOf(declared)))
+	r.origin.Break(Down)
+	var warnings string
+	Equal(t, "in the outage", Must(r.read(id, Request{Warn: func(warning string) { warnings += warning }})), declared)
+	Contains(t, warnings, "may leave out spec.yaml", "503")
+	Contains(t, r.logged(), "may leave out spec.yaml")
+	r.origin.Break(nil)
+	r.clock.Advance(time.Minute)
+	r.want(id, whole)
+}
+
 func TestAPinWorksWhenItsRefIsGone(t *testing.T) {
 	files := Simple(id, atom.Draft, "merged")
 	r := newRepositoryRig(t, nil, files.In(id))

@@ -73,6 +73,8 @@ func (t Terms) For(guest, skipsSources bool) Terms {
 	return t
 }
 
+func (t Terms) held(now time.Time) bool { return now.Before(t.HeldUntil) }
+
 // State is all that the cache knows of one atom.
 type State struct {
 	ID      atom.ID

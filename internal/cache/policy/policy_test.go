@@ -281,6 +281,7 @@ func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
 		"from a mirror":              {Offer{}, Record{}, Terms{Command: true}, false},
 		"by a job, over a draft":     {Offer{Canonical: true}, draft, Terms{Job: true}, false},
 		"by a command, over a draft": {Offer{Canonical: true}, draft, Terms{Command: true}, true},
+		"over a draft that is held":  {Offer{Canonical: true}, draft, Terms{Command: true, HeldUntil: now.Add(1)}, false},
 		"over a permanent entry":     {Offer{Canonical: true}, published, Terms{Command: true}, false},
 	} {
 		c.offer.Manifest, c.offer.Files = &atom.Manifest{Lifecycle: atom.Draft}, Files{"a.txt": "offered"}.Described()
