@@ -578,6 +578,47 @@ func TestAMirrorThatIsBehindTakesNoPinBack(t *testing.T) {
 	s.expect(3, "update", "sans")
 	Equal(t, "the lock file, with a second source", s.lockText(), before)
 	s.expect(0, "add", mono)
+
+	s.origin.Break(Answer(403, ""))
+	s.expect(3, "add", acme+"font/sans@1")
+}
+
+func TestAPinGoesBelowItsVersionOnlyIfThatIsGone(t *testing.T) {
+	at := func(version string) string { return catalog + "/kind/slug@" + version }
+	for name, c := range map[string]struct {
+		listed string
+		gone   Fault // what the host says for 1.2.0
+	}{
+		"the index is behind":       {"1.0.0", nil},
+		"the index has no match":    {"2.0.0", nil},
+		"gone":                      {"1.0.0", Answer(404, "")},
+		"gone, and called 403":      {"1.1.0", Answer(403, "")},
+		"gone, and given as a page": {"1.1.0", Answer(200, HomePage)},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, noRetries)
+			list := func(version string) {
+				w.origin.Put("exports/catalog.json", `[{"class": "kind", "slug": "slug@`+version+`"}]`)
+			}
+			for _, version := range []string{"1.0.0", "1.1.0", "1.2.0"} {
+				w.publish(at(version), atom.Draft, "old")
+			}
+			list("1.2.0")
+			w.expect(0, "add", at("1.1.0"), at("1"))
+			list(c.listed)
+			newer := w.publish(at("1.2.0"), atom.Draft, "new")
+			if c.gone != nil {
+				w.origin.Break(Only("1.2.0", c.gone))
+			}
+			w.expect(0, "update")
+			if c.gone != nil {
+				w.wantPins(at("1.1.0"))
+				return
+			}
+			w.wantPins(at("1.1.0"), at("1.2.0"))
+			Contains(t, w.lockText(), Files{"a": newer["a.txt"]}.Hash())
+		})
+	}
 }
 
 func TestVendorOnAFullDiskLeavesTheFolderAsItWas(t *testing.T) {

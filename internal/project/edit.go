@@ -28,15 +28,31 @@ func (c *Command) edit(file *File) *edit {
 	return &edit{Command: c, old: file.Pins, next: maps.Clone(file.Pins), before: versionsOf(file.Pins), read: map[atom.ID]answer{}}
 }
 
-// ask is Command.ask, but goes below a pinned version only if that is gone, since an index may be behind.
+// ask is Command.ask, but goes below a pinned version, or finds none, only if that is gone. An index may be behind.
 func (e *edit) ask(ctx context.Context, n name) answer {
 	found := e.Command.ask(ctx, n)
-	if old, ok := e.before.find(n); ok && found.err == nil && found.id != old && n.among([]atom.ID{old, found.id})[0] == old {
-		if pinned := e.Command.ask(ctx, name(old)); !isGone(pinned.err) {
+	if found.id == (atom.ID{}) && !isGone(found.err) {
+		return found // There is no index to go by.
+	}
+	for _, id := range n.among(append(slices.Clone(e.before[n.slug()]), found.id)) {
+		if id == found.id {
+			break
+		}
+		pinned := e.Command.ask(ctx, name(id))
+		if pinned.err == nil || (found.err == nil && !isGone(pinned.err) && !lacksOnlyThat(found.info.Source, pinned.err)) {
 			return pinned
 		}
 	}
 	return found
+}
+
+// lacksOnlyThat reports whether a source that has just given another version refused an atom, and no other has it.
+// Some hosts say 403, or send a web page, for what they lack.
+func lacksOnlyThat(source string, err error) bool {
+	answers := atom.AsError(err).Answers
+	return len(answers) > 0 && !slices.ContainsFunc(answers, func(a atom.Answer) bool {
+		return a.Kind != atom.NotFound && (a.Kind != atom.Inconclusive || a.Source != source)
+	})
 }
 
 // Add pins atoms, which are named by ID, alias, URI, class or catalog, and with refs all that they refer to.
