@@ -69,6 +69,21 @@ func TestAGuestVendorsAPinFromAnotherUsersMount(t *testing.T) {
 	Contains(t, guest.expect(1, "check").stdout, "unavailable")
 }
 
+func TestVendorReplacesAnAtomWholeThoughItCannotRemoveTheOldOne(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := newWorld(t)
+	w.publish(id, atom.Draft, "old")
+	user := w.handTo(guestUID)
+	user.sh("atoms add " + id + " && atoms vendor out")
+	Files{"__pycache__/roots.pyc": ""}.Write(t, w.home+"/out/"+id)
+	w.publish(id, atom.Draft, "new")
+	user.expect(0, "update")
+	Contains(t, user.expect(1, "vendor", "out").stderr, "roots.pyc", "permission denied")
+	Equal(t, "the file", user.sh("cat out/"+id+"/a.txt"), "new")
+}
+
 func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {
 	if !inNamespace(t) {
 		return

@@ -3,6 +3,7 @@ package project
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -183,7 +185,14 @@ func install(path string) error {
 	if os.Rename(temporaryFor(path), path) == nil {
 		return nil
 	}
-	return errors.Join(os.RemoveAll(path), os.Rename(temporaryFor(path), path))
+	// The old folder goes aside first, since another user's files in it may be impossible to remove.
+	old := filepath.Join(filepath.Dir(path), temporaryPrefix+rand.Text())
+	if err := os.Rename(path, old); errors.Is(err, syscall.EXDEV) { // It lies in a lower layer of overlayfs.
+		return errors.Join(os.RemoveAll(path), os.Rename(temporaryFor(path), path))
+	} else if err != nil {
+		return err
+	}
+	return errors.Join(os.Rename(temporaryFor(path), path), os.RemoveAll(old))
 }
 
 func copyAtom(from entryFS, dir string, executable fs.FileMode) error {
