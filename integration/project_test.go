@@ -587,13 +587,16 @@ func TestAPinGoesBelowItsVersionOnlyIfThatIsGone(t *testing.T) {
 	at := func(version string) string { return catalog + "/kind/slug@" + version }
 	for name, c := range map[string]struct {
 		listed string
-		gone   Fault // what the host says for 1.2.0
+		fault  Fault // for 1.2.0
+		exit   int
+		want   string
 	}{
-		"the index is behind":       {"1.0.0", nil},
-		"the index has no match":    {"2.0.0", nil},
-		"gone":                      {"1.0.0", Answer(404, "")},
-		"gone, and called 403":      {"1.1.0", Answer(403, "")},
-		"gone, and given as a page": {"1.1.0", Answer(200, HomePage)},
+		"the index is behind":           {"1.0.0", nil, 0, "updated"},
+		"the index has no match":        {"2.0.0", nil, 0, "updated"},
+		"gone":                          {"1.0.0", Answer(404, ""), 0, "removed"},
+		"refused":                       {"1.0.0", Answer(403, ""), 3, "kept"},
+		"failing, and with no match":    {"2.0.0", Answer(500, ""), 0, "kept"},
+		"the catalog has lost an index": {"", nil, 0, "kept"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, noRetries)
@@ -605,18 +608,24 @@ func TestAPinGoesBelowItsVersionOnlyIfThatIsGone(t *testing.T) {
 			}
 			list("1.2.0")
 			w.expect(0, "add", at("1.1.0"), at("1"))
-			list(c.listed)
+			before := w.lockText()
 			newer := w.publish(at("1.2.0"), atom.Draft, "new")
-			if c.gone != nil {
-				w.origin.Break(Only("1.2.0", c.gone))
+			if list(c.listed); c.listed == "" {
+				w.origin.Break(Only("catalog.json", Answer(404, "")))
+			} else if c.fault != nil {
+				w.origin.Break(Only("1.2.0", c.fault))
 			}
-			w.expect(0, "update")
-			if c.gone != nil {
+			update := w.expect(c.exit, "update")
+			switch c.want {
+			case "updated":
+				w.wantPins(at("1.1.0"), at("1.2.0"))
+				Contains(t, w.lockText(), Files{"a": newer["a.txt"]}.Hash())
+			case "removed":
 				w.wantPins(at("1.1.0"))
-				return
+			default:
+				Equal(t, "the lock file", w.lockText(), before)
+				Contains(t, update.stderr, at("1.2.0"))
 			}
-			w.wantPins(at("1.1.0"), at("1.2.0"))
-			Contains(t, w.lockText(), Files{"a": newer["a.txt"]}.Hash())
 		})
 	}
 }

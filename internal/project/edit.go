@@ -3,12 +3,14 @@ package project
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/source/reference"
 	"github.com/atomcache/atomcache/internal/text/spelling"
@@ -31,28 +33,21 @@ func (c *Command) edit(file *File) *edit {
 // ask is Command.ask, but goes below a pinned version, or finds none, only if that is gone. An index may be behind.
 func (e *edit) ask(ctx context.Context, n name) answer {
 	found := e.Command.ask(ctx, n)
-	if found.id == (atom.ID{}) && !isGone(found.err) {
+	if found.id == (atom.ID{}) && (!isGone(found.err) || errors.Is(found.err, policy.ErrNoIndex)) {
 		return found // There is no index to go by.
 	}
 	for _, id := range n.among(append(slices.Clone(e.before[n.slug()]), found.id)) {
-		if id == found.id {
-			break
-		}
-		pinned := e.Command.ask(ctx, name(id))
-		if pinned.err == nil || (found.err == nil && !isGone(pinned.err) && !lacksOnlyThat(found.info.Source, pinned.err)) {
+		switch pinned := e.Command.ask(ctx, name(id)); {
+		case id == found.id:
+			return found
+		case isGone(pinned.err):
+		case pinned.err != nil && found.err != nil:
+			return found // Some hosts say 403 for what they lack, so the index tells more.
+		default:
 			return pinned
 		}
 	}
 	return found
-}
-
-// lacksOnlyThat reports whether a source that has just given another version refused an atom, and no other has it.
-// Some hosts say 403, or send a web page, for what they lack.
-func lacksOnlyThat(source string, err error) bool {
-	answers := atom.AsError(err).Answers
-	return len(answers) > 0 && !slices.ContainsFunc(answers, func(a atom.Answer) bool {
-		return a.Kind != atom.NotFound && (a.Kind != atom.Inconclusive || a.Source != source)
-	})
 }
 
 // Add pins atoms, which are named by ID, alias, URI, class or catalog, and with refs all that they refer to.
