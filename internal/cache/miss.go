@@ -53,6 +53,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 		return
 	}
 	defer unlock()
+	req.terms.HeldUntil = c.complete(id, req.Request).terms.HeldUntil // A hold begins under this lock.
 	result := c.fetch(id, req, found)
 	defer result.version.Release()
 	if req.Command {

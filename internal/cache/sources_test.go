@@ -110,6 +110,16 @@ func TestADraftHoldsItsPathThoughOnlyItsPinHasAskedForIt(t *testing.T) {
 	r.want(id, newer)
 }
 
+func TestAHoldBindsAReaderWhoWasWaitingForTheLock(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.DraftTTL = 0 })
+	pinned := r.publish(id, atom.Draft, "pinned")
+	r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
+	early := Must(r.admit(ID(id), Request{}))
+	r.place(id, pinned)
+	Must(r.lookup(t.Context(), ID(id), early)).Release()
+	r.want(id, pinned)
+}
+
 func TestADraftThatHoldsItsPathIsNotEvicted(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
 	pinned := r.origin.Publish(id, Simple(id, atom.Draft, "pinned"))
