@@ -76,8 +76,11 @@ func (r Rules) backingOff(failures Failures, now time.Time) bool {
 	if failures.Count == 0 {
 		return false
 	}
-	pause := min(firstBackoff, r.DraftTTL) << min(failures.Count-1, 20)
-	return within(failures.Last, min(pause, longestBackoff), now)
+	pause := firstBackoff
+	if r.DraftTTL > 0 {
+		pause = min(pause, r.DraftTTL)
+	}
+	return within(failures.Last, min(pause<<min(failures.Count-1, 20), longestBackoff), now)
 }
 
 // afterRetirement records a canonical source's word. A mirror's word refuses this one lookup. So does that of a source

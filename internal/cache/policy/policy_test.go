@@ -340,3 +340,13 @@ func TestMirrorsAreLeftOutOnlyWhereACanonicalSourceCanAnswer(t *testing.T) {
 	Equal(t, "when not wanted", mirrors(State{HasCanonicalSource: true}, Terms{CanonicalOnly: true}), false)
 	Equal(t, "when there is nothing else", mirrors(State{}, Terms{CanonicalOnly: true}), true)
 }
+
+func TestAskingForWhatAPinLeftOutBacksOffWhateverTheTTL(t *testing.T) {
+	for _, ttl := range []time.Duration{-1, 0, time.Hour} {
+		rules := usual.with(func(r *Rules) { r.DraftTTL = ttl })
+		state := published.with(func(s *State) { s.Record.Unasked, s.Failures = true, Failures{1, now} })
+		Equal(t, "at once", summary(rules.Lookup(state, Terms{}, now)), "serve")
+		Equal(t, "a command", summary(rules.Lookup(state, Terms{Command: true}, now)), "ask the sources")
+		Equal(t, "later", summary(rules.Lookup(state, Terms{}, now.Add(firstBackoff))), "ask the sources")
+	}
+}
