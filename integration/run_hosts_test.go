@@ -82,6 +82,11 @@ func TestVendorReplacesAnAtomWholeThoughItCannotRemoveTheOldOne(t *testing.T) {
 	user.expect(0, "update")
 	Contains(t, user.expect(1, "vendor", "out").stderr, "roots.pyc", "permission denied")
 	Equal(t, "the file", user.sh("cat out/"+id+"/a.txt"), "new")
+
+	Files{"__pycache__/roots.pyc": ""}.Write(t, w.home+"/out/"+id)
+	user.expect(0, "remove", id)
+	user.expect(1, "vendor", "out")
+	user.sh("test ! -e out/" + id)
 }
 
 func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {

@@ -120,7 +120,8 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 	}
 	err = forEachAtom(func(id atom.ID, at string) error {
 		if pins[id] == nil {
-			return os.RemoveAll(at)
+			old, err := putAside(at)
+			return errors.Join(err, os.RemoveAll(old))
 		} else if old := have.atoms[id]; old != nil && len(old.unpinned) > 0 {
 			c.warn(fmt.Sprintf("%s: these files are removed, since its pin does not have them: %q", id, old.unpinned))
 		}
@@ -185,14 +186,21 @@ func install(path string) error {
 	if os.Rename(temporaryFor(path), path) == nil {
 		return nil
 	}
-	// The old folder goes aside first, since another user's files in it may be impossible to remove.
-	old := filepath.Join(filepath.Dir(path), temporaryPrefix+rand.Text())
-	if err := os.Rename(path, old); errors.Is(err, syscall.EXDEV) { // It lies in a lower layer of overlayfs.
-		return errors.Join(os.RemoveAll(path), os.Rename(temporaryFor(path), path))
-	} else if err != nil {
+	old, err := putAside(path)
+	if err != nil {
 		return err
 	}
 	return errors.Join(os.Rename(temporaryFor(path), path), os.RemoveAll(old))
+}
+
+// putAside frees a path, and returns what is left to remove. Another user's files in it may be impossible to remove,
+// and should not leave half an atom.
+func putAside(path string) (old string, err error) {
+	old = filepath.Join(filepath.Dir(path), temporaryPrefix+rand.Text())
+	if err = os.Rename(path, old); errors.Is(err, syscall.EXDEV) { // It lies in a lower layer of overlayfs.
+		err = os.RemoveAll(path)
+	}
+	return old, err
 }
 
 func copyAtom(from entryFS, dir string, executable fs.FileMode) error {
