@@ -79,7 +79,7 @@ func TestACommandRevalidatesFirstEvenWhileRefreshing(t *testing.T) {
 }
 
 // place does what `cache fetch --lock` does for a draft that the source has.
-func (r *rig) place(id string, files Files) {
+func (r *rig) place(files Files) {
 	entry := Must(r.get(id, Request{Command: true, Pin: pinOf(files)}))
 	defer entry.Release()
 	Equal(r.t, "confirmed", Must(entry.Place(r.t.Context(), Request{Command: true})), true)
@@ -89,7 +89,7 @@ func TestAPostponedExpiryLastsAnHour(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL = 0 })
 	pinned := r.publish(id, atom.Draft, "pinned")
 	newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
-	r.place(id, pinned)
+	r.place(pinned)
 	r.clock.Advance(postponement - 1)
 	Equal(t, "a guest's command", Must(r.read(id, Request{Command: true, Guest: true})), pinned)
 	r.want(id, pinned)
@@ -103,7 +103,7 @@ func TestADraftHoldsItsPathThoughOnlyItsPinHasAskedForIt(t *testing.T) {
 		return r.origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": text}, "[spec]\nasset = 'a.txt'"))
 	}
 	pinned := draft("pinned")
-	r.place(id, pinned)
+	r.place(pinned)
 	newer := draft("newer")
 	r.want(id, pinned)
 	r.clock.Advance(postponement)
@@ -115,7 +115,7 @@ func TestAHoldBindsAReaderWhoWasWaitingForTheLock(t *testing.T) {
 	pinned := r.publish(id, atom.Draft, "pinned")
 	r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
 	early := Must(r.admit(ID(id), Request{}))
-	r.place(id, pinned)
+	r.place(pinned)
 	Must(r.lookup(t.Context(), ID(id), early)).Release()
 	r.want(id, pinned)
 }
@@ -123,8 +123,8 @@ func TestAHoldBindsAReaderWhoWasWaitingForTheLock(t *testing.T) {
 func TestADraftThatHoldsItsPathIsNotEvicted(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
 	pinned := r.origin.Publish(id, Simple(id, atom.Draft, "pinned"))
-	r.place(id, pinned)
-	r.place(id, pinned)
+	r.place(pinned)
+	r.place(pinned)
 	newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
 	Must(r.Upkeep.Trim(t.Context(), true))
 	r.want(id, pinned)
