@@ -97,7 +97,7 @@ func TestAPostponedExpiryLastsAnHour(t *testing.T) {
 	r.want(id, newer)
 }
 
-func TestADraftHoldsItsPathThoughOnlyItsPinHasAskedForIt(t *testing.T) {
+func TestAPlacedDraftStaysThoughOnlyItsPinHasAskedForIt(t *testing.T) {
 	r := newRig(t)
 	draft := func(text string) Files {
 		return r.origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": text}, "[spec]\nasset = 'a.txt'"))
@@ -110,7 +110,7 @@ func TestADraftHoldsItsPathThoughOnlyItsPinHasAskedForIt(t *testing.T) {
 	r.want(id, newer)
 }
 
-func TestAHoldBindsAReaderWhoWasWaitingForTheLock(t *testing.T) {
+func TestAPostponedExpiryBindsAReaderWhoWasWaitingForTheLock(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL = 0 })
 	pinned := r.publish(id, atom.Draft, "pinned")
 	r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
@@ -120,7 +120,7 @@ func TestAHoldBindsAReaderWhoWasWaitingForTheLock(t *testing.T) {
 	r.want(id, pinned)
 }
 
-func TestADraftThatHoldsItsPathIsNotEvicted(t *testing.T) {
+func TestAPlacedDraftIsNotEvicted(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.MaxSize = 1 })
 	pinned := r.origin.Publish(id, Simple(id, atom.Draft, "pinned"))
 	r.place(pinned)

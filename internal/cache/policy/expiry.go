@@ -32,7 +32,7 @@ func (r Rules) Expiry(record Record, terms Terms, now time.Time) time.Time {
 	case record.ValidatedAt.After(now):
 		return longAgo // The time is from a clock that was ahead, so the draft's age is unknown.
 	}
-	return slices.MaxFunc([]time.Time{record.ValidatedAt.Add(r.DraftTTL), terms.HeldUntil}, time.Time.Compare)
+	return slices.MaxFunc([]time.Time{record.ValidatedAt.Add(r.DraftTTL), terms.PostponedUntil}, time.Time.Compare)
 }
 
 // Expired reports whether a source should confirm the atom before it is served.

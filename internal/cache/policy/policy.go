@@ -52,8 +52,8 @@ type Terms struct {
 	CacheOnly     bool // No source may be asked.
 	Background    bool // Nobody waits for the outcome.
 
-	Sources   Sources
-	HeldUntil time.Time // The mount's owner has asked that the draft not expire before then.
+	Sources        Sources
+	PostponedUntil time.Time // The mount's owner has asked that the draft not expire before then.
 }
 
 // Sources tells a catalog's present sources from earlier ones. It is zero if there are none.
@@ -68,12 +68,12 @@ func (t Terms) For(guest, skipsSources bool) Terms {
 	// The local sources would be asked in the others' place, and every user would get their answer.
 	t.CacheOnly = guest && skipsSources
 	if t.Command && !guest {
-		t.HeldUntil = time.Time{} // Only the owner can undo what the owner asked for.
+		t.PostponedUntil = time.Time{} // Only the owner can undo what the owner asked for.
 	}
 	return t
 }
 
-func (t Terms) held(now time.Time) bool { return now.Before(t.HeldUntil) }
+func (t Terms) postponed(now time.Time) bool { return now.Before(t.PostponedUntil) }
 
 // State is all that the cache knows of one atom.
 type State struct {
