@@ -99,19 +99,14 @@ func (e *Entry) Place(ctx context.Context, req Request) (confirmed bool, err err
 
 func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 	c, id := e.cache, e.version.ID
-	placed := func(record policy.Record) {
-		if confirmed = record.Confirmed(); confirmed && !record.Permanent {
-			c.expiries.postpone(store.Content(id, record.Files), c.Now())
-		}
-	}
 	err = c.local.WithLock(ctx, id, func() error {
 		found := c.local.Load(local.Ref{ID: id}, true)
 		defer found.Version.Release()
 		if found.Version != nil && found.Version.CheckPin(e.pin) == nil && !found.Version.Unstored() {
 			c.tidy(found)
-			err := c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
-			if err == nil {
-				placed(found.Version.Record())
+			record, err := found.Version.Record(), c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
+			if confirmed = record.Confirmed(); err == nil && confirmed && !record.Permanent {
+				c.expiries.postpone(store.Content(id, record.Files), c.Now())
 			}
 			return err
 		} else if kind := atom.KindOf(found.Err); kind == atom.Withdrawn || kind == atom.Storage {
@@ -125,7 +120,7 @@ func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 		if err != nil {
 			return err
 		}
-		placed(record)
+		confirmed = record.Confirmed()
 		return c.local.Place(e.version, record)
 	})
 	return confirmed, err
