@@ -271,13 +271,25 @@ func TestUpdateResolvesAMerge(t *testing.T) {
 	Contains(t, s.expect(0, "run", "--write-lock", "conflicted.lock", "true").stderr, "conflict markers", sans+": the command did not use it")
 }
 
-func TestAnExactRequestOutlastsAMergeWithAnAlias(t *testing.T) {
-	s := newStudio(t)
-	s.sh("atoms add --lock ours " + acme + "font/sans; atoms add --lock theirs " + sans + "; cp ours atoms.lock; touch base")
-	s.sh("! git merge-file atoms.lock base theirs")
-	s.push("font/sans", "version: 1.1.0\n")
-	s.expect(0, "update")
-	s.wantPins(sans)
+func TestOfTwoRequestsForOnePinTheStricterIsKept(t *testing.T) {
+	const font = acme + "font/sans@"
+	ways := map[string]string{
+		"one command": "atoms add %s %s",
+		"a merge":     "atoms add %s; atoms add --lock theirs %s; touch base; ! git merge-file atoms.lock base theirs",
+	}
+	for _, tc := range []struct{ first, second, beyond string }{
+		{"latest", "1.0.0", "1.0.1"}, {"1.0.0", "1.0", "1.0.1"}, {"1", "1.0", "1.1.0"}, {"latest", "1", "2.0.0"}, {"1", "latest", "2.0.0"},
+	} {
+		for way, script := range ways {
+			t.Run(tc.first+" and "+tc.second+" in "+way, func(t *testing.T) {
+				s := newStudio(t)
+				s.sh(fmt.Sprintf(script, font+tc.first, font+tc.second))
+				s.push("font/sans", "version: "+tc.beyond+"\n")
+				s.expect(0, "update")
+				s.wantPins(sans)
+			})
+		}
+	}
 }
 
 func TestUpdateOnAFreshRootWarnsOfAPublishedAtomThatWasRewritten(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 
@@ -143,15 +144,26 @@ func assets(pin *verify.Pinned) []atom.File {
 
 func (e *edit) pinDirect(ctx context.Context, wanted name, found answer) {
 	e.pin(ctx, found)
-	e.note(found.id, func(notes *verify.Notes) {
-		// If an alias and the exact version are both asked for, the pin must stay.
-		if _, isAlias := wanted.alias(); !isAlias {
-			notes.Wanted = ""
-		} else if notes.Indirect {
-			notes.Wanted = wanted.Version
-		}
-		notes.Indirect = false
-	})
+	var request verify.Notes
+	if _, isAlias := wanted.alias(); isAlias {
+		request.Wanted = wanted.Version
+	}
+	if strictness(request) > strictness(e.next[found.id].Notes) {
+		e.note(found.id, func(notes *verify.Notes) { notes.Wanted, notes.Indirect = request.Wanted, false })
+	}
+}
+
+// strictness orders the requests that lead to one pin. The pin notes the strictest, so that no update breaks any.
+func strictness(notes verify.Notes) int {
+	switch {
+	case notes.Indirect:
+		return 0
+	case notes.Wanted == "latest":
+		return 1
+	case notes.Wanted == "": // the exact version
+		return math.MaxInt
+	}
+	return 2 + strings.Count(notes.Wanted, ".")
 }
 
 // follow pins what some pins refer to, and so on. A reference that a settled pin meets is left with that one.

@@ -155,8 +155,7 @@ func (f *File) merge(side verify.LockFile) {
 		if pin.Files == nil || (other != nil && !slices.Equal(other.Files, pin.Files)) {
 			f.unsettled[id] = true
 		}
-		// As in pinDirect, a request for the exact version outranks one for an alias.
-		if other == nil || (!pin.Notes.Indirect && (other.Notes.Indirect || (pin.Notes.Wanted == "" && other.Notes.Wanted != ""))) {
+		if other == nil || strictness(pin.Notes) > strictness(other.Notes) {
 			f.Pins[id] = pin
 		}
 	}
