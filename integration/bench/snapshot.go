@@ -75,7 +75,7 @@ func (r *rig) addBrands() {
 	before := r.delayedRequests.Load()
 	check(json.Unmarshal(must(add().Output()), &added))
 	under("`add` of every brand", "requests", float64(r.delayedRequests.Load()-before), 4)
-	fetch := []string{"cache", "fetch"}
+	fetch := []string{"cache", "fetch", "--json"}
 	for _, change := range added.Changes {
 		fetch = append(fetch, change.ID)
 	}
