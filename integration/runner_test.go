@@ -35,6 +35,20 @@ func TestALockFileDoesNotChangeWhatAMountGivesOthers(t *testing.T) {
 	Equal(t, "listed", w.list(catalog+"/kind"), []string{"slug@1.0.0"})
 }
 
+func TestFetchDoesNotSayThatASourceLacksWhatItWasNotAskedFor(t *testing.T) {
+	w := jobWorld(t)
+	w.publish(id, atom.Draft, "older")
+	w.expect(0, "cache", "fetch", id)
+	w.publish(id, atom.Draft, "current")
+	w.expect(0, "cache", "lock", "--cache-dir", "elsewhere", "-o", "atoms.lock", id)
+	w.check(0, w.job("cat "+w.path(id, "a.txt"), "--lock", "atoms.lock"))
+	w.mount()
+
+	fetched := w.expect(0, "cache", "fetch", "--lock", "atoms.lock")
+	Contains(t, fetched.stderr, "not known to be its source's current one")
+	Equal(t, "at the path printed", w.sh("cat "+strings.TrimSpace(fetched.stdout)+"/a.txt"), "current")
+}
+
 func TestARunningJobKeepsItsPinThroughPruneAndEviction(t *testing.T) {
 	w := jobWorld(t, "cache.max_size = '1500KiB'")
 	pinned := w.publish(id, atom.Draft, Filler("pinned", 1<<20))

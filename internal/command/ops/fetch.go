@@ -102,8 +102,8 @@ func (r *run) place(ctx context.Context, id atom.ID, entry *cache.Entry) (string
 	if err != nil || confirmed || !r.client.Mounted {
 		return id.String(), err
 	}
-	r.warn(id.String() + ": its source does not give the pinned content now, so the mount has that at the path printed " +
-		"and not at the ID's; to read it there, use `atoms run --lock`")
+	r.warn(id.String() + ": the pinned content is not known to be its source's current one, so it is at the path printed; " +
+		"to read it at the ID's path, use `atoms run --lock`")
 	return cache.CopyID(id, entry.Digest()).String(), nil
 }
 
