@@ -125,7 +125,7 @@ func (c *Cache) admit(id atom.ID, req Request) (_ admitted, err error) {
 func (c *Cache) complete(id atom.ID, req Request) admitted {
 	terms := policy.Terms{
 		Refresh: req.refresh(), CanonicalOnly: req.CanonicalOnly, Pin: req.Pin, Command: req.Command, Job: c.Job != nil,
-		Sources: c.catalogs.identities[id.Catalog], PostponedUntil: c.expiries.of(id),
+		Sources: c.catalogs.identities[id.Catalog], Postponement: c.expiries.of(id),
 	}
 	terms = terms.For(req.Guest, req.Offline && !c.Offline && c.catalogs.hasRemoteSource(id.Catalog))
 	req.Offline = req.Offline || c.Offline

@@ -53,7 +53,7 @@ func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 		return
 	}
 	defer unlock()
-	req.terms.PostponedUntil = c.complete(id, req.Request).terms.PostponedUntil // It is set under this lock.
+	req.terms.Postponement = c.complete(id, req.Request).terms.Postponement // It is set under this lock.
 	result := c.fetch(id, req, found)
 	defer result.version.Release()
 	if req.Command {

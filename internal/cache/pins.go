@@ -154,10 +154,13 @@ func (x *expiries) postpone(key store.Key, now time.Time) {
 	x.byID[key.ID], p.timer = p, time.AfterFunc(postponement, func() { x.end(key.ID, p) })
 }
 
-func (x *expiries) of(id atom.ID) time.Time {
+func (x *expiries) of(id atom.ID) policy.Postponement {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return cmp.Or(x.byID[id], &postponed{}).until
+	if p := x.byID[id]; p != nil {
+		return policy.Postponement{Digest: p.key.Digest, Until: p.until}
+	}
+	return policy.Postponement{}
 }
 
 func (x *expiries) forget(id atom.ID) { x.end(id, nil) }

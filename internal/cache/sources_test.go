@@ -97,6 +97,19 @@ func TestAPostponedExpiryLastsAnHour(t *testing.T) {
 	r.want(id, newer)
 }
 
+func TestADraftThatAnotherProcessPutsInAPlacedOnesSteadExpires(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.DraftTTL = time.Minute })
+	r.place(r.publish(id, atom.Draft, "pinned"))
+	other := &rig{t: t, root: r.root, origin: r.origin, options: r.options}
+	other.start()
+	defer other.stop()
+	r.clock.Advance(time.Minute)
+	other.publish(id, atom.Draft, "second")
+	third := r.origin.Publish(id, Simple(id, atom.Draft, "third"))
+	r.clock.Advance(time.Minute)
+	Equal(t, "a guest's command", Must(r.read(id, Request{Command: true, Guest: true})), third)
+}
+
 func TestAPlacedDraftStaysThoughOnlyItsPinHasAskedForIt(t *testing.T) {
 	r := newRig(t)
 	draft := func(text string) Files {

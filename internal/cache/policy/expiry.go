@@ -1,9 +1,6 @@
 package policy
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 const (
 	// MaxValidity is the longest that the kernel may serve an atom without asking the cache.
@@ -32,7 +29,11 @@ func (r Rules) Expiry(record Record, terms Terms, now time.Time) time.Time {
 	case record.ValidatedAt.After(now):
 		return longAgo // The time is from a clock that was ahead, so the draft's age is unknown.
 	}
-	return slices.MaxFunc([]time.Time{record.ValidatedAt.Add(r.DraftTTL), terms.PostponedUntil}, time.Time.Compare)
+	expiry := record.ValidatedAt.Add(r.DraftTTL)
+	if expiry.Before(terms.Postponement.Until) && terms.postpones(record, now) {
+		return terms.Postponement.Until
+	}
+	return expiry
 }
 
 // Expired reports whether a source should confirm the atom before it is served.

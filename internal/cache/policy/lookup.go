@@ -33,7 +33,7 @@ func (r Rules) lookup(s State, terms Terms, now time.Time) Decision {
 		return Decision{Action: Ask}
 	case r.Expired(s.Record, terms, now):
 		return r.lookupExpired(s, terms, now)
-	case !s.Record.Unasked || terms.Pin != nil || terms.postponed(now):
+	case !s.Record.Unasked || terms.Pin != nil || terms.postpones(s.Record, now):
 	case !s.SourcesResting && (terms.Command || !r.backingOff(s.Failures, now)):
 		return Decision{Action: Ask} // The pin may have left out a file.
 	}

@@ -108,7 +108,7 @@ func (o Offer) isPresentAnswer() bool { return !o.FromCommit && !o.Partial && !o
 // s is the name's state. Only a command replaces an entry, since a job should change nothing for the name's readers.
 func (r Rules) NameFor(s State, terms Terms, hasEntry bool, offer Offer, now time.Time) (Record, bool) {
 	speaksForName := offer.Canonical || (!s.HasCanonicalSource && !s.Record.Exists())
-	mayReplace := terms.Command && !terms.postponed(now)
+	mayReplace := terms.Command && !terms.postpones(s.Record, now)
 	if !speaksForName || !offer.isPresentAnswer() || (hasEntry && !mayReplace) || (s.Record.Retirement != "" && !terms.Refresh) {
 		return Record{}, false
 	}

@@ -52,8 +52,14 @@ type Terms struct {
 	CacheOnly     bool // No source may be asked.
 	Background    bool // Nobody waits for the outcome.
 
-	Sources        Sources
-	PostponedUntil time.Time // The mount's owner has asked that the draft not expire before then.
+	Sources      Sources
+	Postponement Postponement
+}
+
+// Postponement is the wish of a mount's owner that the draft with a digest not expire before some time.
+type Postponement struct {
+	Digest atom.Digest
+	Until  time.Time
 }
 
 // Sources tells a catalog's present sources from earlier ones. It is zero if there are none.
@@ -68,12 +74,15 @@ func (t Terms) For(guest, skipsSources bool) Terms {
 	// The local sources would be asked in the others' place, and every user would get their answer.
 	t.CacheOnly = guest && skipsSources
 	if t.Command && !guest {
-		t.PostponedUntil = time.Time{} // Only the owner can undo what the owner asked for.
+		t.Postponement = Postponement{} // Only the owner can undo what the owner asked for.
 	}
 	return t
 }
 
-func (t Terms) postponed(now time.Time) bool { return now.Before(t.PostponedUntil) }
+// postpones goes by the files, since another process may have replaced the draft.
+func (t Terms) postpones(record Record, now time.Time) bool {
+	return now.Before(t.Postponement.Until) && t.Postponement.Digest == verify.Pin(record.Files).Digest()
+}
 
 // State is all that the cache knows of one atom.
 type State struct {
