@@ -74,7 +74,7 @@ func (c *Cache) FlushRetained(pins verify.LockFile) {
 }
 
 // Place puts the files of a pinned Entry at their ID's path, for those who read the root as plain files.
-// It reports whether a source has given them under that name. Such a draft stays there for an hour, except for
+// It reports whether a present source has given them under that name. Such a draft stays there for an hour, except for
 // the owner's commands. req is for what may have to be fetched first.
 func (e *Entry) Place(ctx context.Context, req Request) (confirmed bool, err error) {
 	confirmed, err = e.place(ctx)
@@ -104,10 +104,8 @@ func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 		defer found.Version.Release()
 		if found.Version != nil && found.Version.CheckPin(e.pin) == nil && !found.Version.Unstored() {
 			c.tidy(found)
-			record, err := found.Version.Record(), c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
-			if confirmed = record.Confirmed(); err == nil && confirmed && !record.Permanent {
-				c.expiries.postpone(store.Content(id, record.Files), c.Now())
-			}
+			err := c.Rules.Usable(found.Version.State(nil), policy.Terms{}, c.Now())
+			confirmed = err == nil && c.postponeExpiry(id, found.Version.Record())
 			return err
 		} else if kind := atom.KindOf(found.Err); kind == atom.Withdrawn || kind == atom.Storage {
 			return found.Err
@@ -120,10 +118,22 @@ func (e *Entry) place(ctx context.Context) (confirmed bool, err error) {
 		if err != nil {
 			return err
 		}
-		confirmed = record.Confirmed()
+		confirmed = record.Permanent
 		return c.local.Place(e.version, record)
 	})
 	return confirmed, err
+}
+
+// postponeExpiry reports whether readers will get a name's files for the next hour. The caller holds the name's lock.
+func (c *Cache) postponeExpiry(id atom.ID, record policy.Record) bool {
+	key, now, terms := store.Content(id, record.Files), c.Now(), c.complete(id, Request{}).terms
+	terms.Postponement = policy.Postponement{Digest: key.Digest, Until: now.Add(postponement)}
+	if c.Rules.Expired(record, terms, now) { // Some causes, such as a change of source, outrank a postponement.
+		return false
+	} else if !record.Permanent {
+		c.expiries.postpone(key, terms.Postponement.Until)
+	}
+	return true
 }
 
 // postponement is long enough for a script to read what it has fetched.
@@ -145,10 +155,10 @@ type postponed struct {
 }
 
 // postpone keeps the draft under a name, whose content is key, for an hour. The caller holds the name's lock.
-func (x *expiries) postpone(key store.Key, now time.Time) {
+func (x *expiries) postpone(key store.Key, until time.Time) {
 	x.lease.Add(key)
 	x.forget(key.ID)
-	p := &postponed{key: key, until: now.Add(postponement)}
+	p := &postponed{key: key, until: until}
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.byID[key.ID], p.timer = p, time.AfterFunc(postponement, func() { x.end(key.ID, p) })

@@ -110,6 +110,25 @@ func TestADraftThatAnotherProcessPutsInAPlacedOnesSteadExpires(t *testing.T) {
 	Equal(t, "a guest's command", Must(r.read(id, Request{Command: true, Guest: true})), third)
 }
 
+func TestADraftThatWillNotStayAtItsPathIsNotPlacedAsConfirmed(t *testing.T) {
+	for cause, change := range map[string]func(*rig){
+		"other sources": func(r *rig) {
+			r.options.Sources = map[string][]mirror.Source{catalog: {sourceOf(r.origin, true), sourceOf(NewOrigin(t), true)}}
+		},
+		"a clock that was ahead": func(r *rig) { r.clock.Advance(-time.Minute) },
+	} {
+		r := newRig(t)
+		pinned := r.publish(id, atom.Draft, "pinned")
+		newer := r.origin.Publish(id, Simple(id, atom.Draft, "newer"))
+		change(r)
+		r.restart()
+		entry := Must(r.get(id, Request{Command: true, Pin: pinOf(pinned)}))
+		Equal(t, "confirmed, with "+cause, Must(entry.Place(t.Context(), Request{Command: true})), false)
+		entry.Release()
+		r.want(id, newer)
+	}
+}
+
 func TestAPlacedDraftStaysThoughOnlyItsPinHasAskedForIt(t *testing.T) {
 	r := newRig(t)
 	draft := func(text string) Files {
