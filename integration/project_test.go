@@ -607,7 +607,9 @@ func TestAPinGoesBelowItsVersionOnlyIfThatIsGone(t *testing.T) {
 		"the index has no match":        {"2.0.0", nil, 0, "updated"},
 		"gone":                          {"1.0.0", Answer(404, ""), 0, "removed"},
 		"refused":                       {"1.0.0", Answer(403, ""), 3, "kept"},
-		"failing, and with no match":    {"2.0.0", Answer(500, ""), 0, "kept"},
+		"refused, and with no match":    {"2.0.0", Answer(403, ""), 0, "kept"},
+		"failing, and with no match":    {"2.0.0", Answer(500, ""), 3, "kept"},
+		"broken, and with no match":     {"2.0.0", Answer(200, "id = ["), 1, "kept"},
 		"the catalog has lost an index": {"", nil, 0, "kept"},
 	} {
 		t.Run(name, func(t *testing.T) {

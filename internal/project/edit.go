@@ -42,7 +42,7 @@ func (e *edit) ask(ctx context.Context, n name) answer {
 		case id == found.id:
 			return found
 		case isGone(pinned.err):
-		case pinned.err != nil && found.err != nil:
+		case found.err != nil && mayBeGone(pinned.err):
 			return found // Some hosts say 403 for what they lack, so the index tells more.
 		default:
 			return pinned

@@ -116,6 +116,13 @@ func isGone(err error) bool {
 	return atom.KindOf(err) == atom.NotFound || atom.KindOf(err) == atom.Withdrawn
 }
 
+// mayBeGone reports whether the sources were up, but gave neither the atom nor a definite "no".
+func mayBeGone(err error) bool {
+	unclear := func(a atom.Answer) bool { return a.Kind == atom.Inconclusive }
+	other := func(a atom.Answer) bool { return !unclear(a) && a.Kind != atom.NotFound }
+	return err != nil && slices.ContainsFunc(atom.AsError(err).Answers, unclear) && !slices.ContainsFunc(atom.AsError(err).Answers, other)
+}
+
 // couldNotAsk reports whether a failure says nothing about the atom.
 func couldNotAsk(err error) bool {
 	return slices.Contains([]atom.Kind{atom.Unreachable, atom.Inconclusive, atom.Config, atom.Storage, atom.Interrupted}, atom.KindOf(err))
