@@ -80,13 +80,14 @@ func TestVendorReplacesAnAtomWholeThoughItCannotRemoveTheOldOne(t *testing.T) {
 	Files{"__pycache__/roots.pyc": ""}.Write(t, w.home+"/out/"+id)
 	w.publish(id, atom.Draft, "new")
 	user.expect(0, "update")
-	Contains(t, user.expect(1, "vendor", "out").stderr, "roots.pyc", "permission denied")
+	Contains(t, user.expect(0, "vendor", "out").stderr, "roots.pyc", "permission denied")
 	Equal(t, "the file", user.sh("cat out/"+id+"/a.txt"), "new")
 
 	Files{"__pycache__/roots.pyc": ""}.Write(t, w.home+"/out/"+id)
 	user.expect(0, "remove", id)
-	user.expect(1, "vendor", "out")
-	user.sh("test ! -e out/" + id)
+	Contains(t, user.expect(0, "vendor", "out").stdout, "removed")
+	Equal(t, "atoms and links", user.sh("find out -name 'slug@*'"), "")
+	Contains(t, user.expect(1, "vendor", "--check", "out").stderr, "is no pinned atom; remove it")
 }
 
 func TestAJobOnAHostWithAnotherUsersMount(t *testing.T) {

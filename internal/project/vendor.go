@@ -120,8 +120,7 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 	}
 	err = forEachAtom(func(id atom.ID, at string) error {
 		if pins[id] == nil {
-			old, err := putAside(at)
-			return errors.Join(err, os.RemoveAll(old))
+			return putAside(at)
 		} else if old := have.atoms[id]; old != nil && len(old.unpinned) > 0 {
 			c.warn(fmt.Sprintf("%s: these files are removed, since its pin does not have them: %q", id, old.unpinned))
 		}
@@ -130,10 +129,13 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 	if err != nil {
 		return err
 	}
-	for _, link := range slices.Concat(slices.Collect(maps.Keys(have.links)), have.debris) {
-		if at := filepath.Join(have.dir, link); links[link] == "" {
-			if err := os.RemoveAll(at); err != nil {
+	debris, _ := fs.Glob(os.DirFS(dir), "*/*/"+temporaryPrefix+"*") // It fails only for a bad pattern.
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(have.links)), debris) {
+		if at := filepath.Join(have.dir, name); links[name] == "" {
+			if err := os.RemoveAll(at); err != nil && isLink(name) {
 				return err
+			} else if err != nil {
+				c.warn(fmt.Sprintf("the old files in %q cannot be removed; have their owner do that: %v", at, err))
 			}
 			_, _ = os.Remove(filepath.Dir(at)), os.Remove(filepath.Dir(filepath.Dir(at))) // They go if they are empty.
 		}
@@ -186,21 +188,20 @@ func install(path string) error {
 	if os.Rename(temporaryFor(path), path) == nil {
 		return nil
 	}
-	old, err := putAside(path)
-	if err != nil {
+	if err := putAside(path); err != nil {
 		return err
 	}
-	return errors.Join(os.Rename(temporaryFor(path), path), os.RemoveAll(old))
+	return os.Rename(temporaryFor(path), path)
 }
 
-// putAside frees a path, and returns what is left to remove. Another user's files in it may be impossible to remove,
+// putAside frees a path, and leaves what was there as debris. Another user's files in it may be impossible to remove,
 // and should not leave half an atom.
-func putAside(path string) (old string, err error) {
-	old = filepath.Join(filepath.Dir(path), temporaryPrefix+rand.Text())
-	if err = os.Rename(path, old); errors.Is(err, syscall.EXDEV) { // It lies in a lower layer of overlayfs.
-		err = os.RemoveAll(path)
+func putAside(path string) error {
+	err := os.Rename(path, filepath.Join(filepath.Dir(path), temporaryPrefix+rand.Text()))
+	if errors.Is(err, syscall.EXDEV) { // It lies in a lower layer of overlayfs.
+		return os.RemoveAll(path)
 	}
-	return old, err
+	return err
 }
 
 func copyAtom(from entryFS, dir string, executable fs.FileMode) error {
