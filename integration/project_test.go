@@ -412,6 +412,7 @@ func TestVendorMendsItsOwnFilesAndKeepsOthers(t *testing.T) {
 	}
 	w.sh(start + "touch slug@1/notes; echo >>slug@1/a.txt")
 	Contains(t, w.expect(0, "vendor", "out").stderr, "are removed", "notes")
+	w.sh("mkdir -p outside/kind/.vendor-x; ln -s ../outside out/backup~; atoms vendor out; test -e outside/kind/.vendor-x")
 }
 
 func TestAVendorFolderIsNeverTakenForACacheRoot(t *testing.T) {

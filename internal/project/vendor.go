@@ -129,8 +129,10 @@ func (c *Command) write(ctx context.Context, dir string, pins verify.LockFile, e
 	if err != nil {
 		return err
 	}
-	debris, _ := fs.Glob(os.DirFS(dir), "*/*/"+temporaryPrefix+"*") // It fails only for a bad pattern.
-	for _, name := range slices.Concat(slices.Collect(maps.Keys(have.links)), debris) {
+	if have, err = survey(dir, nil); err != nil { // Without pins it reads no atom.
+		return err
+	}
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(have.links)), have.debris) {
 		if at := filepath.Join(have.dir, name); links[name] == "" {
 			if err := os.RemoveAll(at); err != nil && isLink(name) {
 				return err
