@@ -66,7 +66,9 @@ func (r *rig) writeBrands() (byID, byPath job) {
 // addBrands pins every brand with its palette and fonts, and compares that with fetching the same atoms.
 func (r *rig) addBrands() {
 	fresh := func(args ...string) *exec.Cmd {
-		return r.newOursFor(brand, r.delayed+"/"+brand+".tar.gz").atoms(args...)
+		cmd := r.newOursFor(brand, r.delayed+"/"+brand+".tar.gz").atoms(args...)
+		cmd.Stderr = nil // Its warnings of Git LFS pointers would stand in the table.
+		return cmd
 	}
 	add := func() *exec.Cmd {
 		return fresh("add", "--json", "--lock", must(os.MkdirTemp(r.dir, "project"))+"/atoms.lock", brand+"/brand")
@@ -75,7 +77,7 @@ func (r *rig) addBrands() {
 	before := r.delayedRequests.Load()
 	check(json.Unmarshal(must(add().Output()), &added))
 	under("`add` of every brand", "requests", float64(r.delayedRequests.Load()-before), 4)
-	fetch := []string{"cache", "fetch", "--json"}
+	fetch := []string{"cache", "fetch"}
 	for _, change := range added.Changes {
 		fetch = append(fetch, change.ID)
 	}
