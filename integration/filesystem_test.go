@@ -197,6 +197,7 @@ func TestABrowsedAtomThatIsGoneIsNoEmptyFolder(t *testing.T) {
 	w.configure("[[source]]\ncatalog = 'own'\nurl = '~/own'")
 	log := w.mount("--browse").Log
 	Equal(t, "listed", w.sh("ls -d .atoms/cache/own/tool/*"), ".atoms/cache/own/tool/a@1.0.0\n")
+	w.awaitLog("atoms/tool/b.json") // It gets there through the supervisor.
 	Contains(t, string(Must(os.ReadFile(log))), "atoms/tool/b.json")
 	w.sh("sed -i s/1.0.0/1.1.0/ own/atoms/tool/a.json")
 	w.check(1, w.shell("cp -r .atoms/cache/own/tool/a@1.0.0 copy"))
