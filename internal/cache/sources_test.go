@@ -100,8 +100,7 @@ func TestAPostponedExpiryLastsAnHour(t *testing.T) {
 func TestADraftThatAnotherProcessPutsInAPlacedOnesSteadExpires(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.DraftTTL = time.Minute })
 	r.place(r.publish(id, atom.Draft, "pinned"))
-	other := &rig{t: t, root: r.root, origin: r.origin, options: r.options}
-	other.start()
+	other := r.beside()
 	defer other.stop()
 	r.clock.Advance(time.Minute)
 	other.publish(id, atom.Draft, "second")
