@@ -281,7 +281,7 @@ func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
 		"from a mirror":              {Offer{}, Record{}, Terms{Command: true}, false},
 		"by a job, over a draft":     {Offer{Canonical: true}, draft, Terms{Job: true}, false},
 		"by a command, over a draft": {Offer{Canonical: true}, draft, Terms{Command: true}, true},
-		"over a placed draft":        {Offer{Canonical: true}, draft, Terms{Command: true, Postponement: forAnHour(draft)}, false},
+		"over a placed draft":        {Offer{Canonical: true}, draft, Terms{Command: true, Postponement: postponed(draft, 1)}, false},
 		"over a permanent entry":     {Offer{Canonical: true}, published, Terms{Command: true}, false},
 	} {
 		c.offer.Manifest, c.offer.Files = &atom.Manifest{Lifecycle: atom.Draft}, Files{"a.txt": "offered"}.Described()
@@ -290,8 +290,8 @@ func TestOnlyThePresentAnswerOfASourceWritesAName(t *testing.T) {
 	}
 }
 
-func forAnHour(record Record) Postponement {
-	return Postponement{Digest: verify.Pin(record.Files).Digest(), Until: now.Add(time.Hour)}
+func postponed(record Record, by time.Duration) Postponement {
+	return Postponement{Digest: verify.Pin(record.Files).Digest(), Until: now.Add(by)}
 }
 
 func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
@@ -301,7 +301,7 @@ func TestADraftExpiresWithItsSourcesOrIfOnlyAPinAskedForIt(t *testing.T) {
 		for sources, want := range map[string]bool{"old": false, "new": true, "": false} {
 			Equal(t, "with the sources "+sources, rules.Expired(record, Terms{Sources: Sources{Fingerprint: sources}}, now), want)
 		}
-		Equal(t, "placed", rules.Expired(Unconfirmed(record), Terms{Postponement: forAnHour(record)}, now), true)
+		Equal(t, "placed", rules.Expired(Unconfirmed(record), Terms{Postponement: postponed(record, time.Hour)}, now), true)
 	}
 }
 
