@@ -130,17 +130,10 @@ func (x *indexes) try(ctx context.Context, catalog string, scope mirror.Scope, l
 	if err == nil {
 		return nil
 	}
-	if answers := atom.AsError(err).Answers; noneHasAnIndex(answers) {
+	if answers := atom.AsError(err).Answers; policy.AllUpAndOneSaid(atom.NotFound, answers) {
 		failure := atom.Errorf(atom.NotFound, "%w; name its atoms one by one, with their versions", policy.ErrNoIndex)
 		failure.Answers = answers
 		return failure
 	}
 	return err
-}
-
-// noneHasAnIndex tells a missing index from an outage: one source said "not found", and all were up.
-func noneHasAnIndex(answers []atom.Answer) bool {
-	notFound := func(a atom.Answer) bool { return a.Kind == atom.NotFound }
-	failed := func(a atom.Answer) bool { return a.Kind != atom.NotFound && a.Kind != atom.Inconclusive }
-	return slices.ContainsFunc(answers, notFound) && !slices.ContainsFunc(answers, failed)
 }

@@ -118,9 +118,7 @@ func isGone(err error) bool {
 
 // mayBeGone reports whether the sources were up, but gave neither the atom nor a definite "no".
 func mayBeGone(err error) bool {
-	unclear := func(a atom.Answer) bool { return a.Kind == atom.Inconclusive }
-	other := func(a atom.Answer) bool { return !unclear(a) && a.Kind != atom.NotFound }
-	return err != nil && slices.ContainsFunc(atom.AsError(err).Answers, unclear) && !slices.ContainsFunc(atom.AsError(err).Answers, other)
+	return err != nil && policy.AllUpAndOneSaid(atom.Inconclusive, atom.AsError(err).Answers)
 }
 
 // couldNotAsk reports whether a failure says nothing about the atom.

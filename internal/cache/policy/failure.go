@@ -94,6 +94,14 @@ func afterRetirement(name Record, terms Terms, failure *atom.Error, now time.Tim
 	return Decision{Action: Retire, Err: failure, Record: retired(name, last.Message, now)}
 }
 
+// AllUpAndOneSaid tells sources that lack something from an outage: each answer is "not found" or inconclusive,
+// and one is of the given kind.
+func AllUpAndOneSaid(kind atom.Kind, answers []atom.Answer) bool {
+	said := func(a atom.Answer) bool { return a.Kind == kind }
+	failed := func(a atom.Answer) bool { return a.Kind != atom.NotFound && a.Kind != atom.Inconclusive }
+	return slices.ContainsFunc(answers, said) && !slices.ContainsFunc(answers, failed)
+}
+
 // ownSourceUnheard reports whether the source of the cached copy said something other than "not found".
 // It may just want a new token, and another source's 404 does not show that the atom is gone from it.
 func ownSourceUnheard(record Record, failure *atom.Error) bool {
