@@ -201,6 +201,7 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 	ref, done := s.At(commit)
 	defer done()
 	s.refreshSince = time.Time{} // A commit never changes.
+	began := s.Now()
 	result, _, err := s.read(ctx, ref, snapshot.Need{MaxAge: anyAge}, req)
 	switch kind := atom.KindOf(err); {
 	case err == nil:
@@ -211,9 +212,22 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 	case kind == atom.Inconclusive: // Some hosts say 403 for a commit that they lack.
 		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w; and at the head: %s", commit, err, atHead)
 	default:
-		// Anyone may name a commit, so a host's 500 for one that it lacks must not rest the source.
-		return Result{}, source.AboutOptional(atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err))
+		return Result{}, s.aboutCommit(ctx, began, atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err))
 	}
+}
+
+// aboutCommit keeps a host's trouble with one commit from resting the source, since anyone may name a commit.
+// Some hosts say 500 for one that they lack. For other faults, the head tells whether the host is up.
+func (s snapshotSource) aboutCommit(ctx context.Context, askedAt time.Time, err error) error {
+	if err = source.AboutOptional(err); !SourceDown(err) || !source.IsTransient(err) || RetryAfter(err) > 0 {
+		return err
+	}
+	head, down := s.Head.Get(ctx, snapshot.Need{MaxAge: max(s.Now().Sub(askedAt), 0), Speculative: true})
+	if down != nil {
+		return err
+	}
+	head.Release()
+	return atom.Errorf(atom.Unreachable, "%w (%w)", err, source.ErrOthersAnswered)
 }
 
 // read takes an atom from the snapshot of a ref. It also returns the released handle, which is zero if there was none.

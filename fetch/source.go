@@ -356,5 +356,5 @@ func TimedOut(err error) bool { return errors.Is(err, source.ErrTimeout) }
 
 // SourceDown reports whether err shows that the whole source is out of order, rather than one atom.
 func SourceDown(err error) bool {
-	return atom.KindOf(err) == atom.Unreachable && !errors.Is(err, source.ErrSlowFile)
+	return atom.KindOf(err) == atom.Unreachable && !errors.Is(err, source.ErrOthersAnswered)
 }

@@ -616,7 +616,7 @@ func TestJobsWhosePinsFailDoNotGrowTheRoot(t *testing.T) {
 
 func TestOneLockFilesBadCommitChangesNothingForOthers(t *testing.T) {
 	files := Simple(id, atom.Draft, "pinned")
-	for status, kind := range map[int]atom.Kind{404: atom.NotFound, 500: atom.Unreachable} {
+	for status, kind := range map[int]atom.Kind{404: atom.NotFound, 500: atom.Unreachable, 502: atom.Unreachable, 503: atom.Unreachable} {
 		r := newRepositoryRig(t, Simple(numbered(1), atom.Draft, "x").In(numbered(1)), files.In(id), func(o *Options) { o.NotFoundTTL = time.Minute })
 		bad := pinOf(files)
 		bad.Commit = strings.Repeat("c", 40)
@@ -626,6 +626,19 @@ func TestOneLockFilesBadCommitChangesNothingForOthers(t *testing.T) {
 		Equal(t, "the source rests", r.catalogs.sources(catalog).Resting(mirror.Scope{}), false)
 		Equal(t, "with the right commit", Must(r.read(id, Request{Pin: atOldCommit(files)})), files)
 	}
+}
+
+func TestAnOutageThatAPinsCommitMeetsRestsTheSource(t *testing.T) {
+	head, files := Simple(id, atom.Draft, "head"), Simple(id, atom.Draft, "pinned")
+	r := newRepositoryRig(t, head.In(id), files.In(id), func(o *Options) { o.NotFoundTTL = time.Minute })
+	r.want(id, head)
+	r.origin.Break(Answer(502, ""))
+	for range 3 {
+		_, err := r.read(id, Request{Pin: atOldCommit(files)})
+		Refused(t, err, atom.Unreachable, "at the pinned commit")
+		Equal(t, "the source rests", r.catalogs.sources(catalog).Resting(mirror.Scope{}), true)
+	}
+	Equal(t, "requests for the head", r.origin.Count("HEAD"), 2)
 }
 
 func TestAPinFollowsADeprecationThatOnlyItsSourceTakesBack(t *testing.T) {

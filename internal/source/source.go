@@ -157,13 +157,13 @@ func (r *BudgetReader) Refund() { r.Budget.Left.Add(r.spent) }
 
 // The causes that callers tell apart.
 var (
-	ErrBadURL       = atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
-	ErrTooLarge     = atom.Errorf(atom.OverLimit, "too large") // The caller knows which limit it was.
-	ErrUnchanged    = errors.New("unchanged")                  // The caller has that version of an archive.
-	ErrTimeout      = errors.New("timed out")
-	ErrSlowFile     = errors.New("the server answers other requests")
-	ErrUnauthorized = errors.New("the server wants other credentials, so trying again will not help")
-	ErrEmptyFolder  = errors.New("the source's folder is empty; if it is a share, mount it")
+	ErrBadURL         = atom.Errorf(atom.Config, "not a valid URL; percent-encode special characters, also in a password")
+	ErrTooLarge       = atom.Errorf(atom.OverLimit, "too large") // The caller knows which limit it was.
+	ErrUnchanged      = errors.New("unchanged")                  // The caller has that version of an archive.
+	ErrTimeout        = errors.New("timed out")
+	ErrOthersAnswered = errors.New("the server answers other requests")
+	ErrUnauthorized   = errors.New("the server wants other credentials, so trying again will not help")
+	ErrEmptyFolder    = errors.New("the source's folder is empty; if it is a share, mount it")
 	// Some hosts answer every path that they lack with this status.
 	ErrInternal = errors.New("HTTP 500 Internal Server Error")
 )

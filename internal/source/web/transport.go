@@ -125,7 +125,7 @@ func (w *Server) roundTrip(req *http.Request) (*http.Response, error) {
 		resp, _, err = w.sendHop(req, probe)
 	}
 	if errors.Is(err, source.ErrTimeout) && w.liveness.answeredSince(late) {
-		return nil, atom.Errorf(atom.Unreachable, "%w (%w)", err, source.ErrSlowFile)
+		return nil, atom.Errorf(atom.Unreachable, "%w (%w)", err, source.ErrOthersAnswered)
 	}
 	return resp, err
 }
