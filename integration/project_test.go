@@ -148,6 +148,18 @@ func TestAddAndRemove(t *testing.T) {
 	s.wantPins()
 }
 
+func TestAddWarnsOfADeprecationAndOfGitLFSPointers(t *testing.T) {
+	s := newStudio(t)
+	s.files = s.files.And(Files{
+		"atoms/logo/1.0.0/atom.yaml": "version: 1.0.0\nlifecycle: deprecated\nsuperseded_by: " + dusk + "\n",
+		"atoms/logo/1.0.0/logo.png":  "version https://git-lfs.github.com/spec/v1\noid sha256:" + strings.Repeat("a", 64) + "\nsize 5000\n",
+	})
+	s.repository.Commit(s.files)
+	warnings := s.report(0, "add", acme+"atom/logo").Warnings
+	Contains(t, strings.Join(warnings, "\n"), "deprecated; superseded by "+dusk, `"logo.png" is only a Git LFS pointer`)
+	Equal(t, "warnings", warnings, s.report(0, "vendor", "copies").Warnings)
+}
+
 func TestASlugThatTwoClassesHave(t *testing.T) {
 	s := newStudio(t)
 	s.push("palette/shop", "version: 1.0.0\n")

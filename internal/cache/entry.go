@@ -7,6 +7,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -65,6 +66,9 @@ func (e *Entry) AwaitStored(ctx context.Context) { e.cache.local.AwaitCommit(ctx
 
 // Info describes the atom.
 func (e *Entry) Info() Info { return e.cache.Listing.describe(e.version.ID, e.version.Record(), e.pin) }
+
+// Warnings are those that Get gives about the atom, except that it is stale.
+func (e *Entry) Warnings() []string { return policy.ContentWarnings(e.version.State(nil)) }
 
 // Attributes describe the atom, by name.
 func (e *Entry) Attributes() map[string]string {

@@ -129,8 +129,8 @@ func (e *edit) pin(ctx context.Context, found answer) {
 	}
 	e.next[found.id], e.read[found.id] = e.pinner.pin(ctx, found.id, e.next[found.id], found.pin), found
 	e.next[found.id].Notes.Indirect = !direct
-	if found.info.Lifecycle.Superseded() {
-		e.warn(fmt.Sprintf("%s: %s", found.id, supersession(found)))
+	for _, warning := range found.warnings {
+		e.warn(found.id.String() + ": " + warning)
 	}
 	// A cache that has seen the published atom refuses this, but a fresh one cannot tell.
 	if old := e.old[found.id]; old != nil && old.Files != nil && found.permanent && !slices.Equal(assets(old), assets(found.pin)) {

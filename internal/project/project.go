@@ -182,6 +182,7 @@ type answer struct {
 	err  error
 
 	permanent bool
+	warnings  []string
 }
 
 // ask returns what the sources have under a name.
@@ -211,7 +212,7 @@ func (c *Command) read(ctx context.Context, id atom.ID, req cache.Request) answe
 		return answer{id: id, err: err}
 	}
 	defer entry.Release()
-	found := answer{id: id, info: entry.Info(), permanent: entry.Permanent()}
+	found := answer{id: id, info: entry.Info(), permanent: entry.Permanent(), warnings: entry.Warnings()}
 	switch expired := found.info.TTLStatus == "expired"; {
 	case expired && entry.ValidatedAt().IsZero():
 		found.err = atom.Errorf(atom.Unreachable, "it is cached only for a lock file, and no source has confirmed it; try without --offline")

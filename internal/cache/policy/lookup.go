@@ -93,6 +93,11 @@ func (r Rules) Warnings(s State, terms Terms, now time.Time) (warnings []string)
 	} else if stale {
 		warnings = append(warnings, "serving a stale draft, last confirmed at "+s.Record.ValidatedAt.Format(time.RFC3339))
 	}
+	return append(warnings, ContentWarnings(s)...)
+}
+
+// ContentWarnings are those of Warnings that are about the atom, and not about the age of its copy.
+func ContentWarnings(s State) (warnings []string) {
 	if s.Record.Lifecycle.Superseded() {
 		successor := cmp.Or(s.Record.SupersededBy, "nothing yet")
 		warnings = append(warnings, fmt.Sprintf("the atom is %s; superseded by %s", s.Record.Lifecycle, successor))
