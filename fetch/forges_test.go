@@ -152,6 +152,24 @@ func TestAnUntrustedCertificateOverGitIsNotRetried(t *testing.T) {
 	Equal(t, "worth a retry", source.IsTransient(err), false)
 }
 
+func TestGitsTroubleWithAProxyIsNamedWithoutItsPassword(t *testing.T) {
+	isolateGit(t)
+	_, url := forge(t, Times(0, Down))
+	t.Setenv("no_proxy", "")
+	for proxy, remedy := range map[string]string{
+		"http://u:s3cret/x@127.0.0.1:1": "percent-encode", "u:s3cret#x@127.0.0.1:1": "percent-encode",
+		"socks5://u:a's3cret/x@127.0.0.1:1": "percent-encode", "http://u:s3cret@127.0.0.1:1": "a mount keeps its proxy",
+	} {
+		t.Setenv("http_proxy", proxy)
+		_, _, err := get(t, newSource(Options{URL: url}), Request{})
+		Refused(t, err, atom.Unreachable, remedy)
+		Equal(t, err.Error()+" has the password", strings.Contains(err.Error(), "s3cret"), false)
+	}
+	t.Setenv("http_proxy", "")
+	_, _, err := get(t, newSource(Options{URL: "git+http://127.0.0.1:1/catalog.git"}), Request{})
+	Equal(t, err.Error()+" blames a proxy", strings.Contains(err.Error(), "proxy"), false)
+}
+
 func TestAPinWhoseCommitCannotBeHadIsLookedForInANewerHead(t *testing.T) {
 	for _, status := range []int{404, 403} {
 		origin, clock := NewOrigin(t), &Clock{}

@@ -2,11 +2,14 @@ package git
 
 import (
 	"fmt"
+	"net"
+	"net/url"
 	"regexp"
 	"strings"
 	"sync/atomic"
 
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/web"
 )
 
 // counter counts the bytes that are written to it.
@@ -69,9 +72,24 @@ var causes = []struct {
 // userInURL may be a token.
 var userInURL = regexp.MustCompile(`://[^/\s]*@`)
 
+var connectFailure = regexp.MustCompile(`Failed to connect to (\S+) port (\d+)( via )?`)
+
+// failedAtProxy also holds if git could not reach some other host than the repository's, since it may not call that a proxy.
+func (r Remote) failedAtProxy(message string) bool {
+	own, err := url.Parse(r.URL)
+	if peer := connectFailure.FindStringSubmatch(message); peer != nil && err == nil {
+		return peer[3] != "" || !web.SameOrigin(own, &url.URL{Scheme: own.Scheme, Host: net.JoinHostPort(peer[1], peer[2])})
+	}
+	return strings.Contains(message, "resolve proxy") || strings.Contains(message, " CONNECT")
+}
+
 func (r Remote) explain(message string) error {
 	if strings.Contains(message, "safe.directory") {
 		return errOtherOwner // Git's own advice has the path, which is taken out below.
+	} else if strings.Contains(message, "Unsupported proxy") || strings.Contains(message, "Invalid proxy URL") {
+		return errBadProxy // Git quotes some part of it, which may be the password.
+	} else if r.failedAtProxy(message) {
+		message += web.ProxyHint
 	}
 	// A local path must not reach the notes in a cache root.
 	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")

@@ -180,6 +180,9 @@ func (w *Server) exchange(pool *transports, req *http.Request) (*http.Response, 
 	return resp, reused.Load(), nil
 }
 
+// ProxyHint goes after the message of a failure at a proxy.
+const ProxyHint = " (a mount keeps its proxy until `atoms reload` is run with other proxy variables)"
+
 // classify gives an error of net/http a kind. Such errors quote URLs and, at times, the
 // server's own words, so the result keeps neither quoted text nor the original error.
 func (w *Server) classify(err error) error {
@@ -194,7 +197,7 @@ func (w *Server) classify(err error) error {
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	lookup, _ := errors.AsType[*net.DNSError](err)
 	if strings.HasPrefix(message, "proxyconnect") {
-		message += " (a mount keeps its proxy until `atoms reload` is run with other proxy variables)"
+		message += ProxyHint
 	}
 	switch {
 	case untrusted:
