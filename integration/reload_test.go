@@ -132,6 +132,7 @@ func TestReloadTakesUpProxyVariablesIfThereAreAny(t *testing.T) {
 	w.sh("HTTP_PROXY=" + w.origin.URL + " atoms reload")
 	const withoutProxies = "env -u HTTP_PROXY -u HTTPS_PROXY atoms reload 2>&1"
 	Contains(t, w.sh(withoutProxies), "the mount keeps its HTTPS_PROXY", "`HTTPS_PROXY= atoms reload`")
+	Contains(t, w.sh("NO_PROXY=example.org "+withoutProxies), "the mount keeps its HTTPS_PROXY")
 	w.want(id, files)
 	w.sh("env -u HTTP_PROXY HTTPS_PROXY= NO_PROXY=example.org atoms reload")
 	Equal(t, "once it has none", w.sh(withoutProxies), "reloaded "+w.root+"\n")

@@ -51,7 +51,8 @@ func (s *server) reload(ctx context.Context, request ops.Request) ops.Report {
 	}
 	s.fs.Sync(ctx)
 	report := ops.Report{Mount: s.describe()}
-	if i := slices.IndexFunc(proxyVariables, namesAProxy); i >= 0 && request.Env != nil && !hasProxyVariables(request.Env) {
+	namesAProxy := func(variable string) bool { return os.Getenv(variable) != "" }
+	if i := slices.IndexFunc(proxyVariables, namesAProxy); i >= 0 && request.Env != nil && !setsAny(request.Env, proxyVariables) {
 		report.Warnings = []string{fmt.Sprintf(
 			"the mount keeps its %s, which you have not set; to drop its proxy, run `%[1]s= atoms reload`", proxyVariables[i])}
 	}
@@ -97,16 +98,13 @@ type inputs struct {
 	Variables map[string]string `json:"Tokens,omitzero"` // the token and proxy variables that a reload has set
 }
 
-var proxyVariables = []string{
-	"HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy", "NO_PROXY", "no_proxy",
-}
+var (
+	proxyVariables   = []string{"HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy"}
+	noProxyVariables = []string{"NO_PROXY", "no_proxy"}
+)
 
-func namesAProxy(variable string) bool {
-	return os.Getenv(variable) != "" && !strings.EqualFold(variable, "no_proxy")
-}
-
-func hasProxyVariables(env map[string]string) bool {
-	return slices.ContainsFunc(proxyVariables, func(name string) bool { _, set := env[name]; return set })
+func setsAny(env map[string]string, names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool { _, set := env[name]; return set })
 }
 
 // loadInputs also puts the variables in this process's environment, where the sources look for them.
@@ -123,11 +121,15 @@ func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
 				loaded.Variables[name] = token
 			}
 		}
-		// A shell that says nothing of proxies must not take them from a mount that a service has started.
-		if hasProxyVariables(spec.Reload.Env) {
-			for _, name := range proxyVariables {
-				loaded.Variables[name] = spec.Reload.Env[name]
-			}
+		// A shell that names no proxy must not take one from a mount that a service has started.
+		var taken []string
+		if setsAny(spec.Reload.Env, proxyVariables) {
+			taken = slices.Concat(proxyVariables, noProxyVariables)
+		} else if setsAny(spec.Reload.Env, noProxyVariables) {
+			taken = noProxyVariables
+		}
+		for _, name := range taken {
+			loaded.Variables[name] = spec.Reload.Env[name]
 		}
 	}
 	for name, value := range loaded.Variables {

@@ -3,6 +3,7 @@ package mount
 import (
 	"encoding/json"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/atomcache/atomcache/atom"
@@ -14,7 +15,7 @@ const firstProxy, secondProxy = "http://127.0.0.1:1", "http://127.0.0.1:2"
 
 // startingEnvironment is a supervisor's, which each of its servers inherits.
 func startingEnvironment(t *testing.T) {
-	for _, name := range proxyVariables {
+	for _, name := range slices.Concat(proxyVariables, noProxyVariables) {
 		t.Setenv(name, "") // This also restores it afterwards.
 	}
 	for name, value := range map[string]string{"HTTPS_PROXY": firstProxy, "HTTP_PROXY": firstProxy, "CAT_TOKEN": "first", "OTHER": "first"} {
@@ -52,6 +53,8 @@ func TestTheVariablesOfAReloadLastUntilAnotherSetsThem(t *testing.T) {
 	startServer("after a reload with one proxy", &reloadRequest{Env: map[string]string{"HTTPS_PROXY": secondProxy, "CAT_TOKEN": ""}}, moved)
 	startServer("after a crash", nil, moved)
 	startServer("after a SIGHUP", &reloadRequest{}, moved)
+	startServer("after a reload with exceptions alone", &reloadRequest{Env: map[string]string{"no_proxy": "example.org"}}, moved)
+	Equal(t, "the exceptions", os.Getenv("no_proxy"), "example.org")
 	startServer("after a reload with an empty proxy", &reloadRequest{Env: map[string]string{"https_proxy": ""}},
 		map[string]string{"CAT_TOKEN": "second", "OTHER": "first"})
 }
