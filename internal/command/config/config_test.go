@@ -98,6 +98,8 @@ func TestMistakes(t *testing.T) {
 		source + "url = 'git+git@host:o/r.git'":                 "git@host:path without it",
 		source + "url = 'git+/srv/r.git'":                       "git+file:///path",
 		source + "url = 'git+ssh://git@host:o/r.git'":           "with a slash after the host",
+		source + "url = 'git clone https://u@host/o/r.git'":     "only the URL",
+		source + "url = 'git clone git@host:o/r.git'":           "only the URL",
 		source + "url = 'cache/cat'":                            "inside the cache root",
 		source + "url = 'x'\nlayout = 'tree'\n" + source:        "line 4: key source.layout",
 		source + "url = 'x'\ntoken_env = 'A'\ntoken_file = 'b'": "keep one",
@@ -155,13 +157,18 @@ func TestATokenMayComeFromAPipe(t *testing.T) {
 	Check(t, <-checked)
 }
 
-func TestACloneURLWithoutGitIsWarnedOf(t *testing.T) {
+func TestTheAddressOfARepositorysPageIsWarnedOf(t *testing.T) {
 	for url, want := range map[string]bool{
-		"https://h.example/o/r.git": true, "https://GitHub.com/o/r/": true, "https://gitlab.com/o/r/-/tree/main": true,
-		"git+https://h.example/o/r.git": false, "https://github.com/o/r/raw/main": false, "https://h.example/o/r": false,
+		"h.example/o/r/tree/main/libs": true, "h.example/o/r/blob/main/ATOMS.yml": true, "h.example/o/r/releases/tag/v1": true,
+		"h.example/o/r/src/branch/main": true, "h.example/o/r/src/commit/abcd": true, "bitbucket.org/o/r/src/main/": true,
+		"h.example/g/s/r/-/tree/main": true, "h.example/o/r/-/blob/main/a": true, "h.example/o/r/-/releases/v1": true,
+		"h.example/o/r/-/raw/main": false, "h.example/o/r/raw/branch/main/tree/a": false, "h.example/o/r/src/atoms": false,
+		"h.example/o/r/-/releases/v1/downloads/": false, "h.example/o/r/tree/a.git": false, "h.example/o/r/blob/a.zip": false,
 	} {
-		c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = '" + url + "'"}))
-		Equal(t, url, strings.Contains(strings.Join(c.Warnings, ""), "write git+"), want)
+		for _, prefix := range []string{"https://", "git+https://"} {
+			c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = '" + prefix + url + "'"}))
+			Equal(t, prefix+url, strings.Contains(strings.Join(c.Warnings, ""), "as ref and subdir"), want)
+		}
 	}
 }
 
@@ -184,7 +191,9 @@ func TestAnAddressThatLooksLikeARepositorysGetsAWarning(t *testing.T) {
 		"https://gitlab.com/acme/atoms/-/raw/main/": false, "https://github.com/acme/atoms/raw/main/": false,
 		"https://atoms.example/acme/team": false, "/srv/atoms": false,
 		"https://www.gitlab.com/acme/atoms": true, "https://gitlab.com/api/v4/projects/12/packages/generic/atoms/1.0": false,
+		"https://GitHub.com/acme/atoms/": true, "git+https://forge.example/acme/atoms.git": false,
 	} {
-		Equal(t, location, repositoryURL.MatchString(location), want)
+		c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = '" + location + "'"}))
+		Equal(t, location, strings.Contains(strings.Join(c.Warnings, ""), "write git+"), want)
 	}
 }

@@ -92,9 +92,15 @@ var mistypedURL = regexp.MustCompile(`^[^/]*:`)
 
 var gitBeforeNoURL = regexp.MustCompile(`^git\+([/~.]|[^/]*:)`)
 
-// repositoryURL is what a forge's Clone button gives, the address of a repository's page, or a bare repository's path.
-var repositoryURL = regexp.MustCompile(`(?i)\.git/?$|^https?://(.*/_git/|.*/-/tree/|` +
-	`(www\.)?(gitlab\.com(/\w[\w.-]*){2,4}/?$|(github\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+(/?$|/(tree|src)/)))`)
+var (
+	// repositoryURL is what a forge's Clone button gives, the address of a repository's first page, or a bare repository's path.
+	repositoryURL = regexp.MustCompile(`(?i)\.git/?$|^https?://(.*/_git/|` +
+		`(www\.)?(gitlab\.com(/\w[\w.-]*){2,4}|(github\.com|bitbucket\.org|codeberg\.org)/[^/]+/[^/]+)/?$)`)
+	// pageURL is the address at which GitHub, Gitea, GitLab or Bitbucket shows a folder, a file or a release.
+	pageURL = regexp.MustCompile(`(?i)^(git\+)?https?://(([^/]+/){3}(tree|blob|releases/tag|src/(branch|tag|commit))/|` +
+		`.*/-/(tree/|blob/|(releases|tags)/[^/]+/?$)|bitbucket\.org/([^/]+/){2}src/)`)
+	cloneOrArchive = regexp.MustCompile(`(?i)\.(git|zip|t?gz)/?$|\{ref\}`)
+)
 
 func (c *Config) addSource(table tomlfile.Table, dir string, canonical bool) {
 	if catalog, source := c.readSource(table, dir, canonical); source.Source != nil {
@@ -136,7 +142,10 @@ func (c *Config) readSource(table tomlfile.Table, dir string, canonical bool) (c
 		table.Fail("url", "is inside the cache root, and the mount cannot be its own source; use another folder")
 		return "", mirror.Source{}
 	}
-	if !source.HasSnapshots() && repositoryURL.MatchString(source.Name()) {
+	if pageURL.MatchString(options.URL) && !cloneOrArchive.MatchString(options.URL) {
+		c.Warnings = append(c.Warnings, table.Where("url")+
+			": looks like a page of a git repository; write git+ before its clone URL, and give the branch and folder as ref and subdir")
+	} else if !source.HasSnapshots() && repositoryURL.MatchString(source.Name()) {
 		c.Warnings = append(c.Warnings, table.Where("url")+
 			": is read file by file, but looks like a git repository; if it is one, write git+ before its clone URL, or git+file:// before its path")
 	}
@@ -166,6 +175,8 @@ func locationOf(table tomlfile.Table, dir string) string {
 	switch {
 	case location == "":
 		table.Fail("url", "is missing; give a URL or a path")
+	case strings.HasPrefix(location, "git clone "):
+		table.Fail("url", "is a command; give only the URL, and write git+ before it unless it starts with git@")
 	case strings.Contains(location, "://") || fetch.IsRepository(location):
 	case gitBeforeNoURL.MatchString(location):
 		table.Fail("url", "has git+ before no URL; write git@host:path without it, or git+file:///path")
