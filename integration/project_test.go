@@ -382,6 +382,26 @@ func TestAColleagueIsToldWhichSourceToAdd(t *testing.T) {
 	Equal(t, "a local path is noted", strings.Contains(s.expect(0, "cache", "lock", mono).stdout, "source"), false)
 }
 
+func TestPinsOfACatalogThatMovesWithinItsRepository(t *testing.T) {
+	s := newStudio(t)
+	s.repository.Git("config", "uploadpack.allowAnySHA1InWant", "true")
+	s.repository.Commit(s.files.In("old"))
+	s.configure(noRetries, s.source(), "subdir = 'old'")
+	s.expect(0, "add", sans, mono)
+	other := s.colleague()
+
+	s.repository.Commit(s.files.With("atoms/font/sans.yaml", "version: 1.0.0\nweight: bold\n").In("new"))
+	moved := []string{noRetries, s.source(), "subdir = 'new'"}
+	s.configure(moved...)
+	s.expect(0, "update")
+	Equal(t, "pins that note the new folder", strings.Count(s.lockText(), `subdir = "new"`), 2)
+
+	other.configure(moved...)
+	Contains(t, other.expect(1, "vendor", "atoms").stderr, `no folder "new"`, "add a [[mirror]] with the earlier subdir")
+	other.configure(append(moved, strings.Replace(s.source(), "[[source]]", "[[mirror]]", 1), "subdir = 'old'")...)
+	other.expect(0, "vendor", "atoms")
+}
+
 func TestVendor(t *testing.T) {
 	s := newStudio(t)
 	s.sh("atoms add " + brand + "; atoms vendor first; atoms vendor second; diff -r --no-dereference first second")

@@ -206,6 +206,12 @@ func TimeoutError(timeout time.Duration) error {
 		"%w after %s without progress; on a slow link, raise timeout_seconds", ErrTimeout, timeout)
 }
 
+// NoSubdirError is for an archive or a commit that lacks the catalog's folder.
+func NoSubdirError(subdir string) error {
+	return atom.Errorf(atom.Invalid,
+		"there is no folder %q; correct subdir, or for pins from before the catalog moved, add a [[mirror]] with the earlier subdir", subdir)
+}
+
 // WebPageError is for a page that came in a file's place.
 func WebPageError(name string) error {
 	return atom.Errorf(atom.Inconclusive, "%s: got a web page, or what the host answers for any path, in place of "+

@@ -277,7 +277,7 @@ func (r Remote) checkLimits(listing io.Reader) error {
 		case errors.Is(err, bufio.ErrBufferFull):
 			return atom.Errorf(atom.OverLimit, "the commit has a path that is over the limit of 64 KiB")
 		case err != nil && r.Subdir != "" && count <= strings.Count(r.Subdir, "/"):
-			return fmt.Errorf("%w: the commit has no folder %q, which subdir names", errAbsent, r.Subdir)
+			return source.NoSubdirError(r.Subdir)
 		case err != nil:
 			return nil // Git's exit status tells whether that was all.
 		}

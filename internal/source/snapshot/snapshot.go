@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/source/archive"
 	"github.com/atomcache/atomcache/internal/source/catalog"
 	"github.com/atomcache/atomcache/internal/source/git"
@@ -122,7 +123,7 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 	if ctx.Err() != nil {
 		return ctx.Err()
 	} else if files == nil {
-		return atom.Errorf(atom.Invalid, "the archive has no folder %q; correct subdir", s.upstream.subdir)
+		return source.NoSubdirError(s.upstream.subdir)
 	}
 	described := contents{Format: format, Rules: rules, Revision: revision, Atoms: found.Index, Omissions: catalog.Omissions(found.Findings)}
 	if commit := strings.TrimSpace(unpacked.Comment); git.IsCommit(commit) {
