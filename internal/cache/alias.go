@@ -53,7 +53,7 @@ func (c *Cache) resolveAlias(ctx context.Context, alias atom.Alias, req Request)
 }
 
 func (c *Cache) warnOfNewer(alias atom.Alias, id atom.ID, req Request, outage error) {
-	c.warn(req, id, fmt.Sprintf("%s@%s is taken from what is cached, and a newer version may exist: %s",
+	c.warn(req, id, fmt.Sprintf("%s@%s is taken from what is cached or mirrored, and a newer version may exist: %s",
 		alias.Slug, alias.Query, atom.AsError(outage).Message))
 }
 
@@ -70,8 +70,13 @@ func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Reques
 	} else if len(index.listed) == 0 {
 		refusal = atom.Errorf(atom.NotFound, "%s", NoAtoms)
 	}
-	tried := 0
-	for _, version := range matches(alias, index.listed) {
+	tried, listed := 0, versionsOf(alias, index.listed, idOfListed)
+	if index.mirrored { // A mirror that is behind must not take the alias back.
+		if cached, err := c.Listing.ResolveCached(alias); err == nil {
+			listed = append([]Listed{{ID: cached}}, listed...)
+		}
+	}
+	for _, version := range matches(alias, listed) {
 		if version.Lifecycle == atom.Retired || (c.Listing.Retired(version.ID) && !req.refresh()) {
 			refusal = errAllRetired
 			continue
@@ -140,11 +145,13 @@ func versionsOf[T any](alias atom.Alias, sorted []T, idOf func(T) atom.ID) []T {
 	return sorted[start:end]
 }
 
+func idOfListed(l Listed) atom.ID { return l.ID }
+
 // matches picks from a sorted index.
 func matches(alias atom.Alias, index []Listed) (best []Listed) {
 	var ids []atom.ID
 	lifecycles := map[atom.ID]atom.Lifecycle{}
-	for _, listed := range versionsOf(alias, index, func(l Listed) atom.ID { return l.ID }) {
+	for _, listed := range versionsOf(alias, index, idOfListed) {
 		ids, lifecycles[listed.ID] = append(ids, listed.ID), listed.Lifecycle
 	}
 	for _, id := range alias.Matches(ids) {

@@ -112,6 +112,44 @@ func TestAnExpiredSnapshotResolvesAnAliasWithAWarningAndDeniesNone(t *testing.T)
 	}
 }
 
+// withLaggingMirror adds a mirror that has only version 1.0.0.
+func (r *rig) withLaggingMirror() {
+	backup := &rig{origin: NewOrigin(r.t)}
+	backup.release("1.0.0")
+	withMirror(backup.origin)(&r.options)
+	r.restart()
+}
+
+func TestInAnOutageAMirrorsIndexTakesNoAliasBelowWhatIsCached(t *testing.T) {
+	r := newRig(t)
+	r.withLaggingMirror()
+	r.release("1.0.0", "1.1.0")
+	Equal(t, "before", r.resolved("1"), "1.1.0")
+	r.origin.Break(Down)
+	r.restart()
+	Equal(t, "in the outage", []string{r.resolved("1"), r.resolved("1.0"), r.resolved("2")}, []string{"1.1.0?", "1.0.0?", "unreachable"})
+	r.origin.Break(Only("catalog.json", Answer(403, "")))
+	r.restart()
+	Equal(t, "if only the mirror has an index", r.resolved("1"), "1.0.0")
+}
+
+func TestInAnOutageAListingPrefersTheKeptSnapshotToAMirrorAndWarns(t *testing.T) {
+	const newer = slug + "1.1.0"
+	r := newRepositoryRig(t, Simple(newer, atom.Published, "x").In(newer), nil)
+	r.withLaggingMirror()
+	list := func(req Request) (versions, warning string) {
+		req.Warn = func(text string) { warning = text }
+		return fmt.Sprint(Must(r.Listing.Published(t.Context(), catalog, req))), warning
+	}
+	fromSource, _ := list(Request{})
+	r.origin.Break(Down)
+	versions, warning := list(Request{})
+	Equal(t, "versions", versions, fromSource)
+	Contains(t, warning, "kept snapshot", "503")
+	versions, warning = list(Request{RefreshSince: time.Now()})
+	Contains(t, versions+warning, "slug@1.0.0", "from a mirror", "503")
+}
+
 func TestAnAliasThatIsMissingCostsNoWholeDownload(t *testing.T) {
 	r := newRepositoryRig(t, Simple(id, atom.Published, "x").In(id), nil, func(o *Options) { o.NotFoundTTL = time.Minute })
 	for range 2 {

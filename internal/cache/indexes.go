@@ -36,7 +36,8 @@ type index struct {
 	omissions []string
 	listed    []Listed // It is sorted. After a failure it is the last one that was had.
 	err       error
-	outage    error // It is set if listed is from a stale snapshot, and says why.
+	outage    error // It is set if the sources could not be heard, and listed is from a stale snapshot or a mirror.
+	mirrored  bool  // It is from a mirror, in an outage.
 	askedAt   time.Time
 }
 
@@ -92,6 +93,11 @@ func (x *indexes) forget(catalog string) {
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (asked index) {
 	err := x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
+		asked = index{}
+		own, canonical := answering(x.options.Sources[catalog])[0], mirror.Scope{CanonicalOnly: true, Offline: scope.Offline || x.options.Offline}
+		if !source.Canonical && own.Canonical && x.catalogs.sources(catalog).Resting(canonical) {
+			asked.mirrored, asked.outage = true, x.outage(catalog, "the index from a mirror", own.Name())
+		}
 		if x.options.isShared(source) {
 			asked.listed = x.options.Shared.List(catalog)
 			return nil
@@ -100,7 +106,7 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, r
 			source.Source = source.Recent()
 		}
 		if asked.listed, err = source.List(ctx); err == nil && source.Stale() {
-			asked.outage = x.whyStale(catalog, source.Name())
+			asked.outage = x.outage(catalog, "the kept snapshot", source.Name())
 		}
 		return err
 	})
@@ -110,14 +116,15 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, r
 	return asked
 }
 
-func (x *indexes) whyStale(catalog, source string) error {
+// outage says why what was listed in the place of a source may be out of date.
+func (x *indexes) outage(catalog, listed, source string) error {
 	cause := "not asked, because of --offline"
 	for _, health := range x.catalogs.sources(catalog).Health() {
 		if health.Source == source && health.LastError != "" {
 			cause = health.LastError
 		}
 	}
-	return atom.Errorf(atom.Unreachable, "the kept snapshot may be out of date: %s", cause)
+	return atom.Errorf(atom.Unreachable, "%s may be out of date: %s", listed, cause)
 }
 
 // try calls list for one source after another, until one has an index.

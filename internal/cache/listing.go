@@ -78,7 +78,8 @@ func (l *Listing) Known() ([]atom.ID, error) {
 // NoAtoms is what to say of a catalog whose source answers, and lists nothing.
 const NoAtoms = "its source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml"
 
-// Published asks a catalog's sources what it publishes. In an outage, a kept snapshot answers with a warning.
+// Published asks a catalog's sources what it publishes. In an outage, a kept snapshot or else a mirror answers,
+// with a warning.
 func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
 	scope := mirror.Scope{
 		Offline: req.Offline, RefreshSince: req.RefreshSince, CanonicalOnly: req.CanonicalOnly && l.catalogs.hasCanonicalSource(catalog),
@@ -88,12 +89,16 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 		scope.CanonicalOnly = false
 		asked = l.indexes.ask(ctx, catalog, scope, true)
 	}
-	listed, warning, failure := asked.listed, "", asked.err
-	if failure == nil && len(listed) == 0 {
+	listed, warning, failure, outage := asked.listed, "", asked.err, asked.err
+	if asked.mirrored {
+		warning, outage = asked.outage.Error(), asked.outage
+	} else if failure == nil && len(listed) == 0 {
 		warning = NoAtoms
-	} else if failure != nil && mirror.Outage(atom.AsError(failure)) && !req.refresh() {
-		if kept := l.indexes.ask(ctx, catalog, mirror.Scope{Offline: true, AcceptStale: true}, false); kept.err == nil {
-			listed, warning, failure = kept.listed, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
+	}
+	if mirror.Outage(outage) && !req.refresh() {
+		snapshots := mirror.Scope{Offline: true, AcceptStale: true, CanonicalOnly: asked.mirrored}
+		if kept := l.indexes.ask(ctx, catalog, snapshots, false); kept.err == nil {
+			listed, warning, failure = kept.listed, "listed from a kept snapshot, which may be out of date: "+outage.Error(), nil
 		}
 	}
 	if warning != "" && req.Warn != nil {
