@@ -3,13 +3,13 @@ package cache
 import (
 	"archive/zip"
 	"context"
-	"fmt"
 	"io"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -54,7 +54,7 @@ func (c *Cache) findNearby(state policy.State, req admitted) (result outcome) {
 // askSavedCopy is for a root in which an earlier release's jobs kept their pinned drafts, as zip files among the
 // snapshots. Like a pin's commit, such a copy has what the catalog's source once gave.
 func (c *Cache) askSavedCopy(id atom.ID, pin *verify.Pinned, ask func(Asked) error) error {
-	file, err := c.disk.OpenSnapshot(fmt.Sprintf("pin-%x", [32]byte(pin.Files.Digest())))
+	file, err := c.disk.OpenSavedDraft(store.Content(id, pin.Files))
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
+	"github.com/atomcache/atomcache/internal/cache/local"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 	"github.com/atomcache/atomcache/internal/testing/modeltest"
 	"github.com/atomcache/atomcache/mirror"
@@ -719,6 +720,48 @@ func TestPruneSparesThePinsOfAJobThatBeginsMeanwhile(t *testing.T) {
 	beginJob := sync.OnceFunc(func() { t.Cleanup(r.Lease(lock)) })
 	pruner := r.beside(func(o *Options) { o.Changed = func(atom.ID) { beginJob() } }).closeLater()
 	Equal(t, "removed", Must(pruner.Upkeep.Prune(t.Context())).Pinned, 1)
+}
+
+// saveAsEarlierRelease keeps a draft as that release's jobs did, and returns its pin.
+func (r *rig) saveAsEarlierRelease(id string) *verify.Pinned {
+	files := Simple(id, atom.Draft, "saved")
+	pin := pinOf(files)
+	Check(r.t, r.disk.SaveSnapshot(fmt.Sprintf("pin-%x", [32]byte(pin.Files.Digest())), strings.NewReader(files.In(id).Zip(""))))
+	return pin
+}
+
+func TestEvictionAndPruneSpareTheSavedDraftsOfARunningJob(t *testing.T) {
+	r, lock := newRig(t), verify.LockFile{}
+	for i := range 3 {
+		lock[ID(numbered(i))] = r.saveAsEarlierRelease(numbered(i))
+	}
+	r.saveAsEarlierRelease(id)
+	job := r.beside(func(o *Options) { o.Lock, o.MaxSize = lock, 1 }).closeLater()
+	Equal(t, "pruned", Must(r.Upkeep.Prune(t.Context())).Snapshots, 1)
+	for i := range 3 {
+		job.want(numbered(i), Simple(numbered(i), atom.Draft, "saved"))
+	}
+	Equal(t, "saved drafts, once they are content", len(r.disk.Snapshots()), 0)
+}
+
+func TestASavedDraftThatIsContentNowIsEvictedFirst(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.Now = time.Now }) // A snapshot's last use goes by that clock.
+	r.publish(numbered(1), atom.Draft, "used earlier")
+	pin, before := r.saveAsEarlierRelease(id), Must(r.Usage())
+	Must(r.job(pin, func(o *Options) { o.MaxSize = before.Bytes + before.SnapshotBytes + atom.TotalSize(pin.Files) - 1 }))
+	Equal(t, "snapshots, and the other atom", fmt.Sprint(len(r.disk.Snapshots()), r.Listing.Has(ID(numbered(1)))), "0 true")
+}
+
+func TestAnOfflineJobLeasesTheCopyWithALaterManifestFromItsStart(t *testing.T) {
+	r := newRig(t)
+	assets := Files{"a.txt": "x"}
+	pin, deprecated := pinOf(Unhashed(id, atom.Draft, assets)), r.origin.Publish(id, Unhashed(id, atom.Deprecated, assets))
+	Must(r.job(pin))
+	Check(t, r.local.Forget(ID(id), local.Removed))
+	job := r.beside(asJob(id, pin), offline).closeLater()
+	job.Prefetch(t.Context())
+	Equal(t, "pruned", Must(r.Upkeep.Prune(t.Context())).Pinned, 0)
+	job.want(id, deprecated)
 }
 
 func TestARetirementThatAPinHearsPastAHubIsRecorded(t *testing.T) {

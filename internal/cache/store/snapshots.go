@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"io"
 	"os"
@@ -19,11 +20,26 @@ const snapshotsDir = stateDir + "/snapshots"
 func snapshotPath(key string) string     { return snapshotsDir + "/" + key + ".zip" }
 func snapshotNotePath(key string) string { return snapshotsDir + "/" + key + ".json" }
 
+// The jobs of an earlier release kept each pinned draft as a snapshot, whose key is this and the digest.
+const savedDraftPrefix = "pin-"
+
+// OpenSavedDraft opens such a snapshot.
+func (s *Store) OpenSavedDraft(key Key) (*os.File, error) {
+	return s.OpenSnapshot(savedDraftPrefix + hex.EncodeToString(key.Digest[:]))
+}
+
+// savedDraft returns the content that a snapshot holds, without its ID, if it is such a draft.
+func savedDraft(snapshot string) (content Key, is bool) {
+	digest, is := strings.CutPrefix(snapshot, savedDraftPrefix)
+	is = is && content.Digest.UnmarshalText([]byte(digest)) == nil
+	return content, is
+}
+
 // Snapshot describes a kept snapshot.
 type Snapshot struct {
 	Key     string
 	Size    int64
-	LastUse time.Time // to within a minute
+	LastUse time.Time // to within a minute; zero for a saved draft that is content too
 }
 
 // Snapshots lists the kept snapshots, the least recently used first.
@@ -35,7 +51,10 @@ func (s *Store) Snapshots() []Snapshot {
 		if !isSnapshot {
 			continue
 		}
-		if info, err := s.lstat(snapshotPath(key)); err == nil {
+		info, err := s.lstat(snapshotPath(key))
+		if content, isDraft := savedDraft(key); err == nil && isDraft && s.Has(content.Dir()) {
+			snapshots = append(snapshots, Snapshot{Key: key, Size: info.Size})
+		} else if err == nil {
 			snapshots = append(snapshots, Snapshot{Key: key, Size: info.Size, LastUse: modified(info)})
 		}
 	}
@@ -63,8 +82,11 @@ func (s *Store) SaveSnapshot(key string, content io.Reader) error {
 	return diskError(s.replaceFileFrom(snapshotPath(key), content))
 }
 
-// RemoveUnusedSnapshot removes a snapshot and its note, unless some process has it open.
+// RemoveUnusedSnapshot removes a snapshot and its note, unless some process has it open, or pins files that only it has.
 func (s *Store) RemoveUnusedSnapshot(key string) (removed bool, err error) {
+	if content, isDraft := savedDraft(key); isDraft && !s.Has(content.Dir()) && s.PinnedNow()(content) {
+		return false, nil
+	}
 	file, err := s.open(snapshotPath(key))
 	if err == nil {
 		defer file.Close()
