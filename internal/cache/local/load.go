@@ -3,6 +3,7 @@ package local
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -194,7 +195,7 @@ func (a *Atoms) scanEntry(id atom.ID, record policy.Record) Found {
 	}
 	withoutLitter := slices.DeleteFunc(slices.Clone(all), func(name string) bool {
 		_, recorded := atom.FindFile(record.Files, name)
-		return atom.IsLitter(name) && !recorded
+		return (atom.IsLitter(name) || IsBytecode(name)) && !recorded
 	})
 	var found Found
 	for _, names := range [][]string{withoutLitter, all} {
@@ -209,6 +210,9 @@ func (a *Atoms) scanEntry(id atom.ID, record policy.Record) Found {
 	}
 	return found
 }
+
+// IsBytecode reports whether Python has left a file, as it does beside each module that it imports.
+func IsBytecode(name string) bool { return strings.Contains("/"+name, "/__pycache__/") }
 
 func (a *Atoms) verifyEntry(id atom.ID, folder *store.Folder, record policy.Record) Found {
 	content, err := a.admit(id, folder)
@@ -225,6 +229,10 @@ func (a *Atoms) verifyEntry(id atom.ID, folder *store.Folder, record policy.Reco
 	}
 	if adopt {
 		record = a.adoptedRecord(content, record)
+		// Any tool may have added these, so a canonical source has the last word on them.
+		record.Missed = slices.DeleteFunc(verify.Uncovered(content, v.Scheme), func(name string) bool {
+			return slices.Contains(content.Manifest.Declared, name)
+		})
 		if pinned, _ := a.disk.ReadRecord(v.content); pinned.Exists() {
 			record = policy.Unconfirmed(pinned) // It may be there for the pin alone.
 		}

@@ -33,7 +33,7 @@ type Record struct {
 	FromCommit bool `json:"from_commit,omitempty"`
 	// LFSPointers names the files that are only Git LFS pointers, in an atom whose publisher gave no hash.
 	LFSPointers []string `json:"lfs_pointers,omitempty"`
-	// Missed names the files that the source may have, but gave no definite answer about.
+	// Missed names the files that the source may or may not have, since it has given no definite answer about them.
 	Missed []string `json:"missed,omitempty"`
 	// Unasked says that the source was not even asked about those, since the atom was fetched for a pin.
 	Unasked bool `json:"unasked,omitempty"`
