@@ -107,6 +107,34 @@ func TestANewPinOutlivesTheReplacementOfItsName(t *testing.T) {
 	}
 }
 
+// addLayer makes what the root holds a lower layer of overlayfs.
+func (w *world) addLayer() {
+	t, layers := w.t, w.t.TempDir()
+	mountTmpfs(t, layers, "")
+	w.sh("cd " + layers + "; mkdir upper work; cp -a " + w.root + " lower; chown --reference lower upper")
+	options := fmt.Sprintf("lowerdir=%s/lower,upperdir=%[1]s/upper,workdir=%[1]s/work,redirect_dir=off", layers)
+	need(t, syscall.Mount("overlay", w.root, "overlay", 0, options) == nil, "overlayfs")
+	t.Cleanup(func() { Check(t, syscall.Unmount(w.root, syscall.MNT_DETACH)) })
+}
+
+func TestALaterLayerReplacesAnEntryAroundAnotherUsersFiles(t *testing.T) {
+	if !inNamespace(t) {
+		return
+	}
+	w := newWorld(t)
+	w.origin.Publish(id, Atom(id, atom.Draft, Files{"pkg/a.py": "old", "gone.txt": "old"}))
+	owner := w.handTo(ownerUID)
+	owner.expect(0, "cache", "fetch", id)
+	w.addLayer()
+	Files{"pkg/__pycache__/a.pyc": "root's"}.Write(t, w.path(id))
+	for _, text := range []string{"new", "newer"} {
+		w.origin.Publish(id, Atom(id, atom.Draft, Files{"pkg/a.py": text}))
+		owner.expect(0, "cache", "fetch", "--refresh", id)
+		owner.expect(0, "--offline", "cache", "fetch", id)
+		Equal(t, "the entry", w.sh("cd "+w.path(id)+"; ls; cat pkg/a.py"), "atom.toml\npkg\n"+text)
+	}
+}
+
 func TestALaterLayerOfAnImageCanReplaceAndPurge(t *testing.T) {
 	if !inNamespace(t) {
 		return
@@ -117,12 +145,7 @@ func TestALaterLayerOfAnImageCanReplaceAndPurge(t *testing.T) {
 	}
 	w.sh("atoms cache lock -o atoms.lock " + id + " " + numbered(1) + "; atoms cache fetch --lock atoms.lock")
 	newer := w.publish(id, atom.Draft, "new")
-	layers := t.TempDir()
-	mountTmpfs(t, layers, "")
-	w.sh("cd " + layers + "; mkdir upper work; cp -a " + w.root + " lower")
-	options := fmt.Sprintf("lowerdir=%s/lower,upperdir=%[1]s/upper,workdir=%[1]s/work,redirect_dir=off", layers)
-	need(t, syscall.Mount("overlay", w.root, "overlay", 0, options) == nil, "overlayfs")
-	defer func() { Check(t, syscall.Unmount(w.root, syscall.MNT_DETACH)) }()
+	w.addLayer()
 
 	w.expect(0, "cache", "fetch", "--refresh", id)
 	w.want(id, newer)

@@ -88,10 +88,26 @@ func (s *Store) place(staging, dir string, leaving func(aside string)) error {
 	if !isAny(err, unix.EINVAL, errors.ErrUnsupported, unix.EACCES, unix.EXDEV, fs.ErrNotExist) {
 		return err
 	}
-	if err := s.discard(dir, leaving); err != nil {
+	if err := s.discard(dir, leaving); errors.Is(err, fs.ErrPermission) {
+		return s.refill(dir, staging)
+	} else if err != nil {
 		return err
 	}
 	return s.moveTo(staging, dir)
+}
+
+// refill is place for a folder that was emptied but for another user's files, such as root's __pycache__.
+// The manifest comes last, since what a crash leaves without it is no atom.
+func (s *Store) refill(dir, staging string) error {
+	names, err := s.walk(staging, ".", nil)
+	names = append(slices.DeleteFunc(names, func(name string) bool { return name == atom.ManifestName }), atom.ManifestName)
+	for i := 0; i < len(names) && err == nil; i++ {
+		err = s.linkOrCopy(staging+"/"+names[i], dir+"/"+names[i])
+	}
+	if err == nil {
+		_ = s.removeAll(staging) // else it goes with the work area
+	}
+	return err
 }
 
 // Remove takes away the entry for id, and leaves its record. The caller holds the lock of the name.

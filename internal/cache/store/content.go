@@ -87,13 +87,7 @@ func (s *Store) keepIfLeased(dir string, id atom.ID, files []atom.File, mayMove 
 func (s *Store) clone(dir string, files []atom.File) (string, error) {
 	clone, err := s.workPath()
 	for i := 0; i < len(files) && err == nil; i++ {
-		from, to := dir+"/"+files[i].Name, clone+"/"+files[i].Name
-		if _, gone := s.lstat(from); absent(gone) {
-			continue
-		}
-		if s.inFolder(to, func() error { return s.withParents(from, to, linkAt) }) != nil {
-			err = s.copyFile(from, to)
-		}
+		err = s.linkOrCopy(dir+"/"+files[i].Name, clone+"/"+files[i].Name)
 	}
 	if err != nil && clone != "" {
 		_ = s.removeAll(clone) // else it goes with the work area
@@ -101,7 +95,11 @@ func (s *Store) clone(dir string, files []atom.File) (string, error) {
 	return clone, err
 }
 
-func (s *Store) copyFile(from, to string) error {
+// linkOrCopy does nothing for a file that is gone.
+func (s *Store) linkOrCopy(from, to string) error {
+	if !s.exists(from) || s.inFolder(to, func() error { return s.withParents(from, to, linkAt) }) == nil {
+		return nil
+	}
 	file, err := s.open(from)
 	if err != nil {
 		return err
