@@ -58,7 +58,14 @@ func TestAReloadUpgradesTheLatestReleasesMountUnderReaders(t *testing.T) {
 	draft, published := w.publish(id, atom.Draft, Filler("old", 1<<20)), w.publish(numbered(1), atom.Published, "x")
 	open := openFiles{"a.txt": Must(os.Open(w.path(id, "a.txt")))}
 	defer open.Close()
+	replaced, purged := w.publish(numbered(2), atom.Draft, Filler("2", 1<<20)), w.publish(numbered(3), atom.Published, Filler("3", 1<<20))
+	departed := openFiles{"replaced": Must(os.Open(w.path(numbered(2), "a.txt"))), "purged": Must(os.Open(w.path(numbered(3), "a.txt")))}
+	defer departed.Close()
 	w.expect(0, "status") // waits for commits
+	w.publish(numbered(2), atom.Draft, "new")
+	w.origin.Publish(numbered(3), nil)
+	w.expect(0, "cache", "fetch", "--refresh", numbered(2))
+	w.expect(0, "cache", "purge", numbered(3))
 
 	Check(t, os.Remove(program))
 	Check(t, os.Symlink(binary, program))
@@ -74,4 +81,5 @@ func TestAReloadUpgradesTheLatestReleasesMountUnderReaders(t *testing.T) {
 	w.expect(0, "cache", "fetch", "--refresh", id)
 	w.want(id, newer)
 	Equal(t, "a file that was opened before the upgrade", Must(open.Read()), draft.Without(atom.ManifestName))
+	Equal(t, "files that had left the root by then", Must(departed.Read()), Files{"replaced": replaced["a.txt"], "purged": purged["a.txt"]})
 }

@@ -111,6 +111,7 @@ func (s *Backend) Keep(v fusefs.Version, opened fusefs.StoredAtom) {
 		s.disk.InUse.Add(key)
 	}
 	s.mu.Unlock()
+	s.disk.Inherit(v.Node, key, v.Files)
 	if _, isDraft := opened.(storedAtom); isDraft { // Other tools know nothing of leases, so a draft becomes content at once.
 		s.disk.KeepIfEntryHas(key)
 	}
@@ -132,12 +133,13 @@ func (s *Backend) DiscardUnless(func(node uint64) bool) { s.disk.EndTakeover() }
 
 // Reopen implements fusefs.Keeper.
 func (s *Backend) Reopen(v fusefs.Version) fusefs.Reader {
-	return &reopened{cache: s.Cache, version: v, searching: make(schedule.Semaphore, 1)}
+	return &reopened{cache: s.Cache, disk: s.disk, version: v, searching: make(schedule.Semaphore, 1)}
 }
 
 // reopened finds a version's files when one is first read.
 type reopened struct {
 	cache     *cache.Cache
+	disk      *store.Store
 	version   fusefs.Version
 	searching schedule.Semaphore // a lock that a killed reader can stop waiting for; it guards found
 	found     *cache.Entry
@@ -161,6 +163,7 @@ func (r *reopened) find(ctx context.Context) (_ *cache.Entry, err error) {
 		return r.found, nil
 	}
 	id := atomID(r.version.ID)
+	r.disk.Inherit(r.version.Node, store.Content(id, r.version.Files), r.version.Files) // A read may come before Keep.
 	if r.found, err = r.cache.Reopen(ctx, id, r.version.Files); err != nil && ctx.Err() == nil {
 		r.cache.Logger.Warn("an open file cannot be read", "id", id.String(), "cause", err)
 		err = atom.Errorf(atom.Corrupt, "its files are not on disk, and no source gives those bytes now; open it again")

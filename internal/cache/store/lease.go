@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"crypto/rand"
+	"fmt"
 	"maps"
 	"os"
 	"path"
@@ -206,6 +207,22 @@ func (s *Store) Reserve(name string) (release func()) {
 func (s *Store) BeginTakeover(name string) {
 	s.mountArea = workDir + "/" + name
 	s.takingOver.Store(true)
+}
+
+// Inherit makes content of the files that an earlier release's server has kept for a node of the mount, if it has.
+// That had no content, and named them by the node and their position. It does nothing once the takeover has ended.
+func (s *Store) Inherit(node uint64, key Key, files []atom.File) {
+	kept := fmt.Sprintf("%s/%d.", s.mountArea, node)
+	if !s.takingOver.Load() || !s.exists(kept+"0") {
+		return
+	}
+	folder, err := s.workPath()
+	for i := 0; i < len(files) && err == nil; i++ {
+		err = s.linkOrCopy(fmt.Sprint(kept, i), folder+"/"+files[i].Name)
+	}
+	if err == nil {
+		_, _ = s.keepFrom(folder, key, files), s.removeAll(folder) // Without it, the holder has to fetch the files again.
+	}
 }
 
 // EndTakeover is called once the server has leased all that the kernel holds. It ends the leases of earlier servers.
