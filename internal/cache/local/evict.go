@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/schedule"
 )
@@ -196,6 +197,22 @@ func (e *Evictor) overLimit() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.total+e.snapshotSize > e.maxSize
+}
+
+// watchOtherEvictors lets go of the atoms that other processes have evicted, once a minute. The kernel holds an atom
+// long after its files were closed, so its lease would otherwise keep them on disk beyond max_size.
+func (a *Atoms) watchOtherEvictors() {
+	time.AfterFunc(policy.MaxValidity, func() {
+		a.options.Tasks.Go(func() {
+			for _, v := range a.inUse.entries() {
+				if !a.disk.Has(v.ID.String()) {
+					a.inUse.invalidate(v.ID, Replaced, func(other *Version) bool { return other == v })
+					a.options.Changed(v.ID)
+				}
+			}
+			a.watchOtherEvictors()
+		})
+	})
 }
 
 // SnapshotSize is that of all the snapshots in the store.
