@@ -1,7 +1,9 @@
 package launcher
 
 import (
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"runtime"
 	"strconv"
@@ -32,7 +34,9 @@ type launcher struct {
 func Main(args []string) error {
 	CatchSignals() // systemd sends SIGTERM to every process of a job, and this one must be the last to go.
 	l, err := meetParent(args)
-	if err != nil {
+	if errors.Is(err, io.EOF) {
+		return nil // The job was killed before it had said anything.
+	} else if err != nil {
 		return atom.Errorf(atom.Usage, "this command is for `atoms run` to run")
 	}
 	err = l.mount()

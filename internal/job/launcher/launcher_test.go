@@ -3,6 +3,7 @@ package launcher
 import (
 	"os"
 	"runtime"
+	"strconv"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -58,6 +59,13 @@ func TestACommandIsFoundAndEndsAsInAShell(t *testing.T) {
 		Equal(t, name, got.Exit, Exit{Code: want.code})
 		Refused(t, got.Failure, atom.Usage, name, want.cause)
 	}
+}
+
+func TestALauncherWhoseJobWasKilledAtOnceEndsQuietly(t *testing.T) {
+	pair := Must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0))
+	Check(t, unix.Close(pair[0]))
+	Check(t, Main([]string{strconv.Itoa(pair[1]), "true"}))
+	Refused(t, Main([]string{"true"}), atom.Usage, "is for `atoms run`")
 }
 
 func TestMessagesCrossTheSocket(t *testing.T) {
