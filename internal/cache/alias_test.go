@@ -73,16 +73,6 @@ func TestWithoutAnIndexAnAliasComesFromWhatIsCached(t *testing.T) {
 	}
 }
 
-func TestAnAliasForgetsAnOutageOnceItsSourceHasAnswered(t *testing.T) {
-	r := newRig(t)
-	r.release("1.0.0")
-	r.origin.Break(Down)
-	Equal(t, "in the outage", r.resolved("1"), "unreachable")
-	r.origin.Break(nil)
-	Must(r.Listing.Published(t.Context(), catalog, Request{}))
-	Equal(t, "after a listing", r.resolved("1"), "1.0.0")
-}
-
 func TestARepeatedRefusalOfAnAliasIsSavedOnceAMinute(t *testing.T) {
 	r := newRig(t)
 	r.release("1.0.0")

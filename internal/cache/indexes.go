@@ -38,7 +38,6 @@ type index struct {
 	err       error
 	outage    error // It is set if the sources could not be heard, and listed is from a stale snapshot or a mirror.
 	mirrored  bool  // It is from a mirror, in an outage.
-	rested    bool  // The sources were resting when it had been asked for.
 	askedAt   time.Time
 }
 
@@ -59,9 +58,7 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 	if recheck {
 		maxAge = min(maxAge, x.options.NotFoundTTL)
 	}
-	if kept.rested && !x.resting(catalog, false) { // Some other request has had an answer since.
-		maxAge = 0
-	} else if kept.outage != nil || (kept.err != nil && atom.KindOf(kept.err) != atom.NotFound) {
+	if kept.outage != nil || (kept.err != nil && atom.KindOf(kept.err) != atom.NotFound) {
 		maxAge = min(maxAge, indexRetry)
 	}
 	if age := x.options.Now().Sub(kept.askedAt); ok && age >= 0 && age < maxAge {
@@ -70,8 +67,7 @@ func (x *indexes) get(ctx context.Context, catalog string, maxAge time.Duration,
 	return x.loading.Do(ctx, catalog, self, func(call *schedule.Call[index]) {
 		askedAt := x.options.Now()
 		loaded := x.ask(x.tasks.Context(), catalog, mirror.Scope{AcceptStale: x.options.StaleAllowed()}, recheck)
-		loaded.askedAt, loaded.rested = askedAt, x.resting(catalog, false)
-		if loaded.err != nil {
+		if loaded.askedAt = askedAt; loaded.err != nil {
 			x.options.Logger.Warn("the catalog's index cannot be had", "catalog", catalog, "cause", loaded.err)
 			loaded.listed = kept.listed
 		}
@@ -98,9 +94,9 @@ func (x *indexes) forget(catalog string) {
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (asked index) {
 	err := x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
 		asked = index{}
-		first := answering(x.options.Sources[catalog])[0]
-		if !source.Canonical && first.Canonical && x.resting(catalog, scope.Offline || x.options.Offline) {
-			asked.mirrored, asked.outage = true, x.outage(catalog, "the index from a mirror", first.Name())
+		own, canonical := answering(x.options.Sources[catalog])[0], mirror.Scope{CanonicalOnly: true, Offline: scope.Offline || x.options.Offline}
+		if !source.Canonical && own.Canonical && x.catalogs.sources(catalog).Resting(canonical) {
+			asked.mirrored, asked.outage = true, x.outage(catalog, "the index from a mirror", own.Name())
 		}
 		if x.options.isShared(source) {
 			asked.listed = x.options.Shared.List(catalog)
@@ -118,11 +114,6 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, r
 		return index{err: err}
 	}
 	return asked
-}
-
-// resting reports whether none of the sources that speak for a catalog is worth asking now.
-func (x *indexes) resting(catalog string, offline bool) bool {
-	return x.catalogs.sources(catalog).Resting(mirror.Scope{CanonicalOnly: x.catalogs.hasCanonicalSource(catalog), Offline: offline})
 }
 
 // outage says why what was listed in the place of a source may be out of date.
