@@ -33,19 +33,18 @@ func TestForeignEntriesAreVerifiedAndAdopted(t *testing.T) {
 	Equal(t, "kept", r.Listing.Has(ID(numbered(1))), false)
 }
 
-func TestWhatAToolAddedToAnEntryWithoutARecordIsNotPermanent(t *testing.T) {
-	for _, stray := range []string{"__pycache__/a.pyc", "notes.txt"} {
-		for _, heardBy := range []Request{{Command: true, RefreshSince: time.Now()}, {}} {
-			r := newRig(t)
-			files := r.origin.Publish(id, Atom(id, atom.Published, Files{"a.txt": "1"}, "[spec]", `asset = "a.txt"`)) // The hash is of that alone.
-			files.With(stray, "x").Write(t, r.path(id))
-			Check(t, os.Chtimes(r.path(id)+"/"+atom.ManifestName, time.Time{}, r.clock.Now()))
-			_, served := Must(r.read(id, Request{}))[stray]
-			Equal(t, stray+" is served at first", served, stray == "notes.txt")
-			r.clock.Advance(25 * time.Hour)
-			Must(r.read(id, heardBy))
-			r.want(id, files)
-		}
+func TestTheSourceSaysWhichUnhashedFilesBelongToAnEntryWithoutARecord(t *testing.T) {
+	for _, heardBy := range []Request{{Command: true, RefreshSince: time.Now()}, {}} {
+		r := newRig(t)
+		files := Atom(id, atom.Published, Files{"a.txt": "1"}, "[spec]", `asset = "a.txt"`) // The hash is of that alone.
+		files = r.origin.Publish(id, files.With("__pycache__/own.pyc", "the publisher's"))
+		found := files.With("__pycache__/a.pyc", "a tool's")
+		found.Write(t, r.path(id))
+		Check(t, os.Chtimes(r.path(id)+"/"+atom.ManifestName, time.Time{}, r.clock.Now()))
+		Equal(t, "at first", Must(r.read(id, Request{Command: true})), found)
+		r.clock.Advance(25 * time.Hour)
+		Must(r.read(id, heardBy))
+		r.want(id, files)
 	}
 }
 

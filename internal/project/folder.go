@@ -71,7 +71,7 @@ func survey(dir string, pins verify.LockFile) (folder, error) {
 			f.others = append(f.others, id.String())
 		}
 		for _, file := range f.atoms[id].unpinned {
-			if f.atoms[id].intact && !local.IsBytecode(file) {
+			if f.atoms[id].intact && !strings.Contains("/"+file, "/__pycache__/") {
 				f.others = append(f.others, id.String()+"/"+file)
 			}
 		}

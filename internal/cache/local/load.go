@@ -3,7 +3,6 @@ package local
 import (
 	"context"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -195,7 +194,7 @@ func (a *Atoms) scanEntry(id atom.ID, record policy.Record) Found {
 	}
 	withoutLitter := slices.DeleteFunc(slices.Clone(all), func(name string) bool {
 		_, recorded := atom.FindFile(record.Files, name)
-		return (atom.IsLitter(name) || IsBytecode(name)) && !recorded
+		return atom.IsLitter(name) && !recorded
 	})
 	var found Found
 	for _, names := range [][]string{withoutLitter, all} {
@@ -210,9 +209,6 @@ func (a *Atoms) scanEntry(id atom.ID, record policy.Record) Found {
 	}
 	return found
 }
-
-// IsBytecode reports whether Python has left a file, as it does beside each module that it imports.
-func IsBytecode(name string) bool { return strings.Contains("/"+name, "/__pycache__/") }
 
 func (a *Atoms) verifyEntry(id atom.ID, folder *store.Folder, record policy.Record) Found {
 	content, err := a.admit(id, folder)
