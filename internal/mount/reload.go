@@ -52,7 +52,7 @@ func (s *server) reload(ctx context.Context, request ops.Request) ops.Report {
 	s.fs.Sync(ctx)
 	report := ops.Report{Mount: s.describe()}
 	namesAProxy := func(variable string) bool { return os.Getenv(variable) != "" }
-	if i := slices.IndexFunc(proxyVariables, namesAProxy); i >= 0 && request.Env != nil && !setsAny(request.Env, proxyVariables) {
+	if i := slices.IndexFunc(proxyVariables, namesAProxy); i >= 0 && request.Env != nil && !setsAProxy(request.Env) {
 		report.Warnings = []string{fmt.Sprintf(
 			"the mount keeps its %s, which you have not set; to drop its proxy, run `%[1]s= atoms reload`", proxyVariables[i])}
 	}
@@ -103,8 +103,8 @@ var (
 	noProxyVariables = []string{"NO_PROXY", "no_proxy"}
 )
 
-func setsAny(env map[string]string, names []string) bool {
-	return slices.ContainsFunc(names, func(name string) bool { _, set := env[name]; return set })
+func setsAProxy(env map[string]string) bool {
+	return slices.ContainsFunc(proxyVariables, func(name string) bool { _, set := env[name]; return set })
 }
 
 // loadInputs also puts the variables in this process's environment, where the sources look for them.
@@ -121,15 +121,11 @@ func loadInputs(spec Spec, settings config.Config) (loaded inputs, err error) {
 				loaded.Variables[name] = token
 			}
 		}
-		// A shell that names no proxy must not take one from a mount that a service has started.
-		var taken []string
-		if setsAny(spec.Reload.Env, proxyVariables) {
-			taken = slices.Concat(proxyVariables, noProxyVariables)
-		} else if setsAny(spec.Reload.Env, noProxyVariables) {
-			taken = noProxyVariables
-		}
-		for _, name := range taken {
-			loaded.Variables[name] = spec.Reload.Env[name]
+		// A shell that names no proxy must not take one, or its exceptions, from a mount that a service has started.
+		if setsAProxy(spec.Reload.Env) {
+			for _, name := range slices.Concat(proxyVariables, noProxyVariables) {
+				loaded.Variables[name] = spec.Reload.Env[name]
+			}
 		}
 	}
 	for name, value := range loaded.Variables {
