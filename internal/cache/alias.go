@@ -70,10 +70,10 @@ func (c *Cache) resolveByIndex(ctx context.Context, alias atom.Alias, req Reques
 	} else if len(index.listed) == 0 {
 		refusal = atom.Errorf(atom.NotFound, "%s", NoAtoms)
 	}
-	tried, listed := 0, versionsOf(alias, index.listed, idOfListed)
+	tried, listed := 0, index.listed
 	if index.mirrored { // A mirror that is behind must not take the alias back.
 		if cached, err := c.Listing.ResolveCached(alias); err == nil {
-			listed = append([]Listed{{ID: cached}}, listed...)
+			listed = union(matches(alias, listed), []Listed{{ID: cached}})
 		}
 	}
 	for _, version := range matches(alias, listed) {
@@ -145,13 +145,11 @@ func versionsOf[T any](alias atom.Alias, sorted []T, idOf func(T) atom.ID) []T {
 	return sorted[start:end]
 }
 
-func idOfListed(l Listed) atom.ID { return l.ID }
-
 // matches picks from a sorted index.
 func matches(alias atom.Alias, index []Listed) (best []Listed) {
 	var ids []atom.ID
 	lifecycles := map[atom.ID]atom.Lifecycle{}
-	for _, listed := range versionsOf(alias, index, idOfListed) {
+	for _, listed := range versionsOf(alias, index, func(l Listed) atom.ID { return l.ID }) {
 		ids, lifecycles[listed.ID] = append(ids, listed.ID), listed.Lifecycle
 	}
 	for _, id := range alias.Matches(ids) {

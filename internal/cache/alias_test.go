@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/fetch"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
+	"github.com/atomcache/atomcache/mirror"
 )
 
 const slug = catalog + "/kind/slug@"
@@ -112,42 +114,51 @@ func TestAnExpiredSnapshotResolvesAnAliasWithAWarningAndDeniesNone(t *testing.T)
 	}
 }
 
-// withLaggingMirror adds a mirror that has only version 1.0.0.
+// withLaggingMirror adds a folder as a mirror that has only version 1.0.0.
 func (r *rig) withLaggingMirror() {
-	backup := &rig{origin: NewOrigin(r.t)}
-	backup.release("1.0.0")
-	withMirror(backup.origin)(&r.options)
+	dir := r.t.TempDir()
+	Simple(id, atom.Published, "1.0.0").In(id).Write(r.t, dir)
+	r.options.Sources[catalog] = append(r.options.Sources[catalog], mirror.Source{Source: Must(fetch.New(fetch.Options{Catalog: catalog, URL: dir}))})
 	r.restart()
 }
 
-func TestInAnOutageAMirrorsIndexTakesNoAliasBelowWhatIsCached(t *testing.T) {
-	r := newRig(t)
-	r.withLaggingMirror()
-	r.release("1.0.0", "1.1.0")
-	Equal(t, "before", r.resolved("1"), "1.1.0")
-	r.origin.Break(Down)
-	r.restart()
-	Equal(t, "in the outage", []string{r.resolved("1"), r.resolved("1.0"), r.resolved("2")}, []string{"1.1.0?", "1.0.0?", "unreachable"})
-	r.origin.Break(Only("catalog.json", Answer(403, "")))
-	r.restart()
-	Equal(t, "if only the mirror has an index", r.resolved("1"), "1.0.0")
-}
-
-func TestInAnOutageAListingPrefersTheKeptSnapshotToAMirrorAndWarns(t *testing.T) {
-	const newer = slug + "1.1.0"
-	r := newRepositoryRig(t, Simple(newer, atom.Published, "x").In(newer), nil)
-	r.withLaggingMirror()
-	list := func(req Request) (versions, warning string) {
-		req.Warn = func(text string) { warning = text }
-		return fmt.Sprint(Must(r.Listing.Published(t.Context(), catalog, req))), warning
+func TestAMirrorsIndexTakesNoAliasBelowWhatIsCachedWhileItsSourceIsNotHeard(t *testing.T) {
+	inAnOutage := []string{"1.1.0?", "1.0.0?", "unreachable"}
+	for name, c := range map[string]struct {
+		fault Fault
+		want  []string
+	}{
+		"down": {Down, inAnOutage}, "401": {Answer(401, ""), inAnOutage}, "offline": {Down, []string{"1.1.0", "1.0.0", "not_found"}},
+		"the source has no index": {Only("catalog.json", Answer(403, "")), []string{"1.0.0", "1.0.0", "not_found"}},
+	} {
+		r := newRig(t)
+		r.withLaggingMirror()
+		r.release("1.0.0", "1.1.0")
+		Equal(t, "before", r.resolved("1"), "1.1.0")
+		r.origin.Break(c.fault)
+		r.options.Offline = name == "offline"
+		r.restart()
+		Equal(t, name, []string{r.resolved("1"), r.resolved("1.0"), r.resolved("2")}, c.want)
 	}
-	fromSource, _ := list(Request{})
-	r.origin.Break(Down)
-	versions, warning := list(Request{})
-	Equal(t, "versions", versions, fromSource)
-	Contains(t, warning, "kept snapshot", "503")
-	versions, warning = list(Request{RefreshSince: time.Now()})
-	Contains(t, versions+warning, "slug@1.0.0", "from a mirror", "503")
+}
+
+func TestInAnOutageAListingJoinsTheKeptSnapshotWithAMirrorAndWarns(t *testing.T) {
+	const newer = slug + "1.1.0"
+	for cause, fault := range map[string]Fault{"503": Down, "404": Answer(404, ""), ".zip": Answer(200, "damaged")} {
+		r := newRepositoryRig(t, Simple(newer, atom.Published, "x").In(newer), nil)
+		r.withLaggingMirror()
+		Must(r.Listing.Published(t.Context(), catalog, Request{}))
+		r.origin.Break(fault)
+		for refreshSince, want := range map[time.Time][]Listed{
+			{}:         {{ID: ID(id), Lifecycle: atom.Published}, {ID: ID(newer), Lifecycle: atom.Published}},
+			time.Now(): {{ID: ID(id), Lifecycle: atom.Published}},
+		} {
+			warning := ""
+			listed := Must(r.Listing.Published(t.Context(), catalog, Request{RefreshSince: refreshSince, Warn: func(text string) { warning = text }}))
+			Equal(t, cause, listed, want)
+			Contains(t, warning, "from a mirror", cause)
+		}
+	}
 }
 
 func TestAnAliasThatIsMissingCostsNoWholeDownload(t *testing.T) {

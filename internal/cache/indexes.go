@@ -37,7 +37,7 @@ type index struct {
 	listed    []Listed // It is sorted. After a failure it is the last one that was had.
 	err       error
 	outage    error // It is set if the sources could not be heard, and listed is from a stale snapshot or a mirror.
-	mirrored  bool  // It is from a mirror, in an outage.
+	mirrored  bool  // It is from a mirror, which may be behind, because the canonical sources were not heard.
 	askedAt   time.Time
 }
 
@@ -92,26 +92,31 @@ func (x *indexes) forget(catalog string) {
 
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (asked index) {
+	var answered mirror.Source
+	unheard := false // A canonical source has failed in a way that does not just say that it has no index.
 	err := x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
-		asked = index{}
-		own, canonical := answering(x.options.Sources[catalog])[0], mirror.Scope{CanonicalOnly: true, Offline: scope.Offline || x.options.Offline}
-		if !source.Canonical && own.Canonical && x.catalogs.sources(catalog).Resting(canonical) {
-			asked.mirrored, asked.outage = true, x.outage(catalog, "the index from a mirror", own.Name())
-		}
-		if x.options.isShared(source) {
+		if answered = source; x.options.isShared(source) {
 			asked.listed = x.options.Shared.List(catalog)
 			return nil
 		}
 		if recent {
-			source.Source = source.Recent()
+			answered.Source = source.Recent()
 		}
-		if asked.listed, err = source.List(ctx); err == nil && source.Stale() {
-			asked.outage = x.outage(catalog, "the kept snapshot", source.Name())
-		}
+		asked.listed, err = answered.List(ctx)
+		unheard = unheard || (source.Canonical && (source.HasSnapshots() || fetch.Unauthorized(err)))
 		return err
 	})
 	if err != nil {
 		return index{err: err}
+	}
+	first, offline := answering(x.options.Sources[catalog])[0], scope.Offline || x.options.Offline
+	if !answered.Canonical && first.Canonical {
+		asked.mirrored = unheard || x.catalogs.sources(catalog).Resting(mirror.Scope{CanonicalOnly: true, Offline: offline})
+	}
+	if answered.Stale() {
+		asked.outage = x.outage(catalog, "the kept snapshot", answered.Name())
+	} else if asked.mirrored && !offline {
+		asked.outage = x.outage(catalog, "the index from a mirror", first.Name())
 	}
 	return asked
 }

@@ -78,7 +78,7 @@ func (l *Listing) Known() ([]atom.ID, error) {
 // NoAtoms is what to say of a catalog whose source answers, and lists nothing.
 const NoAtoms = "its source has no atoms at all; if they are in a folder of it, set subdir, and for plain files add an ATOMS.yml"
 
-// Published asks a catalog's sources what it publishes. In an outage, a kept snapshot or else a mirror answers,
+// Published asks a catalog's sources what it publishes. In an outage, mirrors and kept snapshots answer,
 // with a warning.
 func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([]Listed, error) {
 	scope := mirror.Scope{
@@ -89,22 +89,31 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 		scope.CanonicalOnly = false
 		asked = l.indexes.ask(ctx, catalog, scope, true)
 	}
-	listed, warning, failure, outage := asked.listed, "", asked.err, asked.err
-	if asked.mirrored {
-		warning, outage = asked.outage.Error(), asked.outage
+	listed, warning, failure := asked.listed, "", asked.err
+	if asked.mirrored && asked.outage != nil {
+		warning = asked.outage.Error()
 	} else if failure == nil && len(listed) == 0 {
 		warning = NoAtoms
 	}
-	if mirror.Outage(outage) && !req.refresh() {
+	if (asked.mirrored || mirror.Outage(failure)) && !req.refresh() {
 		snapshots := mirror.Scope{Offline: true, AcceptStale: true, CanonicalOnly: asked.mirrored}
-		if kept := l.indexes.ask(ctx, catalog, snapshots, false); kept.err == nil {
-			listed, warning, failure = kept.listed, "listed from a kept snapshot, which may be out of date: "+outage.Error(), nil
+		if kept := l.indexes.ask(ctx, catalog, snapshots, false); kept.err == nil && asked.mirrored {
+			listed = union(listed, kept.listed) // Either may be the newer.
+		} else if kept.err == nil {
+			listed, warning, failure = kept.listed, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
 		}
 	}
 	if warning != "" && req.Warn != nil {
 		req.Warn(catalog + ": " + warning)
 	}
 	return listed, failure
+}
+
+// union returns a sorted index of all that is in a or b. Of an atom that is in both, it has what a says.
+func union(a, b []Listed) []Listed {
+	both := slices.Concat(a, b)
+	slices.SortStableFunc(both, func(a, b Listed) int { return a.ID.Compare(b.ID) })
+	return slices.CompactFunc(both, func(a, b Listed) bool { return a.ID == b.ID })
 }
 
 // Names lists the classes of a catalog or, given a class, its atoms that can be served. Under a lock file
