@@ -170,6 +170,36 @@ func TestGitsTroubleWithAProxyIsNamedWithoutItsPassword(t *testing.T) {
 	Equal(t, err.Error()+" blames a proxy", strings.Contains(err.Error(), "proxy"), false)
 }
 
+func TestWhatGitsHelpersAndSettingsSayStaysOutOfMessages(t *testing.T) {
+	for name, c := range map[string]struct{ settings, askpass, cause string }{
+		"a traced askpass":   {askpass: "#!/bin/sh -x\necho s3cret\n", cause: "Authentication failed"},
+		"a talkative one":    {askpass: "#!/bin/sh\necho using s3cret >&2; echo wrong\n", cause: "Authentication failed"},
+		"a broken helper":    {settings: "[credential]\nhelper = \"!f() { echo s3cret; }; f\"\n", cause: "could not read Username"},
+		"a rewritten URL":    {settings: "[url \"http://ci:a/s3cret@127.0.0.1\"]\ninsteadOf = http://127.0.0.1\n", cause: "unable to access"},
+		"a redirect's query": {cause: "redirect"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			home := isolateGit(t)
+			Files{".gitconfig": c.settings}.Write(t, home)
+			if c.askpass != "" {
+				Check(t, os.WriteFile(home+"/askpass", []byte(c.askpass), 0o700))
+				t.Setenv("GIT_ASKPASS", home+"/askpass")
+			}
+			_, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
+				if c.cause != "redirect" {
+					return Answer(401, "", "WWW-Authenticate", `Basic realm="git"`)(w, r)
+				} else if r.URL.Path == "/login" {
+					return Answer(200, HomePage)(w, r)
+				}
+				return Answer(302, "", "Location", "/login?sig=s3cret")(w, r)
+			})
+			_, _, err := get(t, newSource(Options{URL: url}), Request{})
+			Contains(t, err.Error(), c.cause)
+			Equal(t, err.Error()+" has the secret", strings.Contains(err.Error(), "s3cret"), false)
+		})
+	}
+}
+
 func TestAPinWhoseCommitCannotBeHadIsLookedForInANewerHead(t *testing.T) {
 	for _, status := range []int{404, 403} {
 		origin, clock := NewOrigin(t), &Clock{}

@@ -1,10 +1,12 @@
 package git
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -33,16 +35,22 @@ func (t *tail) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// complaints leaves out the progress meters, and the server's own words, which could repeat a credential.
+// complaints are the errors of git itself and of ssh, which ends its lines in CR LF. The words of the server,
+// of a credential helper or of a GIT_ASKPASS could hold a credential.
 func (t *tail) complaints() string {
 	var lines []string
-	for line := range strings.FieldsFuncSeq(string(t.text), func(r rune) bool { return r == '\n' || r == '\r' }) {
-		if !strings.HasPrefix(line, "remote:") && !strings.Contains(line, "% (") {
-			lines = append(lines, strings.TrimPrefix(line, "fatal: "))
+	for line := range strings.Lines(string(t.text)) {
+		text := strings.TrimRight(line, "\r\n")
+		text = text[strings.LastIndex(text, "\r")+1:] // A progress meter may come first.
+		isOwn := ownError.MatchString(text) || strings.HasSuffix(line, "\r\n") || causeOf(text) != nil
+		if isOwn && !strings.HasPrefix(text, "remote:") {
+			lines = append(lines, strings.TrimPrefix(text, "fatal: "))
 		}
 	}
 	return strings.Join(lines, " ")
 }
+
+var ownError = regexp.MustCompile(`^(?i:fatal|error|ssh): `)
 
 // tellsOfRateLimit goes by the server's words, since git does not show the headers of a 403.
 func (t *tail) tellsOfRateLimit() bool { return rateLimit.Match(t.text) }
@@ -54,6 +62,8 @@ var causes = []struct {
 	err     error
 	phrases []string
 }{
+	{errOtherOwner, []string{"safe.directory"}},
+	{errBadProxy, []string{"Unsupported proxy", "Invalid proxy URL"}},
 	{errRefused, []string{
 		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
 		"Host key verification failed", "returned error: 401", "returned error: 403",
@@ -69,8 +79,17 @@ var causes = []struct {
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
-// userInURL may be a token.
-var userInURL = regexp.MustCompile(`://[^/\s]*@`)
+func causeOf(message string) error {
+	for _, cause := range causes {
+		if slices.ContainsFunc(cause.phrases, func(phrase string) bool { return strings.Contains(message, phrase) }) {
+			return cause.err
+		}
+	}
+	return nil
+}
+
+// secretsInURL are its user, its password, in which people leave a slash unencoded, and its query.
+var secretsInURL = regexp.MustCompile(`://(?:\S*@)?([^\s'?]*)(?:\?[^\s']*)?`)
 
 var connectFailure = regexp.MustCompile(`Failed to connect to (\S+) port (\d+)( via )?`)
 
@@ -84,22 +103,16 @@ func (r Remote) failedAtProxy(message string) bool {
 }
 
 func (r Remote) explain(message string) error {
-	if strings.Contains(message, "safe.directory") {
-		return errOtherOwner // Git's own advice has the path, which is taken out below.
-	} else if strings.Contains(message, "Unsupported proxy") || strings.Contains(message, "Invalid proxy URL") {
-		return errBadProxy // Git quotes some part of it, which may be the password.
-	} else if r.failedAtProxy(message) {
-		message += web.ProxyHint
-	}
 	// A local path must not reach the notes in a cache root.
 	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")
-	message = userInURL.ReplaceAllString(message, "://")
-	for _, cause := range causes {
-		for _, phrase := range cause.phrases {
-			if strings.Contains(message, phrase) {
-				return fmt.Errorf("%w (git: %s)", cause.err, message)
-			}
-		}
+	message = secretsInURL.ReplaceAllString(message, "://$1")
+	switch cause := causeOf(message); {
+	case errors.Is(cause, errOtherOwner), errors.Is(cause, errBadProxy):
+		return cause // Git's advice on the one needs the path, and of the other it may quote the password.
+	case cause != nil:
+		return fmt.Errorf("%w (git: %s)", cause, message)
+	case r.failedAtProxy(message):
+		message += web.ProxyHint
 	}
 	return fmt.Errorf("git: %s", message)
 }
