@@ -172,6 +172,15 @@ func TestTheAddressOfARepositorysPageIsWarnedOf(t *testing.T) {
 	}
 }
 
+func TestATokenInThePlaceOfItsVariableIsNotRepeated(t *testing.T) {
+	for written, shown := range map[string]bool{"ACME_TOKEN": true, "ghp_s3cret": false, "glpat-s3cret": false} {
+		c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = 'https://h.example'\ntoken_env = '" + written + "'"}))
+		err := c.CheckCredentials()
+		Refused(t, err, atom.Config, "must hold the source's token")
+		Equal(t, written+" is shown", strings.Contains(err.Error(), written), shown)
+	}
+}
+
 func TestPathsThroughLinks(t *testing.T) {
 	c := Must(load(t, Files{"config.toml": ""}))
 	Check(t, os.Symlink(".atoms/cache", home("link")))

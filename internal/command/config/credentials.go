@@ -21,7 +21,11 @@ func tokenOf(table tomlfile.Table, dir string, timeout time.Duration) func() (st
 	case variable != "" && file != "":
 		table.Fail("token_file", "cannot go with token_env; keep one")
 	case variable != "":
-		return func() (string, error) { return cleanToken(os.Getenv(variable), "the variable "+variable) }
+		origin := "the variable " + variable
+		if variable != strings.ToUpper(variable) { // It may be the token itself.
+			origin = "the variable that token_env names"
+		}
+		return func() (string, error) { return cleanToken(os.Getenv(variable), origin) }
 	case file != "":
 		return func() (string, error) {
 			text, err := tomlfile.ReadText(file, maxTokenFileSize, timeout)
