@@ -109,6 +109,15 @@ func TestEveryCutIsRefused(t *testing.T) {
 	}
 }
 
+func TestATarThatWasCutBeforeItWasCompressedIsRefused(t *testing.T) {
+	whole := string(Must(io.ReadAll(Must(gzip.NewReader(strings.NewReader(Files{"a": "a", "b": Filler("b", 512)}.TarGz("")))))))
+	for size := 0; size < len(whole)-512; size += 128 {
+		_, err := openText(t, Gzip(whole[:size]))
+		Refused(t, err, atom.Invalid, "cut off")
+	}
+	Must(openText(t, Gzip(whole[:len(whole)-512]))) // Some tools write one block of zeros, and not two.
+}
+
 func TestLimits(t *testing.T) {
 	var tarEntries []tar.Header
 	var zipEntries, deep []zip.FileHeader

@@ -15,6 +15,7 @@ const (
 	// Each entry of a tar has headers and padding, which are no part of its file.
 	maxTarSize     = MaxUnpackedSize + MaxEntries*(2<<10)
 	maxCommentSize = 1 << 10
+	blockSize      = 512
 )
 
 // tarToZip copies the regular files, and the names of the links, of a .tar.gz into a zip without compression.
@@ -26,7 +27,7 @@ func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
 	limited := &io.LimitedReader{R: unpacked, N: maxTarSize}
 	buffered := bufio.NewWriterSize(to, 256<<10)
 	out := zip.NewWriter(buffered)
-	err = copyEntries(ctx, tar.NewReader(limited), out)
+	err = copyEntries(ctx, limited, out)
 	if err == nil {
 		_, err = io.Copy(io.Discard, limited) // The checksum at the end shows whether the download was whole.
 	}
@@ -36,13 +37,17 @@ func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
 	return errors.Join(err, out.Close(), buffered.Flush())
 }
 
-func copyEntries(ctx context.Context, in *tar.Reader, out *zip.Writer) error {
+func copyEntries(ctx context.Context, stream *io.LimitedReader, out *zip.Writer) error {
 	var size int64
-	buffer := make([]byte, 32<<10)
+	in, buffer := tar.NewReader(stream), make([]byte, 32<<10)
 	for count := 0; ctx.Err() == nil; count++ {
+		left := stream.N
 		header, err := in.Next()
+		atEnd := err == io.EOF //nolint:errorlint // A wrapped EOF is a failure.
 		switch {
-		case err == io.EOF: //nolint:errorlint // A wrapped EOF is a failure.
+		case atEnd && left-stream.N < blockSize: // A whole tar ends in blocks of zeros, which Next does not insist on.
+			return io.ErrUnexpectedEOF
+		case atEnd:
 			return nil
 		case err != nil && !errors.Is(err, tar.ErrInsecurePath):
 			return err
