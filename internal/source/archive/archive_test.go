@@ -148,6 +148,21 @@ func TestASpoolWorksWithoutATemporaryFolder(t *testing.T) {
 	Refused(t, err, atom.Storage, "TMPDIR")
 }
 
+func TestASpoolMovesOnWhenItsDiskIsFull(t *testing.T) {
+	root := t.TempDir()
+	for temporary, size := range map[string]int{t.TempDir(): 2 * spoolWithoutDisk, "/nonexistent": spoolWithoutDisk} {
+		t.Setenv("TMPDIR", temporary)
+		name, text := root+"/spool", Filler("x", size)
+		spool := Spool{CreateFile: func() (*os.File, error) { return os.Create(name) }}
+		Must(io.WriteString(&spool, text[:spoolInMemory+1]))
+		Check(t, spool.file.Close())
+		spool.file = Must(os.Open(name)) // It takes no more.
+		Must(io.Copy(&spool, io.LimitReader(strings.NewReader(text[spoolInMemory+1:]), int64(size))))
+		Equal(t, "it has the same bytes", string(Must(io.ReadAll(io.NewSectionReader(&spool, 0, spool.Size())))) == text, true)
+		Check(t, spool.Close())
+	}
+}
+
 func FuzzOpen(f *testing.F) {
 	files := Files{"top/a": "a", "top/b/c": "c", "../x": ""}
 	f.Add(files.TarGz("abc"))

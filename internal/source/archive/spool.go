@@ -3,6 +3,7 @@ package archive
 import (
 	"bytes"
 	"errors"
+	"io"
 	"os"
 
 	"github.com/atomcache/atomcache/atom"
@@ -15,7 +16,9 @@ const (
 	spoolWithoutDisk = 32 << 20
 )
 
-// CreateFile makes a temporary file without a name. If it is nil or fails, one is made in TMPDIR.
+var errNeedsDisk = errors.New("too many bytes for memory")
+
+// CreateFile makes a temporary file without a name. It may be nil.
 type CreateFile func() (*os.File, error)
 
 // Spool holds bytes that are written once and then read: a few in memory, and more in a
@@ -23,43 +26,56 @@ type CreateFile func() (*os.File, error)
 type Spool struct {
 	CreateFile CreateFile
 
-	memory []byte
-	file   *os.File
-	size   int64
+	memory     []byte
+	file       *os.File
+	size       int64
+	disksTried int
+	fault      error // why the bytes are not on a disk, although they are too many for memory
 }
 
+// Write moves all the bytes on when their place takes no more: from memory to CreateFile's disk, to TMPDIR, and back.
 func (s *Spool) Write(p []byte) (int, error) {
-	s.size += int64(len(p))
-	if s.file == nil && s.size > spoolInMemory {
-		if err := s.moveToDisk(); err != nil && s.size > spoolWithoutDisk {
-			return 0, s.writeError(err)
+	size := s.size + int64(len(p))
+	if s.file != nil {
+		_, s.fault = s.file.WriteAt(p, s.size)
+	} else if size > spoolInMemory && s.fault == nil {
+		s.fault = errNeedsDisk
+	}
+	for disks := []CreateFile{s.CreateFile, createInTMPDIR}; s.fault != nil && s.disksTried < len(disks); s.disksTried++ {
+		if create := disks[s.disksTried]; create != nil {
+			s.fault = s.moveToDisk(create, p)
 		}
 	}
-	if s.file == nil {
-		s.memory = append(s.memory, p...)
-		return len(p), nil
+	if s.fault != nil && (size > spoolWithoutDisk || s.moveToMemory() != nil) {
+		return 0, atom.Errorf(atom.Storage,
+			"a temporary file cannot be written: %w; make room in the cache root or TMPDIR", source.WithoutPath(s.fault))
 	}
-	n, err := s.file.Write(p)
-	return n, s.writeError(err)
+	if s.size = size; s.file == nil {
+		s.memory = append(s.memory, p...)
+	}
+	return len(p), nil
 }
 
-func (s *Spool) moveToDisk() error {
-	file, err := (*os.File)(nil), errors.ErrUnsupported
-	if s.CreateFile != nil {
-		file, err = s.CreateFile()
-	}
-	if err != nil {
-		file, err = createInTMPDIR()
-	}
+// moveToDisk also adds more.
+func (s *Spool) moveToDisk(create CreateFile, more []byte) error {
+	file, err := create()
 	if err != nil {
 		return err
 	}
-	if _, err := file.Write(s.memory); err != nil {
+	if _, err := io.Copy(file, io.MultiReader(io.NewSectionReader(s, 0, s.size), bytes.NewReader(more))); err != nil {
 		_ = file.Close()
 		return err
 	}
-	s.file, s.memory = file, nil
+	_, s.file, s.memory = s.file.Close(), file, nil
 	return nil
+}
+
+func (s *Spool) moveToMemory() (err error) {
+	if s.file != nil {
+		s.memory, err = io.ReadAll(io.NewSectionReader(s.file, 0, s.size))
+		_, s.file = s.file.Close(), nil
+	}
+	return err
 }
 
 func createInTMPDIR() (*os.File, error) {
@@ -68,13 +84,6 @@ func createInTMPDIR() (*os.File, error) {
 		_ = os.Remove(file.Name())
 	}
 	return file, err
-}
-
-func (s *Spool) writeError(err error) error {
-	if err == nil {
-		return nil
-	}
-	return atom.Errorf(atom.Storage, "a temporary file cannot be written: %w; make room in the cache root or TMPDIR", source.WithoutPath(err))
 }
 
 // ReadAt implements io.ReaderAt.
