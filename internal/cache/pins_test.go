@@ -546,6 +546,31 @@ func TestEachCommitsSnapshotIsDownloadedOnce(t *testing.T) {
 	Equal(t, "pins stored", len(Must(r.disk.AllPins())), atoms)
 }
 
+func TestPinsThatWaitForOtherCommitsKeepToARateLimit(t *testing.T) {
+	const commits = 20
+	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), nil, func(o *Options) { o.NotFoundTTL = time.Minute })
+	r.want(id, Simple(id, atom.Draft, "head"))
+	allWait := make(chan struct{})
+	r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
+		<-allWait
+		return Answer(403, "", "X-RateLimit-Remaining", "0", "X-RateLimit-Reset", "3000")(w, req)
+	})
+	var readers sync.WaitGroup
+	for i := range commits {
+		readers.Go(func() {
+			pin := &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "x").Described(), Commit: fmt.Sprintf("%040x", i)}
+			_, err := r.Get(t.Context(), ID(numbered(i)), Request{Pin: pin})
+			Refused(t, err, atom.Unreachable, "rate limit")
+		})
+	}
+	Eventually(t, "all wait", func() bool {
+		return goroutinesIn("snapshot.(*Ref).download") == commits && r.origin.Count(".tar.gz") == 3
+	})
+	close(allWait)
+	readers.Wait()
+	Equal(t, "requests, for the head and two commits", r.origin.Count(".tar.gz"), 3)
+}
+
 func TestASnapshotThatIsBeingReadIsNotEvicted(t *testing.T) {
 	r, atoms := newArchiveRig(t, 5, func(o *Options) { o.MaxSize = 1 })
 	for n := range atoms {

@@ -202,6 +202,9 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 			return Handle{}, err
 		}
 		defer release()
+		if limit := s.rateLimit.Load(); limit != nil && limit.metAt.After(need.Arrived) {
+			return Handle{}, limit.err
+		}
 	}
 	held, have := r.Kept()
 	if have {
@@ -222,6 +225,9 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 		return err
 	}
 	fresh, err := s.upstream.download(ctx, req)
+	if source.RetryAfter(err) > 0 {
+		s.rateLimit.Store(&rateLimit{err, time.Now()})
+	}
 	revision := fmt.Sprintf("%x", sum.Sum(nil))
 	switch {
 	case have && errors.Is(err, source.ErrUnchanged):

@@ -12,6 +12,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/atomcache/atomcache/internal/schedule"
@@ -53,9 +54,16 @@ type Source struct {
 	upstream *Upstream
 	finder   catalog.Finder
 	window   schedule.Semaphore // It bounds the commits that are being downloaded.
+	// rateLimit is the latest. Those who were waiting for the window by then share it, and their callers keep the later ones away.
+	rateLimit atomic.Pointer[rateLimit]
 
 	mu      sync.Mutex
 	commits []*commitRef // the most recently used last
+}
+
+type rateLimit struct {
+	err   error
+	metAt time.Time
 }
 
 type commitRef struct {
