@@ -287,6 +287,21 @@ func TestALargeFileThatTreesRepeatIsRefusedBeforeItIsArchived(t *testing.T) {
 	wantRefusal(t, newSource(Options{URL: "git+file://" + repo.Dir}), atom.Inconclusive, "256 MiB unpacked")
 }
 
+func TestGitDoesNotExpandADeltaThatIsOverTheLimit(t *testing.T) {
+	isolateGit(t)
+	repo, base := NewRepository(t), Filler("base", 1<<20)
+	repo.Commit(Files{"a": "x"})
+	input := []io.Reader{strings.NewReader("commit refs/heads/main\ncommitter a <a@example.com> 0 +0000\ndata 0\n" +
+		fmt.Sprintf("M 644 inline base\ndata %d\n%s\nM 644 inline large\ndata %d\n", len(base), base, 257<<20))}
+	for range 257 {
+		input = append(input, strings.NewReader(base))
+	}
+	cmd := exec.Command("git", "-c", "fastimport.unpackLimit=0", "fast-import", "--quiet", "--force")
+	cmd.Dir, cmd.Stdin = repo.Dir, io.MultiReader(input...)
+	Check(t, cmd.Run())
+	wantRefusal(t, newSource(Options{URL: "git+file://" + repo.Dir}), atom.Inconclusive, "256 MiB unpacked", "attempting to allocate")
+}
+
 func TestAHugeCAFileIsRefused(t *testing.T) {
 	name := t.TempDir() + "/ca.pem"
 	Check(t, os.WriteFile(name, nil, 0o600))

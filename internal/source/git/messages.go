@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/atomcache/atomcache/internal/source"
+	"github.com/atomcache/atomcache/internal/source/archive"
 	"github.com/atomcache/atomcache/internal/source/web"
 )
 
@@ -74,6 +75,7 @@ var causes = []struct {
 	}},
 	{errAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object"}},
 	{source.ErrInternal, []string{"returned error: 500"}},
+	{archive.ErrUnpackedSize, []string{"attempting to allocate"}},
 	{errTooManyRequests, []string{"returned error: 429"}},
 	{errUntrusted, []string{"certificate verification failed", "SSL certificate problem"}},
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},

@@ -125,6 +125,7 @@ func (r Remote) environment(dir string) []string {
 		return isTrace || slices.Contains(repositoryVariables, name)
 	})
 	env = append(env, "LC_ALL=C", "GIT_LITERAL_PATHSPECS=1", "GIT_TERMINAL_PROMPT=0", "SSH_ASKPASS_REQUIRE=never", "GCM_INTERACTIVE=never")
+	env = append(env, fmt.Sprint("GIT_ALLOC_LIMIT=", archive.MaxUnpackedSize)) // A small delta can stand for a file of any size.
 	// A CI server's GIT_ASKPASS is a script that knows the password. An editor's, and git's fallbacks, would ask a person.
 	askpass, editor := os.Getenv("GIT_ASKPASS"), os.Getenv("VSCODE_GIT_ASKPASS_MAIN")
 	if isEditors := editor != "" && filepath.Dir(askpass) == filepath.Dir(editor); askpass == "" || isEditors || r.authorization != "" {
