@@ -27,6 +27,8 @@ func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
 	found, err := s.find(ctx, req)
 	if err == nil {
 		return req.accept(newDownload(s.folder, req, found.folder).run(ctx, found))
+	} else if _, retired := laterVersion(req.ID, err); retired != nil && req.Exact {
+		return Result{}, retired
 	} else if atom.KindOf(err) != atom.NotFound {
 		return Result{}, err
 	}

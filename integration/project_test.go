@@ -262,6 +262,15 @@ func TestCheckTellsOfTheLifecycleOfAVersionThatWasRaisedInPlace(t *testing.T) {
 	}
 }
 
+func TestCheckTellsOfARetirementInACheckoutWhoseVersionWasRaisedInPlace(t *testing.T) {
+	s := newStudio(t)
+	s.configure(fmt.Sprintf("[[source]]\ncatalog = 'acme-atoms'\nurl = %q", s.repository.Dir))
+	s.expect(0, "add", sans)
+	s.push("font/sans", "version: 2.0.0\nlifecycle: retired\n")
+	Equal(t, "findings", s.findings(1), []string{sans + " retired"})
+	Contains(t, s.expect(1, "vendor", "atoms").stderr, "retired")
+}
+
 func TestUpdateResolvesAMerge(t *testing.T) {
 	s := newStudio(t)
 	s.expect(0, "add", acme+"palette/dusk@1")
