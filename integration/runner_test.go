@@ -49,6 +49,19 @@ func TestFetchDoesNotSayThatASourceLacksWhatItWasNotAskedFor(t *testing.T) {
 	Equal(t, "at the path printed", w.sh("cat "+strings.TrimSpace(fetched.stdout)+"/a.txt"), "current")
 }
 
+func TestFetchWithALockFileTellsWhenTheDraftAtThePathExpires(t *testing.T) {
+	w := newWorld(t)
+	w.publish(id, atom.Draft, "pinned")
+	w.expect(0, "cache", "lock", "-o", "atoms.lock", id)
+	for _, status := range []string{"fresh", "expired"} {
+		fetched, listed := w.report(0, "cache", "fetch", "--lock", "atoms.lock").Atoms[0], w.report(0, "cache", "list").Atoms[0]
+		Equal(t, "status", fetched.TTLStatus, status)
+		Equal(t, "expiry", fetched.ExpiresAt, listed.ExpiresAt)
+		w.publish(id, atom.Draft, "newer")
+		w.expect(0, "cache", "fetch", "--refresh", id)
+	}
+}
+
 func TestARunningJobKeepsItsPinThroughPruneAndEviction(t *testing.T) {
 	w := jobWorld(t, "cache.max_size = '1500KiB'")
 	pinned := w.publish(id, atom.Draft, Filler("pinned", 1<<20))

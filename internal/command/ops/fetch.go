@@ -69,7 +69,10 @@ func (r *run) fetchOne(ctx context.Context, id atom.ID, lock verify.LockFile) (c
 	case r.client.Guest && pin != nil && !info.ExpiresAt.IsZero():
 		r.warn(id.String() + ": matches its pin now, but this shared mount will refresh it; to keep it, use `atoms run --lock`")
 	case !r.client.Guest && pin != nil:
-		info.Path, err = r.place(ctx, id, entry)
+		if info.Path, err = r.place(ctx, id, entry); info.Path == id.String() && !entry.Permanent() {
+			named := r.cache.Listing.Summary(id) // The pin never expires, but what is at that path does.
+			info.TTLStatus, info.ExpiresAt = named.TTLStatus, named.ExpiresAt
+		}
 	}
 	if err != nil {
 		return cache.Info{}, err
