@@ -777,6 +777,16 @@ func TestASavedDraftThatIsContentNowIsEvictedFirst(t *testing.T) {
 	Equal(t, "snapshots, and the other atom", fmt.Sprint(len(r.disk.Snapshots()), r.Listing.Has(ID(numbered(1)))), "0 true")
 }
 
+func TestASavedDraftKeepsItsAgeWhileOnlyALeaseKeepsItsContent(t *testing.T) {
+	r := newRig(t)
+	pin := r.saveAsEarlierRelease(id)
+	r.origin.Publish(id, Simple(id, atom.Draft, "saved"))
+	entry := Must(r.get(id, Request{Command: true}))
+	defer entry.Release()
+	Check(t, r.disk.KeepEntry(ID(id), pin.Files))
+	Equal(t, "it is the first to be evicted", r.disk.Snapshots()[0].LastUse.IsZero(), false)
+}
+
 func TestAnOfflineJobLeasesTheCopyWithALaterManifestFromItsStart(t *testing.T) {
 	r := newRig(t)
 	assets := Files{"a.txt": "x"}

@@ -143,16 +143,20 @@ func (s *Store) RemoveDamaged(key Key) error {
 
 // collect removes content that nobody needs any more. Leases come first, since a record is written under one.
 func (s *Store) collect(key Key) {
-	if s.Has(key.Dir()) && !s.needed()(key) && !s.exists(key.recordPath()) && !s.isAnotherAtoms(key) {
+	if s.Has(key.Dir()) && !s.needed()(key) && !s.isRecorded(key) {
 		_ = s.discard(key.Dir(), func(string) {}) // else it is left to Collect
 	}
 }
 
-// isAnotherAtoms is for the key of a lock file, which may give any ID to a digest. The record would be under the true one.
-func (s *Store) isAnotherAtoms(key Key) bool {
+// isRecorded reports whether content is pinned. A lock file may give any ID to a digest, and a saved draft gives none,
+// so it also looks under the ID in the manifest.
+func (s *Store) isRecorded(key Key) bool {
+	if s.exists(key.recordPath()) {
+		return true
+	}
 	data, _ := s.readFile(key.Dir() + "/" + atom.ManifestName)
 	m, err := atom.ParseManifest(data)
-	return err == nil && m.ID != key.ID
+	return err == nil && s.exists(Key{m.ID, key.Digest}.recordPath())
 }
 
 // Collect removes all content that is neither pinned nor leased, as crashes leave it, and returns the number of folders.

@@ -39,7 +39,7 @@ func savedDraft(snapshot string) (content Key, is bool) {
 type Snapshot struct {
 	Key     string
 	Size    int64
-	LastUse time.Time // to within a minute; zero for a saved draft that is content too
+	LastUse time.Time // to within a minute; zero for a saved draft that is pinned content too
 }
 
 // Snapshots lists the kept snapshots, the least recently used first.
@@ -52,7 +52,7 @@ func (s *Store) Snapshots() []Snapshot {
 			continue
 		}
 		info, err := s.lstat(snapshotPath(key))
-		if content, isDraft := savedDraft(key); err == nil && isDraft && s.Has(content.Dir()) {
+		if content, isDraft := savedDraft(key); err == nil && isDraft && s.isRecorded(content) {
 			snapshots = append(snapshots, Snapshot{Key: key, Size: info.Size})
 		} else if err == nil {
 			snapshots = append(snapshots, Snapshot{Key: key, Size: info.Size, LastUse: modified(info)})
@@ -84,7 +84,7 @@ func (s *Store) SaveSnapshot(key string, content io.Reader) error {
 
 // RemoveUnusedSnapshot removes a snapshot and its note, unless some process has it open, or pins files that only it has.
 func (s *Store) RemoveUnusedSnapshot(key string) (removed bool, err error) {
-	if content, isDraft := savedDraft(key); isDraft && !s.Has(content.Dir()) && s.PinnedNow()(content) {
+	if content, isDraft := savedDraft(key); isDraft && !s.isRecorded(content) && s.PinnedNow()(content) {
 		return false, nil
 	}
 	file, err := s.open(snapshotPath(key))
