@@ -110,7 +110,8 @@ func TestEveryCutIsRefused(t *testing.T) {
 }
 
 func TestATarThatWasCutBeforeItWasCompressedIsRefused(t *testing.T) {
-	whole := string(Must(io.ReadAll(Must(gzip.NewReader(strings.NewReader(Files{"a": "a", "b": Filler("b", 512)}.TarGz("")))))))
+	files := Files{"a": "a", "b": strings.Repeat("\x00", 1024), strings.Repeat("long", 50): "It has a header of its own for its name."}
+	whole := string(Must(io.ReadAll(Must(gzip.NewReader(strings.NewReader(files.TarGz("")))))))
 	for size := 0; size < len(whole)-512; size += 128 {
 		_, err := openText(t, Gzip(whole[:size]))
 		Refused(t, err, atom.Invalid, "cut off")

@@ -4,6 +4,7 @@ import (
 	"archive/tar"
 	"archive/zip"
 	"bufio"
+	"bytes"
 	"compress/gzip"
 	"context"
 	"errors"
@@ -37,15 +38,16 @@ func tarToZip(ctx context.Context, packed io.Reader, to io.Writer) error {
 	return errors.Join(err, out.Close(), buffered.Flush())
 }
 
-func copyEntries(ctx context.Context, stream *io.LimitedReader, out *zip.Writer) error {
+func copyEntries(ctx context.Context, unpacked io.Reader, out *zip.Writer) error {
 	var size int64
-	in, buffer := tar.NewReader(stream), make([]byte, 32<<10)
+	var zeros trailingZeros
+	in, buffer := tar.NewReader(io.TeeReader(unpacked, &zeros)), make([]byte, 32<<10)
 	for count := 0; ctx.Err() == nil; count++ {
-		left := stream.N
+		zeros = 0
 		header, err := in.Next()
 		atEnd := err == io.EOF //nolint:errorlint // A wrapped EOF is a failure.
 		switch {
-		case atEnd && left-stream.N < blockSize: // A whole tar ends in blocks of zeros, which Next does not insist on.
+		case atEnd && zeros < blockSize: // A whole tar ends in blocks of zeros, which Next does not insist on.
 			return io.ErrUnexpectedEOF
 		case atEnd:
 			return nil
@@ -76,6 +78,18 @@ func copyEntries(ctx context.Context, stream *io.LimitedReader, out *zip.Writer)
 		}
 	}
 	return ctx.Err()
+}
+
+// trailingZeros counts the zero bytes at the end of what is written to it.
+type trailingZeros int
+
+func (z *trailingZeros) Write(p []byte) (int, error) {
+	rest := bytes.TrimRight(p, "\x00")
+	if len(rest) > 0 {
+		*z = 0
+	}
+	*z += trailingZeros(len(p) - len(rest))
+	return len(p), nil
 }
 
 func isRegular(header *tar.Header) bool {
