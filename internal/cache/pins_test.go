@@ -546,29 +546,32 @@ func TestEachCommitsSnapshotIsDownloadedOnce(t *testing.T) {
 	Equal(t, "pins stored", len(Must(r.disk.AllPins())), atoms)
 }
 
-func TestPinsThatWaitForOtherCommitsKeepToARateLimit(t *testing.T) {
+func TestPinsThatWaitForOtherCommitsKeepToARateLimitButNotToAShortPause(t *testing.T) {
 	const commits = 20
-	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), nil, func(o *Options) { o.NotFoundTTL = time.Minute })
-	r.want(id, Simple(id, atom.Draft, "head"))
-	allWait := make(chan struct{})
-	r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
-		<-allWait
-		return Answer(403, "", "X-RateLimit-Remaining", "0", "X-RateLimit-Reset", "3000")(w, req)
-	})
-	var readers sync.WaitGroup
-	for i := range commits {
-		readers.Go(func() {
-			pin := &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "x").Described(), Commit: fmt.Sprintf("%040x", i)}
-			_, err := r.Get(t.Context(), ID(numbered(i)), Request{Pin: pin})
-			Refused(t, err, atom.Unreachable, "rate limit")
+	for requests, refusal := range map[int]Fault{
+		2:       Answer(403, "", "X-RateLimit-Remaining", "0", "X-RateLimit-Reset", "3000"),
+		commits: Answer(503, "", "Retry-After", "1"),
+	} {
+		r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), nil, func(o *Options) { o.NotFoundTTL = time.Minute })
+		r.want(id, Simple(id, atom.Draft, "head"))
+		allWait, asked := make(chan struct{}), func() int { return r.origin.Count(".tar.gz") - r.origin.Count("HEAD") }
+		r.origin.Break(func(w http.ResponseWriter, req *http.Request) bool {
+			<-allWait
+			return refusal(w, req)
 		})
+		var readers sync.WaitGroup
+		for i := range commits {
+			readers.Go(func() {
+				pin := &verify.Pinned{Files: Simple(numbered(i), atom.Draft, "x").Described(), Commit: fmt.Sprintf("%040x", i)}
+				_, err := r.Get(t.Context(), ID(numbered(i)), Request{Pin: pin})
+				Refused(t, err, atom.Unreachable, "retry after")
+			})
+		}
+		Eventually(t, "all wait", func() bool { return goroutinesIn("snapshot.(*Ref).download") == commits && asked() == 2 })
+		close(allWait)
+		readers.Wait()
+		Equal(t, "requests for commits", asked(), requests)
 	}
-	Eventually(t, "all wait", func() bool {
-		return goroutinesIn("snapshot.(*Ref).download") == commits && r.origin.Count(".tar.gz") == 3
-	})
-	close(allWait)
-	readers.Wait()
-	Equal(t, "requests, for the head and two commits", r.origin.Count(".tar.gz"), 3)
 }
 
 func TestASnapshotThatIsBeingReadIsNotEvicted(t *testing.T) {

@@ -16,6 +16,7 @@ import (
 	"github.com/atomcache/atomcache/internal/source"
 	"github.com/atomcache/atomcache/internal/source/archive"
 	"github.com/atomcache/atomcache/internal/source/catalog"
+	"github.com/atomcache/atomcache/internal/source/web"
 )
 
 // rootStore is a Store in a cache root, which can do more than another program's.
@@ -225,7 +226,7 @@ func (r *Ref) download(ctx context.Context, need Need, createFile archive.Create
 		return err
 	}
 	fresh, err := s.upstream.download(ctx, req)
-	if source.RetryAfter(err) > 0 {
+	if source.RetryAfter(err) > web.MaxBackoff {
 		s.rateLimit.Store(&rateLimit{err, time.Now()})
 	}
 	revision := fmt.Sprintf("%x", sum.Sum(nil))

@@ -21,8 +21,8 @@ import (
 
 const (
 	firstBackoff = 100 * time.Millisecond
-	// No reader waits longer than this for a retry. A longer Retry-After is the caller's to honour.
-	maxBackoff = 2 * time.Second
+	// MaxBackoff is the longest that a reader waits for a retry. A longer Retry-After is the caller's to honour.
+	MaxBackoff = 2 * time.Second
 	// maxOverloadRetries are on top of Options.Retries, for a request that our own other requests leave no room for.
 	maxOverloadRetries = 8
 )
@@ -125,7 +125,7 @@ func (t *tries) worthAnother(ctx context.Context, _ *http.Response, err error) (
 	}
 	t.fault, t.own.servedBefore, t.host.servedBefore = t.origin.classify(err), t.own.window.served.Load(), t.host.window.served.Load()
 	allowed := t.failures <= t.origin.options.Retries && ctx.Err() == nil
-	return allowed && source.IsTransient(t.fault) && source.RetryAfter(t.fault) <= maxBackoff, t.fault
+	return allowed && source.IsTransient(t.fault) && source.RetryAfter(t.fault) <= MaxBackoff, t.fault
 }
 
 // serverIsFull tells overload from an outage, in which nothing is served, and from a fault of one file
@@ -141,7 +141,7 @@ func (t *tries) pause(_, _ time.Duration, attempt int, _ *http.Response) time.Du
 
 // Backoff is the pause before a retry.
 func Backoff(attempt int) time.Duration {
-	return jittered(min(firstBackoff<<min(attempt, 10), maxBackoff))
+	return jittered(min(firstBackoff<<min(attempt, 10), MaxBackoff))
 }
 
 // jittered returns a random time from half of ceiling up to it, so that those who failed together try again apart.
@@ -214,7 +214,7 @@ func (b *resumingBody) resume(cause error) error {
 	switch {
 	case errors.Is(err, errNoRange):
 		return cause
-	case err != nil && source.RetryAfter(err) > maxBackoff:
+	case err != nil && source.RetryAfter(err) > MaxBackoff:
 		return err
 	case err != nil:
 		return atom.Errorf(atom.Unreachable, "%s, and resuming failed: %s", cause, err)

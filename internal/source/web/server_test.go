@@ -56,7 +56,7 @@ func TestBackoffGrowsAndVaries(t *testing.T) {
 	for range 50 {
 		first, last := Backoff(0), Backoff(99)
 		seen[first] = true
-		Equal(t, "in range", first >= firstBackoff/2 && first < firstBackoff && last >= maxBackoff/2 && last < maxBackoff, true)
+		Equal(t, "in range", first >= firstBackoff/2 && first < firstBackoff && last >= MaxBackoff/2 && last < MaxBackoff, true)
 	}
 	Equal(t, "jitter", len(seen) > 1, true)
 }
