@@ -173,10 +173,10 @@ func TestGitsTroubleWithAProxyIsNamedWithoutItsPassword(t *testing.T) {
 func TestWhatGitsHelpersAndSettingsSayStaysOutOfMessages(t *testing.T) {
 	for name, c := range map[string]struct{ settings, askpass, cause string }{
 		"a traced askpass":   {askpass: "#!/bin/sh -x\necho s3cret\n", cause: "Authentication failed"},
-		"a talkative one":    {askpass: "#!/bin/sh\necho using s3cret >&2; echo wrong\n", cause: "Authentication failed"},
+		"a talkative one":    {askpass: "#!/bin/sh\necho Error: s3cret has expired >&2; echo wrong\n", cause: "Authentication failed"},
 		"a broken helper":    {settings: "[credential]\nhelper = \"!f() { echo s3cret; }; f\"\n", cause: "could not read Username"},
 		"a rewritten URL":    {settings: "[url \"http://ci:a/s3cret@127.0.0.1\"]\ninsteadOf = http://127.0.0.1\n", cause: "unable to access"},
-		"a redirect's query": {cause: "redirect"},
+		"a redirect's query": {cause: "/login"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			home := isolateGit(t)
@@ -186,7 +186,7 @@ func TestWhatGitsHelpersAndSettingsSayStaysOutOfMessages(t *testing.T) {
 				t.Setenv("GIT_ASKPASS", home+"/askpass")
 			}
 			_, url := forge(t, func(w http.ResponseWriter, r *http.Request) bool {
-				if c.cause != "redirect" {
+				if c.cause != "/login" {
 					return Answer(401, "", "WWW-Authenticate", `Basic realm="git"`)(w, r)
 				} else if r.URL.Path == "/login" {
 					return Answer(200, HomePage)(w, r)
@@ -197,6 +197,14 @@ func TestWhatGitsHelpersAndSettingsSayStaysOutOfMessages(t *testing.T) {
 			Contains(t, err.Error(), c.cause)
 			Equal(t, err.Error()+" has the secret", strings.Contains(err.Error(), "s3cret"), false)
 		})
+	}
+}
+
+func TestWhatSSHSaysIsQuoted(t *testing.T) {
+	isolateGit(t)
+	for command, cause := range map[string]string{"/nonexistent/ssh -q": "/nonexistent/ssh", "echo no such account >&2; false": "no such account"} {
+		t.Setenv("GIT_SSH_COMMAND", command)
+		wantRefusal(t, newSource(Options{URL: "git@h.invalid:catalog.git"}), atom.Unreachable, cause)
 	}
 }
 

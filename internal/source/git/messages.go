@@ -36,22 +36,22 @@ func (t *tail) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// complaints are the errors of git itself and of ssh, which ends its lines in CR LF. The words of the server,
-// of a credential helper or of a GIT_ASKPASS could hold a credential.
-func (t *tail) complaints() string {
+// complaints leaves out the progress meters, and what could repeat a credential: the server's words, a script's trace,
+// and git's warnings about a helper. Over HTTP, where the user's helpers run, it keeps only what git itself says.
+func (t *tail) complaints(overHTTP bool) string {
 	var lines []string
-	for line := range strings.Lines(string(t.text)) {
-		text := strings.TrimRight(line, "\r\n")
-		text = text[strings.LastIndex(text, "\r")+1:] // A progress meter may come first.
-		isOwn := ownError.MatchString(text) || strings.HasSuffix(line, "\r\n") || causeOf(text) != nil
-		if isOwn && !strings.HasPrefix(text, "remote:") {
-			lines = append(lines, strings.TrimPrefix(text, "fatal: "))
+	for line := range strings.FieldsFuncSeq(string(t.text), func(r rune) bool { return r == '\n' || r == '\r' }) {
+		if !unwanted.MatchString(line) && (!overHTTP || ownError.MatchString(line) || causeOf(line) != nil) {
+			lines = append(lines, strings.TrimSpace(strings.TrimPrefix(line, "fatal: ")))
 		}
 	}
 	return strings.Join(lines, " ")
 }
 
-var ownError = regexp.MustCompile(`^(?i:fatal|error|ssh): `)
+var (
+	unwanted = regexp.MustCompile(`^(remote:|warning:|\++ )|% \(`)
+	ownError = regexp.MustCompile(`^(fatal|error|git|ssh| +redirect): `)
+)
 
 // tellsOfRateLimit goes by the server's words, since git does not show the headers of a 403.
 func (t *tail) tellsOfRateLimit() bool { return rateLimit.Match(t.text) }

@@ -70,7 +70,7 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 	case err == nil || errors.Is(err, exec.ErrWaitDelay):
 		return nil
 	}
-	if err = r.explain(cmp.Or(messages.complaints(), err.Error())); errors.Is(err, errRefused) && messages.tellsOfRateLimit() {
+	if err = r.explain(cmp.Or(messages.complaints(r.Server != nil), err.Error())); errors.Is(err, errRefused) && messages.tellsOfRateLimit() {
 		return errRateLimit
 	}
 	return err
