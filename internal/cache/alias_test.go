@@ -129,7 +129,8 @@ func TestAMirrorsIndexTakesNoAliasBelowWhatIsCachedWhileItsSourceIsNotHeard(t *t
 		want  []string
 	}{
 		"down": {Down, inAnOutage}, "401": {Answer(401, ""), inAnOutage}, "offline": {Down, []string{"1.1.0", "1.0.0", "not_found"}},
-		"the source has no index": {Only("catalog.json", Answer(403, "")), []string{"1.0.0", "1.0.0", "not_found"}},
+		"403":                     {Answer(403, ""), []string{"1.1.0", "1.0.0", "not_found"}},
+		"the source has no index": {Only("catalog.json", Answer(404, "")), []string{"1.0.0", "1.0.0", "not_found"}},
 	} {
 		r := newRig(t)
 		r.withLaggingMirror()
@@ -145,12 +146,12 @@ func TestAMirrorsIndexTakesNoAliasBelowWhatIsCachedWhileItsSourceIsNotHeard(t *t
 func TestInAnOutageAListingJoinsTheKeptSnapshotWithAMirrorAndWarns(t *testing.T) {
 	const newer = slug + "1.1.0"
 	for cause, fault := range map[string]Fault{"503": Down, "404": Answer(404, ""), ".zip": Answer(200, "damaged")} {
-		r := newRepositoryRig(t, Simple(newer, atom.Published, "x").In(newer), nil)
+		r := newRepositoryRig(t, Simple(newer, atom.Published, "x").In(newer).And(Simple(id, atom.Retired, "x").In(id)), nil)
 		r.withLaggingMirror()
 		Must(r.Listing.Published(t.Context(), catalog, Request{}))
 		r.origin.Break(fault)
 		for refreshSince, want := range map[time.Time][]Listed{
-			{}:         {{ID: ID(id), Lifecycle: atom.Published}, {ID: ID(newer), Lifecycle: atom.Published}},
+			{}:         {{ID: ID(id), Lifecycle: atom.Retired}, {ID: ID(newer), Lifecycle: atom.Published}},
 			time.Now(): {{ID: ID(id), Lifecycle: atom.Published}},
 		} {
 			warning := ""

@@ -93,7 +93,8 @@ func (x *indexes) forget(catalog string) {
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (asked index) {
 	var answered mirror.Source
-	unheard := false // A canonical source has failed in a way that does not just say that it has no index.
+	// A canonical source has failed. Some servers say 403, or give a page, for an index that they lack, so that is only a doubt.
+	failed, doubt := false, false
 	err := x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
 		if answered = source; x.options.isShared(source) {
 			asked.listed = x.options.Shared.List(catalog)
@@ -103,7 +104,10 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, r
 			answered.Source = source.Recent()
 		}
 		asked.listed, err = answered.List(ctx)
-		unheard = unheard || (source.Canonical && (source.HasSnapshots() || fetch.Unauthorized(err)))
+		if source.Canonical && err != nil {
+			failed = failed || source.HasSnapshots() || fetch.Unauthorized(err)
+			doubt = doubt || atom.KindOf(err) != atom.NotFound
+		}
 		return err
 	})
 	if err != nil {
@@ -111,11 +115,12 @@ func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, r
 	}
 	first, offline := answering(x.options.Sources[catalog])[0], scope.Offline || x.options.Offline
 	if !answered.Canonical && first.Canonical {
-		asked.mirrored = unheard || x.catalogs.sources(catalog).Resting(mirror.Scope{CanonicalOnly: true, Offline: offline})
+		failed = failed || x.catalogs.sources(catalog).Resting(mirror.Scope{CanonicalOnly: true, Offline: offline})
+		asked.mirrored = failed || doubt
 	}
 	if answered.Stale() {
 		asked.outage = x.outage(catalog, "the kept snapshot", answered.Name())
-	} else if asked.mirrored && !offline {
+	} else if asked.mirrored && failed && !offline {
 		asked.outage = x.outage(catalog, "the index from a mirror", first.Name())
 	}
 	return asked

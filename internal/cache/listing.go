@@ -109,9 +109,10 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 	return listed, failure
 }
 
-// union returns a sorted index of all that is in a or b. Of an atom that is in both, it has what a says.
+// union returns a sorted index of all that is in a or b. Of an atom in both it has what a says, unless b has it retired.
 func union(a, b []Listed) []Listed {
-	both := slices.Concat(a, b)
+	retired := slices.DeleteFunc(slices.Clone(b), func(l Listed) bool { return l.Lifecycle != atom.Retired })
+	both := slices.Concat(retired, a, b)
 	slices.SortStableFunc(both, func(a, b Listed) int { return a.ID.Compare(b.ID) })
 	return slices.CompactFunc(both, func(a, b Listed) bool { return a.ID == b.ID })
 }
