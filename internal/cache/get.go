@@ -48,6 +48,7 @@ type admitted struct {
 	Request
 	terms   policy.Terms // what the rules look at
 	rehash  bool         // The files are hashed anew.
+	again   bool         // Its first download was overtaken.
 	arrived time.Time
 }
 

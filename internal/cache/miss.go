@@ -22,6 +22,8 @@ type outcome struct {
 	asked   bool          // A source was asked.
 	warning string        // It is for every caller.
 	offer   *policy.Offer // It is set if the version has just been downloaded.
+
+	overtaken bool // There is neither yet; see policy.Overtaken.
 }
 
 // resolve looks for an atom on disk, and else fetches it. It answers under the atom's lock, so that
@@ -55,6 +57,9 @@ func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 	defer unlock()
 	req.terms.Postponement = c.complete(id, req.Request).terms.Postponement // It is set under this lock.
 	result := c.fetch(id, req, found)
+	if req.again = result.overtaken; req.again {
+		result = c.fetch(id, req, found)
+	}
 	defer result.version.Release()
 	if req.Command {
 		answer(c.commit(result, req))

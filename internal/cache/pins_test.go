@@ -16,6 +16,8 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache/local"
+	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 	"github.com/atomcache/atomcache/internal/testing/modeltest"
 	"github.com/atomcache/atomcache/mirror"
@@ -522,6 +524,29 @@ func TestAProcessWithAnotherMirrorSharesNoFailure(t *testing.T) {
 	Eventually(t, "the second waits", func() bool { return goroutinesIn("store.(*Store).lock") == 1 })
 	release()
 	processes.Wait()
+}
+
+func TestAProcessThatLostItsLockWhileItWasStoppedUndoesNothingThatLasts(t *testing.T) {
+	published := Simple(id, atom.Published, "new")
+	for _, heard := range []policy.Record{
+		{Lifecycle: atom.Retired, Retirement: "it is retired"},
+		{Lifecycle: atom.Published, Permanent: true, Files: published.Described(), CheckedAt: (&Clock{}).Now()},
+	} {
+		r := newRig(t)
+		r.origin.Publish(id, Simple(id, atom.Draft, "old"))
+		r.origin.Break(Times(1, func(http.ResponseWriter, *http.Request) bool { // This stands for another process.
+			if Check(t, r.disk.WriteRecord(store.Name(ID(id)), heard)); heard.Permanent {
+				published.Write(t, r.path(id))
+			}
+			return false
+		}))
+		if heard.Permanent {
+			r.want(id, published)
+		} else {
+			r.wantRefusal(id, atom.Withdrawn)
+		}
+		Equal(t, "the record", Must(r.disk.ReadRecord(store.Name(ID(id)))).Lifecycle, heard.Lifecycle)
+	}
 }
 
 func goroutinesIn(function string) int {
