@@ -48,11 +48,12 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 		AcceptStale: allowed.ExpiredSnapshots, CanonicalOnly: !allowed.Mirrors, Lenient: allowed.PastNotFound,
 	}
 	var result outcome
-	outranked := false
+	outranked, limited := false, false
 	err := c.trySources(ctx, ref, scope, func(source Asked) (err error) {
 		source.outranked = outranked
 		result, err = c.askSource(source, state, req, found.Version)
 		outranked = outranked || atom.KindOf(err) != atom.NotFound
+		limited = limited || fetch.RetryAfter(err) > 0 // A rate limit may be that of this process's token.
 		return err
 	})
 	switch {
@@ -68,7 +69,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 		return outcome{err: err, asked: true}
 	}
 	failure := atom.AsError(err)
-	if !req.Offline && c.Rules.SharesFailure(req.terms, failure) {
+	if !limited && !req.Offline && c.Rules.SharesFailure(req.terms, failure) {
 		c.disk.SaveAtomFailure(key, renameSources(failure, policy.PortableName))
 	}
 	return c.afterFailure(state, req, found.Version, failure)

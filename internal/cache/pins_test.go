@@ -526,6 +526,34 @@ func TestAProcessWithAnotherMirrorSharesNoFailure(t *testing.T) {
 	processes.Wait()
 }
 
+func TestAProcessWithAnotherTokenOrTimeoutSharesNoFailureThatIsDueToThose(t *testing.T) {
+	limited, files := Answer(429, "", "Retry-After", "3000"), Simple(id, atom.Draft, "x")
+	for _, file := range []string{"", "{ref}.tar.gz"} {
+		for timeout, fault := range map[time.Duration]Fault{time.Minute: limited, time.Hour: Down} {
+			origin := NewOrigin(t)
+			origin.Publish(id, files)
+			origin.Put("HEAD.tar.gz", files.In(id).TarGz(""))
+			within := func(timeout time.Duration) func(*Options) {
+				source := Must(fetch.New(fetch.Options{Catalog: catalog, URL: origin.URL + "/" + file, Layout: fetch.Cache, Timeout: timeout}))
+				return func(o *Options) {
+					o.Timeout, o.Sources = timeout, map[string][]mirror.Source{catalog: {{Source: source, Canonical: true}}}
+				}
+			}
+			r := rigOn(t, origin, within(time.Minute)).closeLater()
+			other := r.beside(within(timeout)).closeLater()
+			stall, release := Gate()
+			origin.Break(Times(1, func(w http.ResponseWriter, req *http.Request) bool { return stall(w, req) || fault(w, req) }))
+			var processes sync.WaitGroup
+			processes.Go(func() { r.wantRefusal(id, atom.Unreachable) })
+			Eventually(t, "the first asks", func() bool { return origin.Count("") > 0 })
+			processes.Go(func() { other.want(id, files) })
+			Eventually(t, "the second waits", func() bool { return goroutinesIn("store.(*Store).lock") == 1 })
+			release()
+			processes.Wait()
+		}
+	}
+}
+
 func TestAProcessThatLostItsLockWhileItWasStoppedUndoesNothingThatLasts(t *testing.T) {
 	published := Simple(id, atom.Published, "new")
 	for _, heard := range []policy.Record{

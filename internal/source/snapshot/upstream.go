@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
@@ -29,6 +30,7 @@ type Upstream struct {
 	identity string // what, with a ref, tells its snapshots from those of other sources
 	ref      string // It is empty if the location takes none.
 	subdir   string // the catalog's folder, or "" for the top
+	timeout  time.Duration
 	// download hands the archive to consume, once for each try, and returns a validator: a mark of that version.
 	download func(context.Context, request) (validator string, err error)
 }
@@ -59,10 +61,13 @@ func NewUpstream(location, ref, subdir string, o web.Options) (up *Upstream, err
 	} else {
 		up, err = archiveUpstream(location, ref, o)
 	}
-	if up != nil && subdir != "" {
+	if up == nil {
+		return nil, err
+	}
+	if up.timeout = o.Timeout; subdir != "" {
 		up.subdir, up.identity = subdir, up.identity+"\n"+subdir
 	}
-	return up, err
+	return up, nil
 }
 
 func archiveUpstream(location, ref string, o web.Options) (*Upstream, error) {
