@@ -93,7 +93,7 @@ func (x *indexes) forget(catalog string) {
 // ask returns the index of the first source that has one. For recent, see fetch.Source.Recent.
 func (x *indexes) ask(ctx context.Context, catalog string, scope mirror.Scope, recent bool) (asked index) {
 	var answered mirror.Source
-	// A canonical source has failed. Some servers say 403, or give a page, for an index that they lack, so that is only a doubt.
+	// These are about the canonical sources. A 403 or a web page leaves doubt, since some servers give that for an index they lack.
 	failed, doubt := false, false
 	err := x.try(ctx, catalog, scope, func(source mirror.Source) (err error) {
 		if answered = source; x.options.isShared(source) {

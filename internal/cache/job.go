@@ -45,15 +45,15 @@ func (c *Cache) findNearby(state policy.State, req admitted) (result outcome) {
 		result, err = c.askSource(source, state, req, nil)
 		return err
 	}
-	if c.askSavedCopy(state.ID, req.Pin, ask) != nil && c.Shared != nil {
+	if c.askSavedDraft(state.ID, req.Pin, ask) != nil && c.Shared != nil {
 		_ = c.Shared.Ask(c.tasks.Context(), state.ID, req.Pin, ask) // The sources are asked next.
 	}
 	return result
 }
 
-// askSavedCopy is for a root in which an earlier release's jobs kept their pinned drafts, as zip files among the
+// askSavedDraft is for a root in which an earlier release's jobs kept their pinned drafts, as zip files among the
 // snapshots. Like a pin's commit, such a copy has what the catalog's source once gave.
-func (c *Cache) askSavedCopy(id atom.ID, pin *verify.Pinned, ask func(Asked) error) error {
+func (c *Cache) askSavedDraft(id atom.ID, pin *verify.Pinned, ask func(Asked) error) error {
 	file, err := c.disk.OpenSavedDraft(store.Content(id, pin.Files))
 	if err != nil {
 		return err

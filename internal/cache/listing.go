@@ -95,11 +95,13 @@ func (l *Listing) Published(ctx context.Context, catalog string, req Request) ([
 	} else if failure == nil && len(listed) == 0 {
 		warning = NoAtoms
 	}
-	if (asked.mirrored || mirror.Outage(failure)) && !req.refresh() {
-		snapshots := mirror.Scope{Offline: true, AcceptStale: true, CanonicalOnly: asked.mirrored}
-		if kept := l.indexes.ask(ctx, catalog, snapshots, false); kept.err == nil && asked.mirrored {
-			listed = union(listed, kept.listed) // Either may be the newer.
-		} else if kept.err == nil {
+	snapshots := mirror.Scope{Offline: true, AcceptStale: true, CanonicalOnly: asked.mirrored}
+	switch {
+	case req.refresh():
+	case asked.mirrored: // Either may be the newer.
+		listed = union(listed, l.indexes.ask(ctx, catalog, snapshots, false).listed)
+	case mirror.Outage(failure):
+		if kept := l.indexes.ask(ctx, catalog, snapshots, false); kept.err == nil {
 			listed, warning, failure = kept.listed, "listed from a kept snapshot, which may be out of date: "+failure.Error(), nil
 		}
 	}

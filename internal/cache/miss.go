@@ -23,7 +23,7 @@ type outcome struct {
 	warning string        // It is for every caller.
 	offer   *policy.Offer // It is set if the version has just been downloaded.
 
-	overtaken bool // There is neither yet; see policy.Overtaken.
+	overtaken bool // The download was dropped, so there is no version and no error; see policy.Overtaken.
 }
 
 // resolve looks for an atom on disk, and else fetches it. It answers under the atom's lock, so that
@@ -57,7 +57,8 @@ func (c *Cache) resolve(call *call, id atom.ID, req admitted) {
 	defer unlock()
 	req.terms.Postponement = c.complete(id, req.Request).terms.Postponement // It is set under this lock.
 	result := c.fetch(id, req, found)
-	if req.again = result.overtaken; req.again {
+	if result.overtaken {
+		req.again = true
 		result = c.fetch(id, req, found)
 	}
 	defer result.version.Release()

@@ -54,7 +54,7 @@ type Source struct {
 	upstream *Upstream
 	finder   catalog.Finder
 	window   schedule.Semaphore // It bounds the commits that are being downloaded.
-	// rateLimit is the latest. Those who were waiting for the window by then share it, and their callers keep the later ones away.
+	// rateLimit is the latest, for the downloads that were waiting for the window by then. Package mirror holds back later ones.
 	rateLimit atomic.Pointer[rateLimit]
 
 	mu      sync.Mutex
