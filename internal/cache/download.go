@@ -134,9 +134,11 @@ func (c *Cache) askSource(source Asked, state policy.State, req admitted, cached
 		stage.Discard()
 		return outcome{}, err
 	}
-	if name, _ := c.local.Record(state.ID); !req.again && policy.Overtaken(state, req.terms, name) {
-		stage.Discard()
-		return outcome{overtaken: true}, nil
+	if req.Pin == nil && !req.again { // For a pin, nameFor reads the name's record anew.
+		if name, _ := c.local.Record(state.ID); policy.Overtaken(state, name) {
+			stage.Discard()
+			return outcome{overtaken: true}, nil
+		}
 	}
 	decision := c.Rules.Accept(state, req.terms, offer, c.Now())
 	switch decision.Action {

@@ -73,8 +73,8 @@ func (r Rules) Accept(s State, terms Terms, offer Offer, now time.Time) Decision
 
 // Overtaken reports whether the name has become permanent or retired since a download for it began. That happens to
 // a process that was stopped, and so lost its lock. What it has downloaded may be older, so it must look again.
-func Overtaken(s State, terms Terms, name Record) bool {
-	return terms.Pin == nil && ((name.Permanent && !s.Record.Permanent) || (name.Retirement != "" && s.Retired == nil))
+func Overtaken(s State, name Record) bool {
+	return (name.Permanent && !s.Record.Permanent) || (name.Retirement != "" && s.Retired == nil)
 }
 
 // confirmedNoLater reports whether a mirror's unconfirmed copy could only take the cached draft back in time. Accepting it would also
