@@ -201,6 +201,7 @@ func TestAnAddressThatLooksLikeARepositorysGetsAWarning(t *testing.T) {
 		"https://atoms.example/acme/team": false, "/srv/atoms": false,
 		"https://www.gitlab.com/acme/atoms": true, "https://gitlab.com/api/v4/projects/12/packages/generic/atoms/1.0": false,
 		"https://GitHub.com/acme/atoms/": true, "git+https://forge.example/acme/atoms.git": false,
+		"https://gitlab.com/o/r/-/tree/main": true, "https://github.com/o/r/raw/main": false, "https://h.example/o/r": false,
 	} {
 		c := Must(load(t, Files{"config.toml": "[[source]]\ncatalog = 'cat'\nurl = '" + location + "'"}))
 		Equal(t, location, strings.Contains(strings.Join(c.Warnings, ""), "write git+"), want)
