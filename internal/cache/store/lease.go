@@ -213,7 +213,7 @@ func (s *Store) BeginTakeover(name string) {
 // That had no content, and named them by the node and their position. It does nothing once the takeover has ended.
 func (s *Store) Inherit(node uint64, key Key, files []atom.File) {
 	kept := fmt.Sprintf("%s/%d.", s.mountArea, node)
-	if !s.takingOver.Load() || !s.exists(kept+"0") {
+	if !s.takingOver.Load() || !s.exists(kept+"0") || s.Has(key.Dir()) {
 		return
 	}
 	folder, err := s.workPath()
@@ -221,7 +221,7 @@ func (s *Store) Inherit(node uint64, key Key, files []atom.File) {
 		err = s.linkOrCopy(fmt.Sprint(kept, i), folder+"/"+files[i].Name)
 	}
 	if err == nil {
-		_, _ = s.keepFrom(folder, key, files), s.removeAll(folder) // Without it, the holder has to fetch the files again.
+		_, _ = s.moveTo(folder, key.Dir()), s.removeAll(folder) // Without it, the holder has to fetch the files again.
 	}
 }
 
