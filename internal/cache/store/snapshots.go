@@ -52,11 +52,14 @@ func (s *Store) Snapshots() []Snapshot {
 			continue
 		}
 		info, err := s.lstat(snapshotPath(key))
-		if content, isDraft := savedDraft(key); err == nil && isDraft && s.isRecorded(content) {
-			snapshots = append(snapshots, Snapshot{Key: key, Size: info.Size})
-		} else if err == nil {
-			snapshots = append(snapshots, Snapshot{Key: key, Size: info.Size, LastUse: modified(info)})
+		if err != nil {
+			continue
 		}
+		snapshot := Snapshot{Key: key, Size: info.Size, LastUse: modified(info)}
+		if content, isDraft := savedDraft(key); isDraft && s.isRecorded(content) {
+			snapshot.LastUse = time.Time{}
+		}
+		snapshots = append(snapshots, snapshot)
 	}
 	slices.SortFunc(snapshots, func(a, b Snapshot) int { return a.LastUse.Compare(b.LastUse) })
 	return snapshots
