@@ -240,6 +240,18 @@ func TestAJobCanBeEndedWhileItsProgramIsFetched(t *testing.T) {
 	}
 }
 
+// A runner ends a job by killing its whole control group.
+func TestAJobWhoseProcessesAreAllKilledWhileItsProgramIsFetchedEnds(t *testing.T) {
+	w := jobWorld(t, "network.timeout_seconds = 600")
+	w.origin.Break(Hang)
+	job := w.start(binary, "run", w.path(id, "program"))
+	Eventually(t, "the program is asked for", func() bool { return w.origin.Count(id) > 0 })
+	// The server is stopped first, so that it cannot answer the launcher between the two kills.
+	w.sh(fmt.Sprintf("cat /proc/%d/task/*/children | xargs > launcher; kill -STOP %[1]d; kill -KILL $(cat launcher) %[1]d", job.Process.Pid))
+	w.awaitNothingLeft("launcher")
+	job.wait()
+}
+
 func TestAFailedJobIsToldWhatItWasRefused(t *testing.T) {
 	w := jobWorld(t)
 	w.publish(id, atom.Published, "x")

@@ -130,9 +130,10 @@ func (w *world) awaitExit() {
 	})
 }
 
+// alive is also true of a process that shows as a zombie, but has a thread that cannot die.
 func alive(pid int) bool {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	return err == nil && !strings.Contains(string(status), "State:\tZ")
+	return err == nil && (!strings.Contains(string(status), "State:\tZ") || !strings.Contains(string(status), "Threads:\t1\n"))
 }
 
 func (w *world) mountCount() int {

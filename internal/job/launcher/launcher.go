@@ -121,6 +121,8 @@ func (l *launcher) obey() (finished bool) {
 // It runs apart from obey, since a program that lies in the mount cannot start until it has been fetched.
 func (l *launcher) runCommand() {
 	runtime.LockOSThread() // Capabilities belong to a thread, and the command dies with the one that started it.
+	// Not even SIGKILL ends a wait for the mount's answer. If the parent is killed too, only closing the connection does.
+	closeInThread(l.connection.Files())
 	isStillMounted := l.watchMount()
 	pid, failure := l.startCommand()
 	if failure != nil {

@@ -21,6 +21,8 @@ func boundingSet() uint64 { return 0 }
 
 func dropCapabilities(uint64) error { return nil }
 
+func closeInThread([]*os.File) {}
+
 func dieWithParent(*syscall.SysProcAttr) {}
 
 func listChildren(bool) []int { return nil }

@@ -93,6 +93,15 @@ func dropCapabilities(bounding uint64) error {
 	return unix.Capset(&header, &sets[0])
 }
 
+// closeInThread gives this thread a table of descriptors of its own, without files. The other threads keep them open.
+func closeInThread(files []*os.File) {
+	if len(files) > 0 && unix.Unshare(unix.CLONE_FILES) == nil {
+		for _, file := range files {
+			_ = unix.Close(int(file.Fd()))
+		}
+	}
+}
+
 func dieWithParent(attributes *syscall.SysProcAttr) { attributes.Pdeathsig = unix.SIGKILL }
 
 // listChildren returns the numbers that they have in this process's PID namespace, each before its own descendants.
