@@ -1,7 +1,6 @@
 package mirror
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -62,19 +61,16 @@ type rootMemory interface {
 	FailureSince(download string, since time.Time) *atom.Error
 }
 
-// hangKey differs for another timeout, within which the source might answer.
-func (s *Set) hangKey(m *member) string { return fmt.Sprint(s.memoryKey(m), " ", s.options.Timeout) }
-
 func (s *Set) saveHang(m *member, err error) {
 	if root, shared := s.options.Memory.(rootMemory); shared {
-		root.SaveFailure(s.hangKey(m), atom.AsError(err))
+		root.SaveFailure(s.memoryKey(m), atom.AsError(err))
 	}
 }
 
 // savedHang returns the last timeout of a source that was found to hang after a command began, and would rest still.
 func (s *Set) savedHang(m *member, began time.Time) *atom.Error {
 	if root, shared := s.options.Memory.(rootMemory); shared {
-		return root.FailureSince(s.hangKey(m), slices.MaxFunc([]time.Time{began, time.Now().Add(-firstRest)}, time.Time.Compare))
+		return root.FailureSince(s.memoryKey(m), slices.MaxFunc([]time.Time{began, time.Now().Add(-firstRest)}, time.Time.Compare))
 	}
 	return nil
 }

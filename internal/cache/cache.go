@@ -88,6 +88,8 @@ type Cache struct {
 	notFound *otter.Cache[store.Key, policy.NotFound]
 	failures *otter.Cache[atom.ID, policy.Failures]
 
+	sharedFailures store.Failures // with other processes
+
 	tasks      *schedule.Tasks
 	lookups    *schedule.Group[lookupKey, outcome]
 	slots      *schedule.Quota
@@ -107,7 +109,7 @@ func New(disk *store.Store, options Options) *Cache {
 	now := o.Now
 	o.Now = func() time.Time { return now().UTC() }
 	c := &Cache{Options: o, disk: disk, tasks: schedule.NewTasks(), catalogs: catalogs, started: time.Now()}
-	c.pinned = o.Lock.IDs()
+	c.pinned, c.sharedFailures = o.Lock.IDs(), disk.AtomFailures(o.route())
 	c.expiries = expiries{lease: &disk.Pinned, byID: map[atom.ID]*postponed{}}
 	c.endLease = sync.OnceFunc(c.Lease(o.Lock)) // Closing the store ends it too.
 	c.notFound = otter.Must(&otter.Options[store.Key, policy.NotFound]{MaximumSize: maxRemembered})

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 
@@ -28,15 +29,30 @@ var noSources = mirror.New(mirror.Options{})
 
 func newCatalogs(disk *store.Store, o Options) catalogs {
 	c := catalogs{disk: disk, configured: o.Sources, sets: map[string]*mirror.Set{}, identities: map[string]policy.Sources{}}
+	root := struct {
+		*store.Store
+		store.Failures
+	}{disk, disk.SourceFailures(o.route())}
 	for catalog, sources := range o.Sources {
 		c.identities[catalog] = policy.Sources{Fingerprint: fingerprint(answering(sources)), Names: portableNames(sources)}
 		c.sets[catalog] = mirror.New(mirror.Options{
 			Catalog: catalog, Sources: sources, Timeout: o.Timeout, Retries: o.Retries,
-			Memory: disk, Snapshots: disk, DraftTTL: o.DraftTTL, NotFoundTTL: o.NotFoundTTL,
+			Memory: root, Snapshots: root, DraftTTL: o.DraftTTL, NotFoundTTL: o.NotFoundTTL,
 			Now: o.Now, Logger: o.Logger,
 		})
 	}
 	return c
+}
+
+// route is the same in processes that reach their sources by the same proxies, and wait as long for them.
+// What failed for one of those would fail for the others.
+func (s Settings) route() string {
+	proxies := slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		name, _, _ := strings.Cut(variable, "=")
+		return !strings.HasSuffix(name, "_PROXY") && !strings.HasSuffix(name, "_proxy")
+	})
+	slices.Sort(proxies)
+	return fmt.Sprintf("%s %.4x", s.Timeout, sha256.Sum256(fmt.Append(nil, proxies))) // They may hold a password.
 }
 
 // answering returns the sources that speak for a catalog: its canonical ones, or else its mirrors.

@@ -39,7 +39,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 		}
 	}
 	key := c.downloadKey(id, req.terms)
-	if met := c.disk.AtomFailureSince(key, req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
+	if met := c.sharedFailures.FailureSince(key, req.arrived); met != nil && !req.Offline && c.Rules.SharesFailure(req.terms, met) {
 		return c.afterFailure(state, req, found.Version, met) // Whoever had the lock before has just met it.
 	}
 	allowed := c.Rules.Sources(state, req.terms)
@@ -70,7 +70,7 @@ func (c *Cache) download(id atom.ID, req admitted, found local.Found) outcome {
 	}
 	failure := atom.AsError(err)
 	if !limited && !req.Offline && c.Rules.SharesFailure(req.terms, failure) {
-		c.disk.SaveAtomFailure(key, renameSources(failure, policy.PortableName))
+		c.sharedFailures.SaveFailure(key, renameSources(failure, policy.PortableName))
 	}
 	return c.afterFailure(state, req, found.Version, failure)
 }

@@ -59,9 +59,9 @@ func (r Request) refresh() bool { return !r.RefreshSince.IsZero() }
 
 func (r Request) ref(id atom.ID) local.Ref { return local.Ref{ID: id, Pin: r.Pin} }
 
-// downloadKey is the same, in any process, for requests that ask the same of the same sources and mirrors, and wait as long.
+// downloadKey is the same, in any process, for requests that ask the same of the same sources and mirrors.
 func (c *Cache) downloadKey(id atom.ID, terms policy.Terms) string {
-	key := fmt.Sprint(id, " ", fingerprint(c.Sources[id.Catalog]), " ", c.Timeout)
+	key := fmt.Sprint(id, " ", fingerprint(c.Sources[id.Catalog]))
 	if pin := terms.Pin; pin != nil {
 		return fmt.Sprint(key, " ", pin.Files.Digest(), " ", pin.Commit, " ", pin.Manifest)
 	} else if terms.CanonicalOnly {

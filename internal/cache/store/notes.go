@@ -1,13 +1,10 @@
 package store
 
 import (
-	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"hash/crc32"
-	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -71,55 +68,37 @@ func (s *Store) readRefusal(name string) (refusal Refusal, ok bool) {
 	return refusal, ok
 }
 
-// Whole sources have slots of their own, or the failures of a command's many atoms would displace theirs.
-const (
-	atomFailures   = failuresDir + "/"
-	sourceFailures = failuresDir + "/source-"
-)
-
-// SaveAtomFailure tells the processes that are waiting for an atom's lock how its holder's download failed.
-// key says what it asked for, and where.
-func (s *Store) SaveAtomFailure(key string, cause *atom.Error) {
-	s.saveFailure(atomFailures, key, cause)
+// Failures tell the processes that are waiting for a lock how its holder's download failed.
+// Only those that give the same route hear of each other's.
+type Failures struct {
+	store        *Store
+	slots, route string
 }
 
-// AtomFailureSince returns what SaveAtomFailure was given after a time.Now, or nil.
-func (s *Store) AtomFailureSince(key string, since time.Time) *atom.Error {
-	return s.failureSince(atomFailures, key, since)
+// AtomFailures are those of single atoms.
+func (s *Store) AtomFailures(route string) Failures { return Failures{s, failuresDir + "/", route} }
+
+// SourceFailures have slots of their own, or the failures of a command's many atoms would displace them.
+func (s *Store) SourceFailures(route string) Failures {
+	return Failures{s, failuresDir + "/source-", route}
 }
 
-// SaveFailure is SaveAtomFailure for a whole source, or its snapshot.
-func (s *Store) SaveFailure(key string, cause *atom.Error) { s.saveFailure(sourceFailures, key, cause) }
-
-// FailureSince is AtomFailureSince for what SaveFailure was given.
-func (s *Store) FailureSince(key string, since time.Time) *atom.Error {
-	return s.failureSince(sourceFailures, key, since)
-}
-
-func (s *Store) saveFailure(slots, key string, cause *atom.Error) {
-	key = withProxies(key)
+// SaveFailure takes a key that says what was asked for, and where.
+func (f Failures) SaveFailure(key string, cause *atom.Error) {
+	key += " " + f.route
 	if data, err := json.Marshal(Refusal{ID: key, At: time.Now(), Cause: cause}); err == nil {
-		_ = s.replaceFile(slotPath(slots, key), data) // Without it, each of them asks for itself.
+		_ = f.store.replaceFile(slotPath(f.slots, key), data) // Without it, each of them asks for itself.
 	}
 }
 
-func (s *Store) failureSince(slots, key string, since time.Time) *atom.Error {
-	key = withProxies(key)
-	failure, ok := s.readRefusal(slotPath(slots, key))
+// FailureSince returns what SaveFailure was given after a time.Now, or nil.
+func (f Failures) FailureSince(key string, since time.Time) *atom.Error {
+	key += " " + f.route
+	failure, ok := f.store.readRefusal(slotPath(f.slots, key))
 	if !ok || failure.ID != key || failure.At.Before(since) || failure.At.After(time.Now()) {
 		return nil
 	}
 	return failure.Cause
-}
-
-// withProxies keeps a failure from the processes that reach their sources another way.
-func withProxies(key string) string {
-	proxies := slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		name, _, _ := strings.Cut(variable, "=")
-		return !strings.HasSuffix(name, "_PROXY") && !strings.HasSuffix(name, "_proxy")
-	})
-	slices.Sort(proxies)
-	return fmt.Sprintf("%s %.4x", key, sha256.Sum256(fmt.Append(nil, proxies))) // They may hold a password.
 }
 
 // LoadMirrors returns what SaveMirrors kept under key.

@@ -193,11 +193,11 @@ func TestProcessesMayKeepTheSameContentAtOnce(t *testing.T) {
 func TestTheFailuresOfManyAtomsDisplaceNoSources(t *testing.T) {
 	s, cause := open(t, t.TempDir()), atom.Errorf(atom.Unreachable, "timed out")
 	for i := range 20 {
-		s.SaveFailure("source"+strconv.Itoa(i), cause)
+		s.SourceFailures("").SaveFailure("source"+strconv.Itoa(i), cause)
 	}
 	kept := func() (count int) {
 		for i := range 20 {
-			if s.FailureSince("source"+strconv.Itoa(i), time.Time{}) != nil {
+			if s.SourceFailures("").FailureSince("source"+strconv.Itoa(i), time.Time{}) != nil {
 				count++
 			}
 		}
@@ -205,7 +205,7 @@ func TestTheFailuresOfManyAtomsDisplaceNoSources(t *testing.T) {
 	}
 	before := kept() // They may displace each other.
 	for i := range refusalSlots {
-		s.SaveAtomFailure(id.String()+strconv.Itoa(i), cause)
+		s.AtomFailures("").SaveFailure(id.String()+strconv.Itoa(i), cause)
 	}
 	Equal(t, "sources' failures", kept(), max(before, 1))
 }

@@ -184,13 +184,12 @@ func (r *Ref) downloadUnlessFailed(ctx context.Context, need Need) (Handle, erro
 		kind := atom.KindOf(failure)
 		return kind == atom.Unreachable || ((kind == atom.Invalid || kind == atom.OverLimit) && need.RefreshSince.IsZero())
 	}
-	key := fmt.Sprint(r.Key(), " ", r.source.upstream.timeout) // A source may answer one who waits longer.
-	if met := store.FailureSince(key, need.Arrived); met != nil && isShared(met) {
+	if met := store.FailureSince(r.Key(), need.Arrived); met != nil && isShared(met) {
 		return Handle{}, met
 	}
 	handle, err := r.download(ctx, need, store.CreateTemporary)
 	if isShared(err) && ctx.Err() == nil && source.RetryAfter(err) == 0 { // A rate limit may be that of this process's token.
-		store.SaveFailure(key, atom.AsError(err))
+		store.SaveFailure(r.Key(), atom.AsError(err))
 	}
 	return handle, err
 }

@@ -9,7 +9,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
@@ -30,7 +29,6 @@ type Upstream struct {
 	identity string // what, with a ref, tells its snapshots from those of other sources
 	ref      string // It is empty if the location takes none.
 	subdir   string // the catalog's folder, or "" for the top
-	timeout  time.Duration
 	// download hands the archive to consume, once for each try, and returns a validator: a mark of that version.
 	download func(context.Context, request) (validator string, err error)
 }
@@ -64,7 +62,7 @@ func NewUpstream(location, ref, subdir string, o web.Options) (up *Upstream, err
 	if up == nil {
 		return nil, err
 	}
-	if up.timeout = o.Timeout; subdir != "" {
+	if subdir != "" {
 		up.subdir, up.identity = subdir, up.identity+"\n"+subdir
 	}
 	return up, nil
