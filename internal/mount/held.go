@@ -5,7 +5,6 @@ import (
 	"net"
 	"os"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 )
 
 // held is what a supervisor keeps open on behalf of its servers.
@@ -37,8 +37,7 @@ func (h *held) open(spec Spec) (err error) {
 	if h.listener, err = listen("unix", control.Address(spec.Name).Name); err != nil {
 		return atom.Errorf(atom.Config, "the control socket cannot be opened: %w; mounting needs Linux", err)
 	}
-	unlock := h.lockRoot()
-	defer unlock()
+	defer atomicfile.LockFolder(descriptorPath(int(h.root.Fd())))() // Others may be mounting the same root.
 	if mounttable.Find(spec.Root).Ours() {
 		return control.ErrMounted
 	}
@@ -52,18 +51,6 @@ func (h *held) open(spec Spec) (err error) {
 	}
 	h.releaseKept = h.disk.Reserve(spec.Name)
 	return nil
-}
-
-// lockRoot takes turns with others who mount the same root, by a flock on the folder itself.
-func (h *held) lockRoot() (unlock func()) {
-	folder := int(h.root.Fd())
-	// Any user can lock a folder that they can read, so do not wait for ever.
-	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		if !errors.Is(unix.Flock(folder, unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
-			break
-		}
-	}
-	return func() { _ = unix.Flock(folder, unix.LOCK_UN) }
 }
 
 // connect mounts, in the place of the earlier connection if there is one.
