@@ -173,3 +173,33 @@ func TestAnAliasThatIsMissingCostsNoWholeDownload(t *testing.T) {
 	Equal(t, "requests", len(requests), 2)
 	Equal(t, "the second has a validator", requests[1].Header.Get("If-None-Match") != "", true)
 }
+
+func TestAnAliasAsksForFewOfTheVersionsThatAnIndexWronglyLists(t *testing.T) {
+	r := newRig(t)
+	var versions []string
+	for i := range 2 * maxCandidates {
+		versions = append(versions, fmt.Sprint("1.0.", i))
+	}
+	r.release(versions...)
+	r.origin.Break(Only("/slug@", Answer(404, "")))
+	Equal(t, "the alias", r.resolved("1"), "not_found")
+	Equal(t, "requests", r.origin.Count("/slug@"), maxCandidates)
+}
+
+func TestAnAliasWhoseBestVersionCannotBeReachedStandsForNoneThatIsNotCached(t *testing.T) {
+	r := newRig(t)
+	r.release("1.0.0", "1.1.0")
+	r.origin.Break(Only("@1.1.0", Down))
+	Equal(t, "with nothing cached", r.resolved("1"), "unreachable")
+	Must(r.read(slug+"1.0.0", Request{}))
+	Equal(t, "with the older one cached", r.resolved("1"), "1.0.0?")
+}
+
+func TestAnAliasNeverMovesIfDraftsNeverExpire(t *testing.T) {
+	r := newRig(t, func(o *Options) { o.DraftTTL = -1 })
+	r.release("1.0.0")
+	Equal(t, "at first", r.resolved("1"), "1.0.0")
+	r.release("1.0.0", "1.1.0")
+	r.clock.Advance(1000 * time.Hour)
+	Equal(t, "later", r.resolved("1"), "1.0.0")
+}

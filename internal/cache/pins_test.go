@@ -867,3 +867,64 @@ func TestARetirementThatAPinHearsPastAHubIsRecorded(t *testing.T) {
 	_, err = r.job(pin, offline)
 	Refused(t, err, atom.Withdrawn)
 }
+
+func TestAPinTakesAnEntryThatAnotherToolWrote(t *testing.T) {
+	for _, lifecycle := range []atom.Lifecycle{atom.Draft, atom.Published} {
+		r, files := newRig(t), Simple(id, lifecycle, "x")
+		files.Write(t, r.path(id))
+		Equal(t, "the pin", Must(r.job(pinOf(files), offline)), files)
+		Check(t, os.RemoveAll(r.path(id)))
+		Equal(t, "once the entry is gone", Must(r.job(pinOf(files), offline)), files)
+	}
+}
+
+func TestAPinIsRefusedIfAnotherToolHasWrittenItsRetirement(t *testing.T) {
+	r := newRig(t)
+	Simple(id, atom.Retired, "x").Write(t, r.path(id))
+	_, err := r.job(pinOf(Simple(id, atom.Draft, "x")), offline)
+	Refused(t, err, atom.Withdrawn)
+}
+
+func TestAPinIsNotPlacedOverAPublishedEntryThatAnotherToolWrote(t *testing.T) {
+	pinned, published := Simple(id, atom.Draft, "pinned"), Simple(id, atom.Published, "published")
+	r := newRepositoryRig(t, published.In(id), pinned.In(id))
+	published.Write(t, r.path(id))
+	entry := Must(r.get(id, Request{Command: true, Pin: atOldCommit(pinned)}))
+	defer entry.Release()
+	_, err := entry.Place(t.Context(), Request{Command: true})
+	Refused(t, err, atom.HashMismatch, "not the content that was published")
+	Equal(t, "at the path", filesBelow(r.path(id)), published)
+}
+
+func TestAPinIsNotPlacedIfItWasRetiredMeanwhile(t *testing.T) {
+	r := newRig(t)
+	entry := Must(r.get(id, Request{Command: true, Pin: pinOf(r.publish(id, atom.Draft, "x"))}))
+	defer entry.Release()
+	r.origin.Publish(id, Simple(id, atom.Retired, "x"))
+	r.clock.Advance(2 * time.Hour)
+	r.beside().closeLater().wantRefusal(id, atom.Withdrawn)
+	_, err := entry.Place(t.Context(), Request{Command: true})
+	Refused(t, err, atom.Withdrawn)
+	Equal(t, "placed", r.Listing.Has(ID(id)), false)
+}
+
+func TestUnderALockFileAnAuditAndAPeekTellHowTheCacheDiffers(t *testing.T) {
+	r := newRig(t)
+	other := pinOf(r.publish(id, atom.Draft, "other"))
+	r.publish(numbered(1), atom.Draft, "x")
+	locked := r.beside(asJob(id, pinOf(Simple(id, atom.Draft, "pinned")))).closeLater()
+	_, err := locked.Upkeep.Audit(ID(id))
+	Refused(t, err, atom.PinMismatch, `"a.txt" differs`)
+	_, err = locked.Peek(t.Context(), ID(id), other.Files.Digest())
+	Refused(t, err, atom.PinMismatch)
+	_, err = locked.Upkeep.Inspect(ID(numbered(1)))
+	Refused(t, err, atom.NotPinned)
+}
+
+func TestAnOpenFileWhoseContentIsLostIsReadFromItsPinsCommit(t *testing.T) {
+	pinned := Simple(id, atom.Draft, "pinned")
+	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), pinned.In(id), asJob(id, atOldCommit(pinned)))
+	entry := Must(r.Reopen(t.Context(), ID(id), pinned.Described()))
+	defer entry.Release()
+	Equal(t, "files", Must(readEntry(entry)), pinned)
+}

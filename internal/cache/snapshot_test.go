@@ -75,3 +75,30 @@ func TestPruneRemovesTheSnapshotOfASourceThatIsGone(t *testing.T) {
 	Equal(t, "afterwards", Must(r.Upkeep.Prune(t.Context())).Snapshots, 1)
 	Equal(t, "left", Must(r.Usage()).SnapshotBytes, 0)
 }
+
+func TestALargeArchiveIsUnpackedInTheRoot(t *testing.T) {
+	origin, files := NewOrigin(t), Simple(id, atom.Published, "x")
+	origin.Put("HEAD.tar.gz", files.In(id).With("too large for memory", strings.Repeat("\x00", 40<<20)).TarGz(""))
+	r := rigOn(t, origin, withArchives(origin, "")).closeLater()
+	t.Setenv("TMPDIR", r.root+"/absent")
+	r.want(id, files)
+}
+
+func TestAnExpiredSnapshotTellsOfARetirementInAnOutage(t *testing.T) {
+	other := Simple(numbered(1), atom.Draft, "x")
+	r := newRepositoryRig(t, Simple(id, atom.Retired, "x").In(id).And(other.In(numbered(1))), nil)
+	r.want(numbered(1), other)
+	r.origin.Break(Down)
+	r.clock.Advance(2 * time.Hour)
+	r.wantRefusal(id, atom.Withdrawn)
+}
+
+func TestASnapshotTellsOfARetirementThoughDraftsNeverExpire(t *testing.T) {
+	files := Simple(id, atom.Published, "x")
+	r := newRepositoryRig(t, files.In(id), nil, func(o *Options) { o.DraftTTL = -1 })
+	r.want(id, files)
+	r.origin.Put("HEAD.tar.gz", Simple(id, atom.Retired, "x").In("top/"+id).TarGz(""))
+	r.clock.Advance(25 * time.Hour)
+	_, err := r.read(id, Request{Command: true})
+	Refused(t, err, atom.Withdrawn)
+}

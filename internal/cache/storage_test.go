@@ -4,10 +4,11 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"strings"
 	"sync"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache/store"
@@ -114,11 +115,7 @@ func TestSilentRotIsCaughtByTheRead(t *testing.T) {
 	files := r.publish(id, atom.Published, Filler("x", 1<<20))
 	e := Must(r.get(id, Request{}))
 	defer e.Release()
-	asset := r.path(id) + "/a.txt"
-	before := Must(os.Stat(asset))
-	Check(t, os.Chmod(asset, 0o644))
-	Check(t, os.WriteFile(asset, []byte(strings.Replace(files["a.txt"], "x 99999", "y 99999", 1)), 0))
-	Check(t, os.Chtimes(asset, before.ModTime(), before.ModTime()))
+	rot(t, r.path(id)+"/a.txt")
 	Equal(t, "read", Must(readEntry(e)), files)
 	Equal(t, "read again", Must(readEntry(e)), files)
 	Equal(t, "downloads", r.origin.Count("a.txt"), 2)
@@ -253,4 +250,91 @@ func TestOnlyAnEntryThatIsThereIsSaidToLeave(t *testing.T) {
 	r.clock.Advance(2 * time.Hour)
 	r.publish(id, atom.Draft, "two")
 	Equal(t, "calls after the second", leaving, 1)
+}
+
+func TestAnEntryWithoutARecordIsListedByItsManifest(t *testing.T) {
+	r := newRig(t)
+	for i, lifecycle := range []atom.Lifecycle{atom.Published, atom.Draft, atom.Retired, "unknown"} {
+		files := Simple(numbered(i), lifecycle, "x")
+		files.Write(t, r.path(numbered(i)))
+		info := r.Listing.Summary(ID(numbered(i)))
+		Equal(t, "lifecycle", info.Lifecycle, lifecycle)
+		Equal(t, "size", info.Size, atom.TotalSize(files.Described()))
+		Equal(t, "permanent", info.TTLStatus == "permanent", lifecycle == atom.Published || lifecycle == atom.Retired)
+	}
+}
+
+// rot changes a byte of a file, and leaves its size and its time.
+func rot(t *testing.T, name string) {
+	before, data := Must(os.Stat(name)), Must(os.ReadFile(name))
+	data[len(data)/2]++
+	Check(t, os.Chmod(name, 0o644))
+	Check(t, os.WriteFile(name, data, 0))
+	Check(t, os.Chtimes(name, before.ModTime(), before.ModTime()))
+}
+
+func TestRotThatCannotBeRepairedFailsTheReadAndGivesNoOtherBytes(t *testing.T) {
+	for cause, change := range map[string]func(*Origin){
+		"fetching it again failed":  func(o *Origin) { o.Break(Down) },
+		"no longer has those bytes": func(o *Origin) { o.Publish(id, Simple(id, atom.Draft, Filler("new", 1<<20))) },
+	} {
+		r := newRig(t)
+		r.publish(id, atom.Draft, Filler("old", 1<<20))
+		entry := Must(r.get(id, Request{}))
+		rot(t, r.path(id)+"/a.txt")
+		change(r.origin)
+		_, err := readEntry(entry)
+		Refused(t, err, atom.Corrupt, cause)
+		entry.Release()
+	}
+}
+
+func TestRotInAFileThatIsUnchangedDoesNotReachTheNextDraft(t *testing.T) {
+	r, large := newRig(t), Filler("x", 1<<20)
+	r.want(id, r.origin.Publish(id, Unhashed(id, atom.Draft, Files{"large": large, "small": "1"})))
+	defer Must(r.get(id, Request{})).Release() // An atom that is in use is not hashed again.
+	rot(t, r.path(id)+"/large")
+	r.clock.Advance(2 * time.Hour)
+	r.want(id, r.origin.Publish(id, Unhashed(id, atom.Draft, Files{"large": large, "small": "2"})))
+	Equal(t, "repairs", r.Stats().Repairs, 1)
+}
+
+func TestWhatIsNoFileInAFilesPlaceIsRepaired(t *testing.T) {
+	for name, put := range map[string]func(string) error{
+		"a link":   func(name string) error { return os.Symlink("atom.toml", name) },
+		"a pipe":   func(name string) error { return unix.Mkfifo(name, 0o644) },
+		"a folder": func(name string) error { return os.Mkdir(name, 0o755) },
+	} {
+		r := newRig(t)
+		files := r.publish(id, atom.Published, "x")
+		Check(t, os.Remove(r.path(id)+"/a.txt"))
+		Check(t, put(r.path(id)+"/a.txt"))
+		r.want(id, files)
+		Equal(t, name, filesBelow(r.path(id)), files)
+	}
+}
+
+func TestSmallFilesThatTogetherAreTooManyForMemoryAreStored(t *testing.T) {
+	r, assets := newRig(t), Files{}
+	for i := range 8 {
+		assets[fmt.Sprint("part", i)] = Filler(fmt.Sprint(i), 200_000)
+	}
+	files := r.origin.Publish(id, Atom(id, atom.Published, assets))
+	r.want(id, files)
+	Equal(t, "on disk", filesBelow(r.path(id)), files)
+}
+
+func TestARetirementThatTheDiskRefusesLastsAsLongAsTheProcess(t *testing.T) {
+	r := newRig(t)
+	r.stop()
+	r.Cache = New(Must(store.Open(r.root+"/absent")), r.options)
+	r.origin.Publish(id, Simple(id, atom.Retired, "x"))
+	r.wantRefusal(id, atom.Withdrawn)
+	files := r.origin.Publish(id, Simple(id, atom.Draft, "x"))
+	r.clock.Advance(25 * time.Hour)
+	r.wantRefusal(id, atom.Withdrawn)
+	Equal(t, "known", Must(r.Listing.Known()), []atom.ID{ID(id)})
+	Must(r.Upkeep.Purge(t.Context(), ID(id)))
+	r.want(id, files)
+	Contains(t, r.logged(), "the retirement could not be recorded")
 }

@@ -354,3 +354,42 @@ func TestAskingForWhatAPinLeftOutBacksOffWhateverTheTTL(t *testing.T) {
 		Equal(t, "later", summary(rules.Lookup(state, Terms{}, now.Add(firstBackoff))), "ask the sources")
 	}
 }
+
+func TestAMirrorTakesNoDeprecationBack(t *testing.T) {
+	deprecated := published.with(func(s *State) { s.Record.Lifecycle, s.Record.SupersededBy = atom.Deprecated, "c/k/s@2.0.0" })
+	for canonical, want := range map[bool]string{false: "deprecated c/k/s@2.0.0", true: "published "} {
+		record := usual.Accept(deprecated, Terms{}, offerOf(atom.Published, "cached", canonical), now).Record
+		Equal(t, fmt.Sprint("from a canonical source: ", canonical), fmt.Sprint(record.Lifecycle, " ", record.SupersededBy), want)
+	}
+}
+
+func TestOnlyThePresentAnswerOfASourceLiftsARetirementForAPin(t *testing.T) {
+	for name, c := range map[string]struct {
+		change func(*Offer)
+		want   string
+	}{
+		"from the head":            {func(*Offer) {}, "replace"},
+		"from an old commit":       {func(o *Offer) { o.FromCommit = true }, "reject: retired"},
+		"part of the head's files": {func(o *Offer) { o.Partial = true }, "reject: retired"},
+		"from a second source":     {func(o *Offer) { o.Outranked = true }, "reject: retired"},
+	} {
+		offer := offerOf(atom.Draft, "x", true)
+		c.change(&offer)
+		Equal(t, name, summary(usual.Accept(wasRetired, pinned("x"), offer, now)), c.want)
+	}
+}
+
+func TestAMountsLockFileOutranksThatOfACommand(t *testing.T) {
+	mounts := pinned("one").Pin
+	lock := verify.LockFile{ID(name): mounts}
+	Equal(t, "the same files", Must(PinFor(lock, ID(name), pinned("one").Pin)) == mounts, true)
+	_, err := PinFor(lock, ID(name), pinned("two").Pin)
+	Refused(t, err, atom.PinMismatch, "mount with this lock file")
+}
+
+func TestAnotherCachesCopyMustBeWhatThatHasRecorded(t *testing.T) {
+	recorded, altered := fresh.Record.Files, pinned("altered").Pin.Files
+	Check(t, CheckCopy(absent, recorded, recorded))
+	Refused(t, CheckCopy(absent, recorded, altered), atom.Inconclusive, "not as it was stored")
+	Refused(t, CheckCopy(published, altered, altered), atom.HashMismatch, "not the content that was published")
+}
