@@ -84,8 +84,8 @@ type Result struct {
 	Commit string
 	// Outdated says that the files are from Request.Commit, because the head does not have them.
 	Outdated bool
-	// Head is then the manifest that the head has for the atom, or nil. ValidatedAt is the head's too, and is zero
-	// if the head could not be had.
+	// Head is then the manifest that the head has for the atom, or last had, or nil. ValidatedAt is the head's too,
+	// and is zero if no snapshot of the head could be had.
 	Head *atom.Manifest
 	// Partial says that a request without Request.Exact would have got other files.
 	Partial bool

@@ -165,6 +165,13 @@ func (s snapshotSource) fetch(ctx context.Context, req Request) (Result, error) 
 		return result, err
 	}
 	if req.Commit != "" && s.TakesRef() && (heard || s.acceptStale || atom.KindOf(err) == atom.Inconclusive) { // The ref may be gone.
+		if !heard { // What the head said last still holds.
+			last, kept, refusal := view{keptOnly: true, acceptStale: true}.read(ctx, s.Head, snapshot.Need{}, req)
+			if atom.KindOf(refusal) == atom.Withdrawn {
+				return last, refusal
+			}
+			result.Head, head.ValidatedAt = last.Head, kept.ValidatedAt
+		}
 		atHead := result.Head
 		result, err = s.fetchFromCommit(ctx, req, head, err)
 		if result.Head = atHead; !lacks(err) && atom.KindOf(err) != atom.Inconclusive {

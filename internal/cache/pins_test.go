@@ -45,6 +45,11 @@ func asJob(id string, pin *verify.Pinned) func(*Options) {
 	}
 }
 
+func trusting(signer Signer) func(*Options) {
+	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
+	return func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} }
+}
+
 func offline(o *Options) { o.Offline = true }
 
 // job reads the atom once under a pin.
@@ -167,10 +172,8 @@ func TestModelOfPinsCatchesPlantedFaults(t *testing.T) {
 
 func TestACommitsUnsignedDraftIsRefusedOnceTheHeadHasTheAtomPublished(t *testing.T) {
 	signer := NewSigner("key", "ML-DSA-44")
-	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
 	draft := Simple(id, atom.Draft, "proposed")
-	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), draft.In(id),
-		func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), draft.In(id), trusting(signer))
 	Equal(t, "while the head is a draft", Must(r.job(atOldCommit(draft))), draft)
 
 	r.origin.Put("HEAD.tar.gz", signer.SignBytes(Simple(id, atom.Published, "real")).In("top/"+id).TarGz(""))
@@ -184,11 +187,9 @@ func TestACommitsUnsignedDraftIsRefusedOnceTheHeadHasTheAtomPublished(t *testing
 
 func TestACommitsUnsignedDraftIsRefusedIfAnotherSourceHasTheAtomPublished(t *testing.T) {
 	signer, second := NewSigner("key", "ML-DSA-44"), NewOrigin(t)
-	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
 	draft := Simple(id, atom.Draft, "proposed")
 	second.Publish(id, signer.SignBytes(Simple(id, atom.Published, "real")))
-	r := newRepositoryRig(t, Simple(numbered(1), atom.Draft, "other").In(numbered(1)), draft.In(id),
-		func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r := newRepositoryRig(t, Simple(numbered(1), atom.Draft, "other").In(numbered(1)), draft.In(id), trusting(signer))
 	r.options.Sources[catalog] = append(r.options.Sources[catalog], sourceOf(second, true))
 	for range 2 { // The second job finds it stored.
 		_, err := r.job(atOldCommit(draft))
@@ -291,6 +292,23 @@ func TestAPinWorksWhenItsRefIsGone(t *testing.T) {
 	Check(t, err)
 	defer entry.Release()
 	Equal(t, "read", Must(readEntry(entry)), files)
+}
+
+func TestOnceItsRefIsGoneAPinIsHeldToWhatTheHeadLastSaid(t *testing.T) {
+	signer, other := NewSigner("key", "ML-DSA-44"), Simple(numbered(1), atom.Draft, "other")
+	draft := Simple(id, atom.Draft, "proposed")
+	for want, head := range map[atom.Kind]Files{
+		"":                Simple(id, atom.Draft, "head"),
+		atom.Withdrawn:    Simple(id, atom.Retired, "head"),
+		atom.BadSignature: signer.SignBytes(Simple(id, atom.Published, "head")),
+	} {
+		r := newRepositoryRig(t, head.In(id).And(other.In(numbered(1))), draft.In(id), trusting(signer))
+		r.want(numbered(1), other)
+		r.origin.Break(Only("HEAD", Answer(404, "")))
+		r.clock.Advance(2 * time.Hour)
+		_, err := r.job(atOldCommit(draft))
+		Equal(t, "the job's refusal", atom.KindOf(err), want)
+	}
 }
 
 func (r *rig) closeLater() *rig {
@@ -764,9 +782,8 @@ func TestAPinThatReachesASecondSourceRetiresNothingForOthers(t *testing.T) {
 
 func TestAnUnsignedDraftOfASecondSourceIsRefusedIfTheFirstHasTheAtomPublished(t *testing.T) {
 	signer, first := NewSigner("key", "ML-DSA-44"), NewOrigin(t)
-	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
 	head, proposed := Simple(id, atom.Draft, "head"), Simple(id, atom.Draft, "proposed")
-	r := newRepositoryRig(t, head.In(id), proposed.In(id), func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r := newRepositoryRig(t, head.In(id), proposed.In(id), trusting(signer))
 	r.options.Sources = map[string][]mirror.Source{catalog: {sourceOf(first, true), r.options.Sources[catalog][0]}}
 	r.restart()
 	r.want(id, first.Publish(id, head))
@@ -783,8 +800,7 @@ func TestAnUnsignedDraftOfASecondSourceIsRefusedIfTheFirstHasTheAtomPublished(t 
 
 func TestAStoredPinOfAnUnsignedDraftOutlastsItsDeprecation(t *testing.T) {
 	signer := NewSigner("key", "ML-DSA-44")
-	key := Must(verify.NewKey(signer.ID, "catalog-maintainer", signer.Algorithm, signer.PublicKey))
-	r := newRig(t, func(o *Options) { o.Trust = map[string]verify.Trust{catalog: {Keys: []verify.Key{key}}} })
+	r := newRig(t, trusting(signer))
 	files := r.origin.Publish(id, Simple(id, atom.Draft, "x"))
 	Must(r.job(pinOf(files)))
 	r.origin.Publish(id, Simple(id, atom.Deprecated, "x"))
