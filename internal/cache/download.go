@@ -158,10 +158,15 @@ func (c *Cache) askSource(source Asked, state policy.State, req admitted, cached
 			c.local.ChangeRecord(cached, func(policy.Record) policy.Record { return decision.Record })
 		}
 		return outcome{version: cached.Hold(1), asked: true}, nil
-	default:
-		stage.Discard()
-		return outcome{}, decision.Err
 	}
+	if stage.Discard(); decision.Action == policy.Ask {
+		req.Pin = &verify.Pinned{Files: req.Pin.Files, Commit: req.Pin.Commit}
+		req.terms.Pin = req.Pin
+		if result, err := c.askSource(source, state, req, nil); err == nil {
+			return result, nil
+		}
+	}
+	return outcome{}, decision.Err
 }
 
 // fetchOffer downloads into stage. It returns no version if the source has the same files as the cache.

@@ -808,6 +808,26 @@ func TestAStoredPinOfAnUnsignedDraftOutlastsItsDeprecation(t *testing.T) {
 	Equal(t, "files", Must(r.job(pinOf(files))), files)
 }
 
+func TestAPinComesFromItsCommitIfTheHeadsLaterManifestLacksSignatures(t *testing.T) {
+	signer := NewSigner("key", "ML-DSA-44")
+	unhashed := func(lifecycle atom.Lifecycle) Files { return Unhashed(id, lifecycle, Files{"a.txt": "x"}) }
+	for name, c := range map[string]struct {
+		pinned, head Files
+		want         atom.Kind
+	}{
+		"a draft":       {unhashed(atom.Draft), unhashed(atom.Deprecated), ""},
+		"a signed atom": {signer.SignBytes(Simple(id, atom.Published, "x")), Simple(id, atom.Deprecated, "x"), ""},
+		"a draft that may have been published since": {Simple(id, atom.Draft, "x"), Simple(id, atom.Deprecated, "x"), atom.BadSignature},
+	} {
+		r := newRepositoryRig(t, c.head.In(id), c.pinned.In(id), trusting(signer))
+		files, err := r.job(atOldCommit(c.pinned))
+		if Equal(t, name, atom.KindOf(err), c.want); err == nil {
+			Equal(t, name+": files", files, c.pinned)
+			Contains(t, string(r.beside(asJob(id, pinOf(c.pinned))).closeLater().Listing.Summary(ID(id)).Lifecycle), "deprecated")
+		}
+	}
+}
+
 func TestPruneSparesThePinsOfAJobThatBeginsMeanwhile(t *testing.T) {
 	r, lock := newRig(t), verify.LockFile{}
 	for i := range 3 {

@@ -40,9 +40,10 @@ type Offer struct {
 }
 
 // Accept decides whether to Keep the cached copy, to Replace it, or to Reject the offer and ask the next source.
+// For a pin it may also say to Ask the same source for the pinned atom.toml, in place of the later one that it gave.
 func (r Rules) Accept(s State, terms Terms, offer Offer, now time.Time) Decision {
 	if terms.Pin != nil {
-		return r.acceptPinned(s, offer, now)
+		return r.acceptPinned(s, terms.Pin, offer, now)
 	}
 	if r.confirmedNoLater(s, terms, offer, now) {
 		return reject(atom.Errorf(atom.Inconclusive, "its copy of the draft was not confirmed any later than the cached one"))

@@ -69,7 +69,7 @@ func PinnedRecord(own, name Record) Record {
 }
 
 // acceptPinned is Accept for an offer that has the pinned files.
-func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
+func (r Rules) acceptPinned(s State, pin *verify.Pinned, offer Offer, now time.Time) Decision {
 	if s.Retired != nil && !offer.isPresentAnswer() {
 		return reject(s.Retired)
 	}
@@ -90,6 +90,9 @@ func (r Rules) acceptPinned(s State, offer Offer, now time.Time) Decision {
 	record.CheckedAt = heardAt
 	record = PinnedRecord(record, s.Name)
 	if err := r.CheckSignatures(s.ID, *known, record.Canonical, now); err != nil {
+		if pin.Commit != "" && pin.NeedsManifest(record.Files) { // The commit's may have the signatures that this one lacks.
+			return Decision{Action: Ask, Err: err}
+		}
 		return reject(err)
 	}
 	return Decision{Action: action, Record: record}
