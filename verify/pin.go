@@ -97,7 +97,7 @@ func pinManifest(data []byte) (*ManifestPin, atom.Lifecycle, error) {
 	for _, s := range m.Signatures {
 		pin.Signatures = append(pin.Signatures, sha256.Sum256(fmt.Appendf(nil, "%q %q %q", s.KeyID, s.Algorithm, s.Value)))
 	}
-	tables, _ := top.Dropped(isSignature) // It fails only if Without does.
+	tables, _ := top.TablesIn(signatureKeys...) // It fails only if Without does.
 	for _, table := range tables {
 		pin.SignatureTables = append(pin.SignatureTables, sha256.Sum256([]byte(table)))
 	}

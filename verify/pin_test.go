@@ -69,6 +69,21 @@ func TestANewPinCoversEveryKeyOfASignatureAndAnOldOneKeepsItsMeaning(t *testing.
 	}
 }
 
+func TestAPinCoversWhatIsNestedInASignature(t *testing.T) {
+	base := Simple("c/k/s@1.0.0", atom.Draft, "x")
+	manifest := func(more string) []byte { return []byte(base[atom.ManifestName] + more) }
+	table := func(key string) string {
+		return "[[signatures]]\nsigner_key_id = '" + key + "'\nalgorithm = 'ML-DSA-65'\nsignature = 'AAAA'\n"
+	}
+	first, second := table("a"), table("b")
+	for _, nested := range []string{"[signatures.note]\ntext = 'x'\n", "[[signatures.notes]]\n", "tags = ['x']\n", "note.text = 'x'\n"} {
+		Equal(t, "added: "+nested, Must(verify.PinManifest(manifest(first))).Allows(manifest(first+nested)), false)
+		pin := Must(verify.PinManifest(manifest(first + nested + second)))
+		Equal(t, "moved to another signature: "+nested, pin.Allows(manifest(first+second+nested)), false)
+		Equal(t, "in another order: "+nested, pin.Allows(manifest(second+first+nested)), true)
+	}
+}
+
 func TestACommitIsHexOrRefused(t *testing.T) {
 	signer, commit := NewSigner("key", "ML-DSA-44"), strings.Repeat("0a", 20)
 	pinned := pinnedAs(signer.SignBytes(signer.SignHash(Simple("c/k/s@1.0.0", atom.Draft, "x"))))

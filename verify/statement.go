@@ -47,10 +47,12 @@ func Statement(c Content) ([]byte, error) {
 	return statement, nil
 }
 
+var signatureKeys = []string{"signatures", "signature"}
+
 // isSignature chooses the [[signatures]] and [signature.<key>] tables for Table.Without. A key directly under
 // [signature] is no part of a signature: a manifest may declare files there, as in any other top-level table.
 func isSignature(path []string, header bool) bool {
-	if path[0] != "signatures" && path[0] != "signature" {
+	if !slices.Contains(signatureKeys, path[0]) {
 		return false
 	}
 	if header {

@@ -36,17 +36,24 @@ func (t Table) Without(drop func(path []string, header bool) bool) ([]byte, erro
 	return t.doc.encode(strings.TrimRight(kept.String(), "\r\n"))
 }
 
-// Dropped returns what Without leaves out, as one text for each table whose path has two parts: its keys with their
-// values, without comments. A table's text does not depend on its place in an array of tables.
-func (t Table) Dropped(drop func(path []string, header bool) bool) ([]string, error) {
+// TablesIn returns one text for each table that lies directly in one of the named top-level tables or arrays of tables.
+// It has all keys and nested tables, without comments, and does not depend on the table's place in an array.
+func (t Table) TablesIn(names ...string) ([]string, error) {
 	sections, err := t.doc.split()
 	var texts []string
-	positions := map[[2]string]int{}
+	positions, latest := map[[2]string]int{}, map[string][2]string{}
 	for _, s := range slices.Concat(sections...) {
-		if len(s.path) < 2 || s.compound || !drop(s.path, s.header) {
+		if len(s.path) < 2 || !slices.Contains(names, s.path[0]) {
 			continue
 		}
 		table := [2]string(s.path)
+		if len(s.path) == 2 && s.isArrayHeader() {
+			latest[s.path[0]] = table
+		} else if element, inArray := latest[s.path[0]]; inArray { // [name.inner] goes with the last [[name]].
+			table = element
+		} else if len(s.path) == 2 && !s.header {
+			continue
+		}
 		if _, seen := positions[table]; !seen {
 			positions[table], texts = len(texts), append(texts, "")
 		}
@@ -67,6 +74,8 @@ type statement struct {
 func (s statement) isKey() bool   { return s.path != nil && !s.header }
 func (s statement) isBlank() bool { return s.path == nil && s.comment == "" }
 
+func (s statement) isArrayHeader() bool { return strings.HasPrefix(strings.TrimSpace(s.text), "[[") }
+
 // split returns the statements, with a new section at each header.
 func (d *document) split() ([][]statement, error) {
 	sections := [][]statement{nil}
@@ -79,7 +88,7 @@ func (d *document) split() ([][]statement, error) {
 		}
 		rest = rest[len(s.text):]
 		if s.header {
-			if strings.HasPrefix(strings.TrimSpace(s.text), "[[") {
+			if s.isArrayHeader() {
 				name := toml.Key(s.path).String()
 				s.path = append(s.path, strconv.Itoa(arrays[name]))
 				arrays[name]++
