@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -204,6 +205,22 @@ func TestWhatAnAtomIsAbout(t *testing.T) {
 		Equal(t, entry.ID.String(), entry.About, About{"N", "one two", []string{"t", "u"}})
 	}
 	Equal(t, "through an index", Must(ParseExport("cat", Export(entries))), entries)
+}
+
+func TestOnlyAVersionThatIsInItsFileCanHaveBeenRaised(t *testing.T) {
+	for name, c := range map[string]struct {
+		earlier string
+		raised  bool
+	}{
+		"atoms/x/a.yaml":            {"cat/x/a@1.0.0", true},
+		"atoms/a-1.1.0/atom.yaml":   {"cat/atom/a-1.1.0@1.0.0", true},
+		"atoms/a/1.1.0/atom.yaml":   {"cat/atom/a@1.0.0", false},
+		"atoms/x/a@1.1.0/atom.yaml": {"cat/x/a@1.0.0", false},
+	} {
+		_, err := scanOf(t, Files{name: "version: 1.1.0"}).Find(ID(c.earlier))
+		_, raised := errors.AsType[Raised](err)
+		Equal(t, name, raised, c.raised)
+	}
 }
 
 func TestOnlyTheEndOfALifeCarriesOver(t *testing.T) {

@@ -90,7 +90,7 @@ func (r Raised) Error() string { return "its file has the version " + r.ID.Versi
 
 func (x Index) notFound(id atom.ID) error {
 	for _, a := range x[id.Slug] {
-		versionIsInFile := a.Asset != "" && !strings.HasSuffix(a.Folder, a.ID.Version)
+		versionIsInFile := a.Asset != "" && !strings.HasSuffix(a.Folder, "/"+a.ID.Version) && !strings.HasSuffix(a.Folder, "@"+a.ID.Version)
 		if versionIsInFile && a.ID.Class == id.Class && a.ID.Compare(id) > 0 {
 			return atom.Errorf(atom.NotFound, "the catalog has no such atom; %w", Raised{a})
 		}
