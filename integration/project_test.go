@@ -271,6 +271,14 @@ func TestCheckTellsOfARetirementInACheckoutWhoseVersionWasRaisedInPlace(t *testi
 	Contains(t, s.expect(1, "vendor", "atoms").stderr, "retired")
 }
 
+func TestUpdateTellsOfTheRetirementOfAVersionThatWasRaisedInPlace(t *testing.T) {
+	s := newStudio(t)
+	s.expect(0, "add", sans)
+	s.push("font/sans", "version: 2.0.0\nlifecycle: retired\n")
+	Contains(t, s.expect(0, "update").stderr, sans+": left as it is: the atom is retired")
+	Contains(t, s.expect(1, "--offline", "vendor", "atoms").stderr, "retired")
+}
+
 func TestUpdateResolvesAMerge(t *testing.T) {
 	s := newStudio(t)
 	s.expect(0, "add", acme+"palette/dusk@1")

@@ -233,7 +233,7 @@ func (e *edit) pinTarget(ctx context.Context, from atom.ID, n name) (atom.ID, bo
 	}
 	old, wasPinned := e.before.find(n)
 	if wasPinned {
-		e.keep(old, found)
+		e.keep(ctx, old, found)
 	} else if isGone(found.err) {
 		e.warn(fmt.Sprintf("%s: its reference to %s leads nowhere: %v", from, n, found.err))
 	} else {
@@ -244,12 +244,17 @@ func (e *edit) pinTarget(ctx context.Context, from atom.ID, n name) (atom.ID, bo
 }
 
 // keep leaves a pin that could not be updated as it was.
-func (e *edit) keep(id atom.ID, found answer) {
+func (e *edit) keep(ctx context.Context, id atom.ID, found answer) {
 	switch cause := found.err; {
 	case !e.hasSource(id.Catalog):
 		e.fail(id.String(), noSource(id.Catalog))
 		e.stopped = true
 	case isGone(cause) && e.old[id].Files != nil:
+		// If its file has a later version now, only a pinned read learns of a retirement.
+		withoutCommit := &verify.Pinned{Files: e.old[id].Files}
+		if err := e.Command.read(ctx, id, e.request(withoutCommit, e.refresh)).err; atom.KindOf(err) == atom.Withdrawn {
+			cause = err
+		}
 		e.warn(fmt.Sprintf("%s: left as it is: %v", id, cause))
 	default:
 		e.fail(cmp.Or(found.id, id).String(), cause) // An alias may have led to another version.
@@ -281,7 +286,7 @@ func (c *Command) Update(ctx context.Context, file *File, typed []string, option
 	answers := each(c, direct, func(id atom.ID) answer { return e.ask(ctx, wantedFor(id, chosen[id])) })
 	for i, id := range direct {
 		if answers[i].err != nil {
-			e.keep(id, answers[i])
+			e.keep(ctx, id, answers[i])
 		} else {
 			e.note(id, makeIndirect)
 		}
