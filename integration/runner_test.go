@@ -190,6 +190,9 @@ func TestWhatACommandReportedSurvivesAPowerCut(t *testing.T) {
 		"atoms cache fetch --cache-dir live/c " + id + "; rm -f live/c/" + id + "/a.txt; sync; " +
 			"atoms cache verify --repair --cache-dir live/c": "atoms --offline cache fetch --cache-dir after/c " + id,
 
+		"atoms cache fetch --cache-dir live/e " + published + "; sync; atoms cache purge --cache-dir live/e " + published: "" +
+			"test ! -e after/e/" + published + " -a ! -e after/e/.state/records/" + published + ".json",
+
 		"atoms mount live/d --lock draft.lock; atoms cache fetch --cache-dir live/d --lock draft.lock; atoms unmount live/d": "" +
 			"test -s after/d/.state/content/*/a.txt -a -s after/d/.state/pins/" + id + "/*.json",
 	} {

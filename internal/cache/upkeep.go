@@ -140,11 +140,10 @@ func (u *Upkeep) TrimIfGrown(ctx context.Context) {
 	}
 }
 
-// Flush makes the atoms that a command is about to report outlast a power cut.
-func (u *Upkeep) Flush(stored []Info) error {
+// Flush makes it outlast a power cut that atoms are stored, or are not, before a command reports that.
+func (u *Upkeep) Flush(ids ...atom.ID) error {
 	var keys []store.Key
-	for _, info := range stored {
-		id, _ := atom.ParseID(info.ID)
+	for _, id := range ids {
 		if keys = append(keys, store.Name(id)); u.cache.Lock != nil { // Its pin may have no entry.
 			keys = append(keys, u.cache.disk.Pins(id)...)
 		}

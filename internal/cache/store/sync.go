@@ -21,7 +21,7 @@ func (s *Store) sync(name string) error {
 }
 
 // Flush makes entries and pinned content outlast a power cut, with their records and the folders that lead to them.
-// An entry's own files are synced already.
+// An entry's own files are synced already. For one that was removed, those folders make its absence last.
 func (s *Store) Flush(keys []Key) error {
 	names := map[string]bool{".": true}
 	add := func(name string) {
@@ -40,7 +40,7 @@ func (s *Store) Flush(keys []Key) error {
 		}
 	}
 	for _, err := range s.syncAll(slices.Collect(maps.Keys(names))) {
-		// What is absent was evicted meanwhile, and some filesystems cannot sync a folder.
+		// What is absent was purged or evicted, and some filesystems cannot sync a folder.
 		if err != nil && !absent(err) && !isAny(err, unix.EINVAL, unix.EROFS, errors.ErrUnsupported) {
 			return diskError(err)
 		}

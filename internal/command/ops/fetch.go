@@ -34,7 +34,7 @@ func (r *run) fetch(ctx context.Context) error {
 	if err != nil || r.ByDigest {
 		return err
 	}
-	return cmp.Or(r.trimAfterFetch(ctx), r.cache.Upkeep.Flush(r.report.Atoms))
+	return cmp.Or(r.trimAfterFetch(ctx), r.cache.Upkeep.Flush(selected.ids...))
 }
 
 func (r *run) leaveOutRetired(id atom.ID) (cache.Info, error) {

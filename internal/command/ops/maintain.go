@@ -1,8 +1,10 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -36,7 +38,7 @@ func (r *run) purge(ctx context.Context) error {
 	if err == nil && r.All {
 		err = r.cache.Upkeep.Clear()
 	}
-	return err
+	return cmp.Or(err, r.cache.Upkeep.Flush(slices.DeleteFunc(ids, r.cache.Listing.Has)...))
 }
 
 func (r *run) verify(ctx context.Context) error {
@@ -71,7 +73,7 @@ func (r *run) repair(ctx context.Context, id atom.ID, before cache.Info) (cache.
 	defer entry.Release()
 	info := entry.Info()
 	info.Verification = "repaired"
-	return info, r.cache.Upkeep.Flush([]cache.Info{info})
+	return info, r.cache.Upkeep.Flush(id)
 }
 
 func (r *run) prune(ctx context.Context) error {
