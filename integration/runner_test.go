@@ -178,6 +178,7 @@ func TestWhatACommandReportedSurvivesAPowerCut(t *testing.T) {
 	published := numbered(1)
 	w.publish(published, atom.Published, "x")
 	w.expect(0, "cache", "lock", "-o", "draft.lock", id)
+	Unhashed(id, atom.Draft, Files{"sub/a.txt": "x"}).Write(t, w.home+"/draft/"+id)
 	made := w.shell("mkdir live after; truncate -s 32M disk; mkfs.ext4 -q disk; mount -o loop,commit=600 disk live").wait()
 	need(t, made.code == 0, "a loop device: "+made.stderr)
 	for step, check := range map[string]string{
@@ -192,6 +193,10 @@ func TestWhatACommandReportedSurvivesAPowerCut(t *testing.T) {
 
 		"atoms cache fetch --cache-dir live/e " + published + "; sync; atoms cache purge --cache-dir live/e " + published: "" +
 			"test ! -e after/e/" + published + " -a ! -e after/e/.state/records/" + published + ".json",
+
+		"ATOMS_KEY_PASSPHRASE=x HOME=$PWD/live atoms keygen k --catalog c": "test -s after/.atoms/keys/k.age -a -s after/.atoms/keys/k.toml",
+
+		"mkdir -p live/f; cp -r draft/* live/f; atoms publish live/f/" + id: "atoms validate after/f/" + catalog,
 
 		"atoms mount live/d --lock draft.lock; atoms cache fetch --cache-dir live/d --lock draft.lock; atoms unmount live/d": "" +
 			"test -s after/d/.state/content/*/a.txt -a -s after/d/.state/pins/" + id + "/*.json",

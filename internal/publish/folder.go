@@ -188,7 +188,7 @@ func (f *folder) outcome() Outcome {
 }
 
 func (f *folder) change() change {
-	return change{path: f.path(atom.ManifestName), before: f.saved, after: f.data}
+	return change{path: f.path(atom.ManifestName), before: f.saved, after: f.data, covers: f.files}
 }
 
 func readStart(path string, size int64) ([]byte, error) {

@@ -1,6 +1,7 @@
 package publish
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/publish/keystore"
+	"github.com/atomcache/atomcache/internal/text/atomicfile"
 	"github.com/atomcache/atomcache/verify"
 )
 
@@ -41,7 +43,8 @@ func Keygen(ctx context.Context, keys keystore.Store, id, catalog, role string) 
 		"[[trusted_key]]\ncatalog = %q\nid = %q\nrole = %q\nalgorithm = %q\ncovers = \"atom\"\npublic_key = %q\n",
 		catalog, id, strings.ToLower(role), strings.ToLower(public.Scheme().Name()), encoded)}
 	// Output is easily lost, and no other command prints the public key.
-	if err := os.WriteFile(filepath.Join(keys.Folder, id+".toml"), []byte(made.TrustedKey), 0o600); err != nil {
+	name := filepath.Join(keys.Folder, id+".toml")
+	if err := cmp.Or(os.WriteFile(name, []byte(made.TrustedKey), 0o600), atomicfile.Sync(name), atomicfile.Sync(keys.Folder)); err != nil {
 		made.Warnings = append(made.Warnings, "keep this output, since no copy of it could be stored: "+err.Error())
 	}
 	if len(keys.Command) > 0 {

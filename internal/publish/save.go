@@ -13,7 +13,8 @@ import (
 // change is the new content of one file.
 type change struct {
 	path          string
-	before, after []byte // before is nil for a new file
+	before, after []byte      // before is nil for a new file
+	covers        []atom.File // The new content is about these, in its folder, so it must not outlast them in a power cut.
 }
 
 // save makes all the changes or none.
@@ -38,6 +39,13 @@ func (c change) apply() error {
 	}
 	if err := os.MkdirAll(filepath.Dir(c.path), 0o755); err != nil {
 		return err
+	}
+	for _, file := range c.covers {
+		for name := file.Name; name != "."; name = filepath.Dir(name) {
+			if err := atomicfile.Sync(filepath.Join(filepath.Dir(c.path), name)); err != nil {
+				return err
+			}
+		}
 	}
 	return atomicfile.Replace(c.path, c.before, c.after)
 }
