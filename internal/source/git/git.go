@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -70,6 +71,7 @@ type Remote struct {
 
 	credential
 	settings [][2]string // They are git's, and outrank the user's.
+	toGuard  *os.File    // See guard.
 }
 
 // credential is one way to present a source's credential. Either field may be empty.
@@ -162,11 +164,18 @@ const rawAttributes = "* -text -eol -ident -filter -working-tree-encoding -expor
 
 // archive is one try of Download.
 func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, err error) {
-	dir, err := temporaryFolder()
+	dirs := temporaryFolders()
+	toGuard, release, err := guard(dirs)
+	if err != nil {
+		return "", err
+	}
+	defer release()
+	dir, err := makeFirst(dirs)
 	if err != nil {
 		return "", err
 	}
 	defer os.RemoveAll(dir)
+	r.toGuard = toGuard
 	if r.authorization != "" {
 		r.settings = r.authorizationSettings(ctx)
 	}
@@ -195,12 +204,17 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 	return commit, r.run(ctx, dir, consume, append([]string{"archive", "--worktree-attributes", "--format=zip", "-1", "--prefix=top/"}, tree...)...)
 }
 
-// temporaryFolder is not in the cache root, since git needs a path, and the root may lie beneath a mount.
-// A container whose files are read-only still has /dev/shm.
-func temporaryFolder() (dir string, err error) {
+// temporaryFolders are places for a repository. None is in the cache root, since git needs a path, and the root may lie
+// beneath a mount. A container whose files are read-only still has /dev/shm.
+func temporaryFolders() []string {
 	configured, _ := filepath.Abs(os.TempDir()) // Git runs in another folder.
-	for _, parent := range []string{configured, "/var/tmp", "/dev/shm"} {
-		if dir, err = os.MkdirTemp(parent, "atoms-git-"); err == nil {
+	name := "/atoms-git-" + rand.Text()
+	return []string{configured + name, "/var/tmp" + name, "/dev/shm" + name}
+}
+
+func makeFirst(dirs []string) (dir string, err error) {
+	for _, dir := range dirs {
+		if err = os.Mkdir(dir, 0o700); err == nil {
 			return dir, nil
 		}
 	}

@@ -36,14 +36,10 @@ func (r Remote) run(ctx context.Context, dir string, consume func(io.Reader) err
 	if _, err := exec.LookPath("git"); err != nil {
 		return atom.Errorf(atom.Config, "the program git is not in PATH; install it, or give the source as an archive")
 	}
-	toGuard, release, err := guard(dir)
-	if err != nil {
-		return err
-	}
-	defer release()
+	defer fmt.Fprintln(r.toGuard) // Its process group may then become another's.
 	var messages tail
 	cmd := exec.CommandContext(ctx, shell, append([]string{"-c", guardedGit, "sh"}, args...)...)
-	cmd.ExtraFiles = []*os.File{toGuard}
+	cmd.ExtraFiles = []*os.File{r.toGuard}
 	cmd.Dir, cmd.Env, cmd.Stderr = "/", r.environment(dir), &messages
 	// In a session of its own, ssh has no terminal to prompt on, and one signal ends every helper.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -160,26 +156,23 @@ const (
 	shell = "/bin/sh"
 	// guardedGit tells the guard its process group itself, since we could be killed before we had.
 	guardedGit = `echo $$ >&3 && exec git "$@" 3>&-`
-	// guardScript then waits for a line that says all is well. If its input ends without one, its parent has died.
-	guardScript = `read -r group && [ "$group" ] && ! read -r line && { kill -s KILL -- "-$group"; sleep 0.1; rm -rf -- "$1"; }`
+	// guardScript keeps the last line, which is empty while no git runs. Its input ends only if its parent has died.
+	guardScript = `group=; while read -r line; do group=$line; done; [ "$group" ] && kill -s KILL -- "-$group" && sleep 0.1; rm -rf -- "$@"`
 )
 
-// guard ends a git's process group and removes dir, if this process is killed before it has called release.
+// guard ends a running git's process group and removes dirs, if this process is killed before it has called release.
 // Otherwise a git that has stalled would stay for ever.
-func guard(dir string) (input *os.File, release func(), err error) {
+func guard(dirs []string) (input *os.File, release func(), err error) {
 	guardsEnd, input, err := os.Pipe()
 	if err != nil {
 		return nil, nil, err
 	}
 	defer guardsEnd.Close()
-	cmd := exec.Command(shell, "-c", guardScript, "sh", dir)
+	cmd := exec.Command(shell, append([]string{"-c", guardScript, "sh"}, dirs...)...)
 	cmd.Dir, cmd.Stdin, cmd.SysProcAttr = "/", guardsEnd, &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
 		_ = input.Close()
 		return nil, nil, fmt.Errorf("git needs a shell: %w", err)
 	}
-	return input, func() {
-		fmt.Fprintln(input)
-		_, _ = input.Close(), cmd.Wait() // It has nothing to report.
-	}, nil
+	return input, func() { _, _, _ = cmd.Process.Kill(), cmd.Wait(), input.Close() }, nil
 }
