@@ -77,7 +77,7 @@ var causes = []struct {
 	{source.ErrInternal, []string{"returned error: 500"}},
 	{archive.ErrUnpackedSize, []string{"attempting to allocate"}},
 	{errTooManyRequests, []string{"returned error: 429"}},
-	{errUntrusted, []string{"certificate verification failed", "SSL certificate problem"}},
+	{errUntrusted, []string{"certificate verification failed", "SSL certificate problem", "OpenSSL verify result"}},
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
@@ -93,7 +93,7 @@ func causeOf(message string) error {
 // secretsInURL are its user, its password, in which people leave a slash unencoded, and its query.
 var secretsInURL = regexp.MustCompile(`://(?:\S*@)?([^\s'?]*)(?:\?[^\s']*)?`)
 
-var connectFailure = regexp.MustCompile(`Failed to connect to (\S+) port (\d+)( via )?`)
+var connectFailure = regexp.MustCompile(`Failed to connect to (\S+)(?: port |:)(\d+)( via | over proxy )?`)
 
 // failedAtProxy also holds if git could not reach some other host than the repository's, since it may not call that a proxy.
 func (r Remote) failedAtProxy(message string) bool {
