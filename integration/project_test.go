@@ -300,6 +300,36 @@ func TestUpdateResolvesAMerge(t *testing.T) {
 	Contains(t, s.expect(0, "run", "--write-lock", "conflicted.lock", "true").stderr, "conflict markers", sans+": the command did not use it")
 }
 
+// Git merges the lines of the two files without a conflict, so that neither side's hash fits its files any more.
+func TestUpdateResolvesAMergeOfChangesToDifferentFilesOfOneAtom(t *testing.T) {
+	const serif = acme + "font/serif@1.0.0"
+	s, files := newStudio(t), Files{"a.txt": "a", "m.txt": "m", "n.txt": "n", "z.txt": "z"}
+	push := func(files Files) {
+		s.repository.Commit(s.files.And(Atom(serif, atom.Draft, files).In("atoms/font/serif@1.0.0")))
+	}
+	push(files)
+	s.sh("atoms add " + acme + "font/serif@1.0; cp atoms.lock base; cp atoms.lock theirs")
+	push(files.With("a.txt", "ours"))
+	s.sh("atoms update")
+	push(files.With("z.txt", "theirs"))
+	s.sh("atoms update --lock theirs; ! git merge-file atoms.lock base theirs")
+
+	Contains(t, s.expect(0, "update", "--diff").stderr, "conflict markers")
+	Equal(t, "the file", s.lockText(), string(Must(os.ReadFile(s.home+"/theirs"))))
+}
+
+func TestADiffOnlyNamesAFileThatIsNoTextAndSaysWhenTheOldFilesAreGone(t *testing.T) {
+	w := newWorld(t)
+	publish := func(text string) {
+		w.origin.Publish(id, Atom(id, atom.Draft, Files{"a.bin": text + "\x00", "b.txt": strings.Repeat(text, 1<<20), "c.txt": text + "\n"}))
+	}
+	publish("old")
+	w.expect(0, "add", id)
+	publish("new")
+	Contains(t, w.expect(0, "update", "--dry-run", "--diff", "--cache-dir", "empty").stderr, id+": there is no diff")
+	Contains(t, w.expect(0, "update", "--diff").stdout, "/a.bin differ\n", "/b.txt differ\n", "-old\n+new\n")
+}
+
 func TestOfTwoRequestsForOnePinTheStricterIsKept(t *testing.T) {
 	const font = acme + "font/sans@"
 	ways := map[string]string{
@@ -341,6 +371,14 @@ func TestTheNearestLockFileIsUsed(t *testing.T) {
 	read := ` -- sh -c 'cat "$ATOMS_ROOT/` + dusk + `/dusk.yaml"'`
 	Contains(t, s.check(0, s.shell("cd src; atoms run"+read)).stderr, "not pinned", "--locked")
 	Contains(t, s.check(1, s.shell("cd src; atoms run --locked"+read)).stderr, dusk+": not in")
+}
+
+func TestAnotherUsersLockFileInAFolderSuchAsTmpIsNotUsedFromBelow(t *testing.T) {
+	need(t, os.Geteuid() == 0, "root")
+	s := newStudio(t)
+	s.sh("mkdir -p shared/mine .git; chmod 1777 shared; cd shared; atoms add " + sans + "; cd mine; atoms check")
+	s.sh("chown 4321 shared/atoms.lock; cd shared; atoms check")
+	Contains(t, s.check(4, s.shell("cd shared/mine; atoms check")).stderr, "no atoms.lock")
 }
 
 func TestALockFileAsEditorsSaveIt(t *testing.T) {
@@ -390,6 +428,9 @@ func TestAColleagueIsToldWhichSourceToAdd(t *testing.T) {
 	Equal(t, "the file has the credential", strings.Contains(s.lockText(), "secret"), false)
 	other, asked := s.colleague(), s.origin.Count("")
 	other.configure()
+	for _, command := range []string{"check", "update"} {
+		Contains(t, other.expect(4, command).stderr, `"acme-atoms" has no source`, "[[source]]\ncatalog")
+	}
 	_, table, _ := strings.Cut(other.run("vendor", "atoms").stderr, "\n\n")
 	Equal(t, "requests to the source that the file notes", s.origin.Count(""), asked)
 	other.configure(table)
