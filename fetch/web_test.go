@@ -30,6 +30,7 @@ func TestPassingFaultsAreRetried(t *testing.T) {
 func TestOtherFaultsAreAskedOnce(t *testing.T) {
 	for want, fault := range map[string]Fault{
 		"timed out": Hang, "without progress": Trickle, "retry after 1h0m0s": Answer(429, "", "Retry-After", "3600"),
+		"retry after 2h0m0s": Answer(503, "", "Date", "Sat, 01 Jan 2000 10:00:00 GMT", "Retry-After", "Sat, 01 Jan 2000 12:00:00 GMT"),
 	} {
 		origin := NewOrigin(t)
 		origin.Break(fault)

@@ -186,7 +186,7 @@ func BasicAuthorization(user, password string) string {
 func statusError(resp *http.Response) error {
 	code := resp.StatusCode
 	status := strings.TrimSpace(fmt.Sprintf("HTTP %d %s", code, http.StatusText(code)))
-	wait := parseRetryAfter(resp.Header.Get("Retry-After"))
+	wait := retryAfter(resp.Header)
 	// GitHub's rate limits are a 403, with Retry-After or with the time at which the quota is renewed.
 	if code == http.StatusForbidden || code == http.StatusTooManyRequests {
 		if resp.Header.Get("X-RateLimit-Remaining") == "0" {
@@ -219,14 +219,19 @@ func statusError(resp *http.Response) error {
 	return atom.Errorf(atom.Unreachable, "unexpected %s", status)
 }
 
-// untilReset goes by the server's clock if it can. Some servers give the seconds that are left, and not a time.
+// serverTime is what a wait is counted from, since this machine's clock may differ.
+func serverTime(header http.Header) time.Time {
+	return cmp.Or(parseTime(header.Get("Date")), time.Now())
+}
+
+// untilReset allows for servers that give the seconds that are left, and not a time.
 func untilReset(header http.Header) time.Duration {
 	const earliestTime = 1_000_000_000
 	reset, err := strconv.ParseInt(header.Get("X-RateLimit-Reset"), 10, 64)
 	if err != nil {
 		return time.Minute
 	} else if reset >= earliestTime {
-		reset -= cmp.Or(parseTime(header.Get("Date")), time.Now()).Unix()
+		reset -= serverTime(header).Unix()
 	}
 	return time.Duration(min(max(reset, 1), math.MaxInt32)) * time.Second
 }
@@ -237,12 +242,13 @@ func discardBriefly(body io.ReadCloser) {
 	_, _ = io.CopyN(io.Discard, body, 64<<10)
 }
 
-func parseRetryAfter(text string) time.Duration {
+func retryAfter(header http.Header) time.Duration {
+	text := header.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(text, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
 		return time.Duration(seconds) * time.Second
 	}
 	if when, err := http.ParseTime(text); err == nil {
-		return max(time.Until(when).Round(time.Second), 0)
+		return max(when.Sub(serverTime(header)).Round(time.Second), 0)
 	}
 	return 0
 }
