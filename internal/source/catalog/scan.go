@@ -176,7 +176,9 @@ func (s *scan) misplacedFiles(c candidate) {
 			return nil
 		}
 		sampled++
-		if h, _ := s.header(name); h.version != "" || strings.EqualFold(stem(entry.Name()), "atom") {
+		if strings.EqualFold(stem(entry.Name()), "atom") {
+			s.stray(atom.ID{}, Omission, name, "readers do not look this deep; move its folder to %s/<class>/<slug>@<version>", c.top)
+		} else if h, _ := s.header(name); h.version != "" {
 			s.stray(atom.ID{}, Omission, name, "readers do not look this deep; move it to %s/<class>/<slug>%s", c.top, path.Ext(name))
 		}
 		return nil
