@@ -54,6 +54,19 @@ func TestABrokenBodyIsResumedWithoutUsingUpRetries(t *testing.T) {
 	Equal(t, "requests without progress", origin.Count("a.txt"), 10+3)
 }
 
+func TestAResumptionThatFailsTellsWhy(t *testing.T) {
+	for want, refusal := range map[string]Fault{
+		"and resuming failed: HTTP 503": Answer(503, ""), "retry after 1h0m0s": Answer(429, "", "Retry-After", "3600"),
+	} {
+		origin, text := NewOrigin(t), Filler("x", 50_000)
+		origin.Publish(id, Simple(id, atom.Published, text))
+		first := Times(1, cutAfter(10_000, `"1"`, text))
+		origin.Break(Only("a.txt", func(w http.ResponseWriter, r *http.Request) bool { return first(w, r) || refusal(w, r) }))
+		wantRefusal(t, sourceAt(origin.URL), atom.Unreachable, want)
+		Equal(t, "requests", origin.Count("a.txt"), 2)
+	}
+}
+
 func TestAFileThatChangedIsNotResumed(t *testing.T) {
 	origin, before, after := NewOrigin(t), Filler("before", 50_000), Filler("after", 50_000)
 	files := origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": after}))
