@@ -152,6 +152,20 @@ func TestAnUntrustedCertificateOverGitIsNotRetried(t *testing.T) {
 	Equal(t, "worth a retry", source.IsTransient(err), false)
 }
 
+func TestGitTrustsTheCAFile(t *testing.T) {
+	isolateGit(t)
+	repo, origin := NewRepository(t), NewTLSOrigin(t)
+	repo.Commit(draft.In(id))
+	origin.Break(repo.Backend())
+	for way, text := range Saved(string(Must(os.ReadFile(origin.CAFile(t))))) {
+		t.Run(way, func(t *testing.T) {
+			name := t.TempDir() + "/ca.pem"
+			Check(t, os.WriteFile(name, []byte(text), 0o600))
+			wantFiles(t, newSource(Options{URL: "git+" + origin.URL + "/catalog.git", CAFile: name}), draft)
+		})
+	}
+}
+
 func TestGitsTroubleWithAProxyIsNamedWithoutItsPassword(t *testing.T) {
 	isolateGit(t)
 	_, url := forge(t, Times(0, Down))

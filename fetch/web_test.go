@@ -1,9 +1,11 @@
 package fetch
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -130,4 +132,33 @@ func TestDeadHTTP2ConnectionIsReplaced(t *testing.T) {
 		_, _, err := get(t, s, Request{})
 		return err == nil
 	})
+}
+
+func TestAnEncodingThatWasNotAskedForIsNoFilesBytes(t *testing.T) {
+	origin := NewOrigin(t)
+	files := origin.Publish(id, Unhashed(id, atom.Draft, Files{"a.txt": "text", "b.br": "packed"}))
+	origin.Break(Only("b.br", Answer(200, "packed", "Content-Encoding", "br")))
+	wantFiles(t, sourceAt(origin.URL), files)
+	for _, encoding := range []string{"br", "zstd", "Deflate"} {
+		origin.Break(Only("a.txt", Answer(200, "packed", "Content-Encoding", encoding)))
+		_, _, err := get(t, sourceAt(origin.URL), Request{})
+		Contains(t, fmt.Sprint(err), "not asked for")
+	}
+}
+
+func TestACAFileMustHoldPEM(t *testing.T) {
+	origin, name := NewTLSOrigin(t), t.TempDir()+"/ca.der"
+	Check(t, os.WriteFile(name, origin.Certificate().Raw, 0o600))
+	wantRefusal(t, newSource(Options{URL: origin.URL, CAFile: name}), atom.Config, "no PEM certificate", "openssl x509")
+}
+
+func TestAConfinedSourceIsCheckedAtEachRedirect(t *testing.T) {
+	origin, elsewhere := NewOrigin(t), NewOrigin(t)
+	files := elsewhere.Publish(id, Simple(id, atom.Published, "text"))
+	confined := newSource(Options{URL: origin.URL, Layout: Cache, Within: &Reach{PlainHTTP: true, Network: "loopback"}})
+	origin.Break(RedirectTo(strings.Replace(elsewhere.URL, "//", "//u:p@", 1)))
+	wantRefusal(t, confined, atom.Unreachable, "refused a redirect", "credentials")
+	Equal(t, "requests", elsewhere.Count(""), 0)
+	origin.Break(RedirectTo(elsewhere.URL))
+	wantFiles(t, confined, files)
 }

@@ -170,12 +170,18 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 		return "", err
 	}
 	defer release()
-	dir, err := makeFirst(dirs)
+	temporary, err := makeFirst(dirs)
 	if err != nil {
 		return "", err
 	}
-	defer os.RemoveAll(dir)
+	defer os.RemoveAll(temporary)
+	dir := filepath.Join(temporary, "repository")
 	r.toGuard = toGuard
+	if r.Server != nil && r.CAFile != "" {
+		if r.CAFile, err = r.copyCAFile(temporary); err != nil {
+			return "", err
+		}
+	}
 	if r.authorization != "" {
 		r.settings = r.authorizationSettings(ctx)
 	}
@@ -219,6 +225,16 @@ func makeFirst(dirs []string) (dir string, err error) {
 		}
 	}
 	return "", fmt.Errorf("git needs a temporary folder; set TMPDIR: %w", errors.Unwrap(err))
+}
+
+// copyCAFile gives git a file that it can read, which one in UTF-16 or a pipe is not.
+func (r Remote) copyCAFile(dir string) (path string, _ error) {
+	text, err := r.Server.ReadCAFile()
+	if err != nil {
+		return "", err
+	}
+	path = filepath.Join(dir, "ca.pem")
+	return path, source.WithoutPath(os.WriteFile(path, text, 0o600))
 }
 
 // create makes dir an empty repository that can hold a commit, whatever the user's default object format is.

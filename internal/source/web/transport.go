@@ -37,7 +37,7 @@ func (w *Server) transports() (*transports, error) {
 	if pool := w.pool.Load(); pool != nil {
 		return pool, nil
 	}
-	roots, err := loadRoots(w.options.CAFile, w.options.Timeout)
+	roots, err := w.loadRoots()
 	if err != nil {
 		return nil, err
 	}
@@ -81,20 +81,33 @@ func (w *Server) dropPool(old *transports) {
 	old.proxied.CloseIdleConnections()
 }
 
-func loadRoots(caFile string, timeout time.Duration) (*x509.CertPool, error) {
-	if caFile == "" {
+var errNoPEM = atom.Errorf(atom.Config, "ca_file holds no PEM certificate in UTF-8; convert one in DER with `openssl x509 -inform der`")
+
+// ReadCAFile returns the file's text in UTF-8.
+func (w *Server) ReadCAFile() ([]byte, error) {
+	text, err := tomlfile.ReadText(w.options.CAFile, maxCAFileSize, w.options.Timeout)
+	if errors.Is(err, tomlfile.ErrNotUTF8) {
+		return nil, errNoPEM
+	} else if err != nil {
+		return nil, atom.Errorf(atom.Config, "ca_file cannot be read: %w", err)
+	}
+	return []byte(text), nil
+}
+
+func (w *Server) loadRoots() (*x509.CertPool, error) {
+	if w.options.CAFile == "" {
 		return nil, nil
 	}
-	text, err := tomlfile.ReadText(caFile, maxCAFileSize, timeout)
+	text, err := w.ReadCAFile()
 	if err != nil {
-		return nil, atom.Errorf(atom.Config, "ca_file cannot be read: %w", err)
+		return nil, err
 	}
 	roots, err := x509.SystemCertPool()
 	if err != nil {
 		roots = x509.NewCertPool()
 	}
-	if !roots.AppendCertsFromPEM([]byte(text)) {
-		return nil, atom.Errorf(atom.Config, "ca_file holds no PEM certificate; convert it with `openssl x509`")
+	if !roots.AppendCertsFromPEM(text) {
+		return nil, errNoPEM
 	}
 	return roots, nil
 }

@@ -33,6 +33,9 @@ func encodingOf(data []byte) (enc encoding.Encoding, wide bool) {
 	return unicode.UTF8, false
 }
 
+// ErrNotUTF8 is the cause for which Text refuses a file in another encoding, or one that is no text at all.
+var ErrNotUTF8 = errors.New("not UTF-8")
+
 // Text decodes a file saved as UTF-8 or UTF-16, with or without a byte-order mark.
 func Text(data []byte) (string, error) {
 	enc, wide := encodingOf(data)
@@ -51,7 +54,7 @@ func Text(data []byte) (string, error) {
 			}
 			line++
 		}
-		return "", fmt.Errorf("line %d is not UTF-8 (a legacy code page?); save the file as UTF-8", line)
+		return "", fmt.Errorf("line %d is %w (a legacy code page?); save the file as UTF-8", line, ErrNotUTF8)
 	}
 	if bytes.Count(data, []byte("\r")) > 1 && !bytes.Contains(data, []byte("\n")) {
 		return "", errors.New("its lines end in CR alone, which TOML forbids; save it with LF or CRLF")
