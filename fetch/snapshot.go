@@ -3,6 +3,7 @@ package fetch
 import (
 	"cmp"
 	"context"
+	"errors"
 	"strings"
 	"time"
 
@@ -136,7 +137,7 @@ func (s *Source) LacksCommit(ctx context.Context, commit string) bool {
 	if err == nil {
 		handle.Release()
 	}
-	return snapshot.Unusable(err)
+	return snapshot.Unusable(err) || errors.Is(err, source.ErrInternal) // Gitea says 500.
 }
 
 // Close frees the snapshots that the source has open.
@@ -210,13 +211,14 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 	s.refreshSince = time.Time{} // A commit never changes.
 	began := s.Now()
 	result, _, err := s.read(ctx, ref, snapshot.Need{MaxAge: anyAge}, req)
+	err = source.AboutOptional(err)
 	switch kind := atom.KindOf(err); {
 	case err == nil:
 		result.Commit, result.Outdated, result.ValidatedAt = commit, true, head.ValidatedAt
 		return result, nil
 	case lacks(err) || snapshot.Unusable(err) || kind == atom.Withdrawn: // Only the head can tell of a retirement.
 		return Result{}, atom.Errorf(atom.KindOf(atHead), "%w; and at the pinned commit %.12s: %s", atHead, commit, err)
-	case kind == atom.Inconclusive: // Some hosts say 403 for a commit that they lack.
+	case kind == atom.Inconclusive: // Some hosts say 403 or 500 for a commit that they lack.
 		return Result{}, atom.Errorf(kind, "at the pinned commit %.12s: %w; and at the head: %s", commit, err, atHead)
 	default:
 		return Result{}, s.aboutCommit(ctx, began, atom.Errorf(kind, "at the pinned commit %.12s: %w", commit, err))
@@ -224,9 +226,9 @@ func (s snapshotSource) fetchFromCommit(ctx context.Context, req Request, head s
 }
 
 // aboutCommit keeps a host's trouble with one commit from resting the source, since anyone may name a commit.
-// Some hosts say 500 for one that they lack. For other faults, the head tells whether the host is up.
+// The head tells whether the host is up.
 func (s snapshotSource) aboutCommit(ctx context.Context, askedAt time.Time, err error) error {
-	if err = source.AboutOptional(err); !SourceDown(err) || !source.IsTransient(err) || RetryAfter(err) > 0 {
+	if !SourceDown(err) || !source.IsTransient(err) || RetryAfter(err) > 0 {
 		return err
 	}
 	head, down := s.Head.Get(ctx, snapshot.Need{MaxAge: max(s.Now().Sub(askedAt), 0), Speculative: true})
