@@ -222,6 +222,21 @@ func TestWhatSSHSaysIsQuoted(t *testing.T) {
 	}
 }
 
+func TestARefusalOverSSHIsNotRetried(t *testing.T) {
+	isolateGit(t)
+	for said, remedy := range map[string]string{
+		"git@h.invalid: Permission denied (publickey).":                  "other credentials",
+		"error: Public (Deploy) Key: 1:k is not authorized to read a/b.": "other credentials",
+		"error: Cannot find repository: a/b":                             "check the source's URL",
+		"Host key verification failed.":                                  "connect once with ssh",
+	} {
+		t.Setenv("GIT_SSH_COMMAND", "echo '"+said+"' >&2; false")
+		_, _, err := get(t, newSource(Options{URL: "git@h.invalid:catalog.git"}), Request{})
+		Contains(t, fmt.Sprint(err), said, remedy)
+		Equal(t, said+": worth a retry", source.IsTransient(err), false)
+	}
+}
+
 func TestAPinWhoseCommitCannotBeHadIsLookedForInANewerHead(t *testing.T) {
 	for _, status := range []int{404, 403} {
 		origin, clock := NewOrigin(t), &Clock{}

@@ -192,7 +192,7 @@ func (v *verdict) err(catalog string) error {
 	case atom.Unreachable, atom.Inconclusive:
 		err.Kind, err.Message = atom.Unreachable, "no source could be reached or gave a usable answer"
 		if v.unauthorized {
-			err.Message = "a source wants other credentials, so trying again will not help; set or renew its token or password"
+			err.Message = "a source wants other credentials, so trying again will not help; set or renew its token, password or SSH key"
 		}
 	default:
 		err.Message = v.answers[slices.IndexFunc(v.answers, func(a atom.Answer) bool { return a.Kind == kind })].Message

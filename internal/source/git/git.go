@@ -35,6 +35,7 @@ var (
 	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git, or check the credential")
 	errRateLimit    = errors.New("the server's rate limit is used up; try again later")
 	errUntrusted    = errors.New("the server's certificate is not trusted; if you trust this server, name its CA in ca_file")
+	errHostKey      = errors.New("ssh does not know the server by its host key; connect once with ssh, and check the key")
 	errBadProxy     = errors.New("git cannot read its proxy's URL; percent-encode special characters, also in a password")
 	errOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
 )
@@ -141,7 +142,7 @@ func (r Remote) classify(err error) error {
 	switch {
 	case err == nil || typed || errors.Is(err, source.ErrUnchanged):
 		return err
-	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner), errors.Is(err, errUntrusted), errors.Is(err, errBadProxy):
+	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner), errors.Is(err, errUntrusted), errors.Is(err, errHostKey), errors.Is(err, errBadProxy):
 		return atom.Errorf(atom.Unreachable, "%w", err)
 	case errors.Is(err, errRateLimit), errors.Is(err, errTooManyRequests):
 		return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err, RetryAfter: rateLimitWait})

@@ -67,11 +67,12 @@ var causes = []struct {
 	{errBadProxy, []string{"Unsupported proxy", "Invalid proxy URL"}},
 	{errRefused, []string{
 		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
-		"Host key verification failed", "returned error: 401", "returned error: 403",
+		"is not authorized to", "returned error: 401", "returned error: 403",
 	}},
+	{errHostKey, []string{"Host key verification failed"}},
 	{errNoRepository, []string{
 		"' not found", "Repository not found", "does not appear to be a git repository", "is this a git repository?",
-		"returned error: 400",
+		"Cannot find repository", "returned error: 400",
 	}},
 	{errAbsent, []string{"couldn't find remote ref", "not our ref", "unadvertised object"}},
 	{source.ErrInternal, []string{"returned error: 500"}},
