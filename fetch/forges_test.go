@@ -111,6 +111,9 @@ func TestSubdirInEveryKindOfSource(t *testing.T) {
 		wantRefusal(t, newSource(Options{URL: url, Subdir: "libs/other"}), atom.Inconclusive, `no folder "libs/other"`)
 		wantRefusal(t, newSource(Options{URL: url}), atom.NotFound, "no atoms at all", "subdir")
 	}
+	repo.Git("update-index", "--add", "--cacheinfo", "160000,"+strings.Repeat("a", 40)+",submodule")
+	repo.Git("commit", "-m", "Add a submodule")
+	wantRefusal(t, newSource(Options{URL: snapshots[0], Subdir: "submodule"}), atom.Inconclusive, `no folder "submodule"`)
 	_, err := New(Options{URL: repo.Dir, Subdir: "a/../../b"})
 	Refused(t, err, atom.Config, "inside the source")
 }

@@ -148,7 +148,8 @@ func (x *indexes) try(ctx context.Context, catalog string, scope mirror.Scope, l
 		return nil
 	}
 	if answers := atom.AsError(err).Answers; policy.AllUpAndOneSaid(atom.NotFound, answers) {
-		failure := atom.Errorf(atom.NotFound, "%w; name its atoms one by one, with their versions", policy.ErrNoIndex)
+		failure := atom.Errorf(atom.NotFound,
+			"%w; name its atoms one by one, with their versions, or for a repository write git+ and its clone URL", policy.ErrNoIndex)
 		failure.Answers = answers
 		return failure
 	}

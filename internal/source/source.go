@@ -215,7 +215,7 @@ func NoSubdirError(subdir string) error {
 // WebPageError is for a page that came in a file's place.
 func WebPageError(name string) error {
 	return atom.Errorf(atom.Inconclusive, "%s: got a web page, or what the host answers for any path, in place of "+
-		"the file; check the source's URL, or sign in to the network", name)
+		"the file; check the source's URL and credential, or sign in to the network", name)
 }
 
 // LFSPointerError is for a pointer that came in a file's place.

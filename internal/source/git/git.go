@@ -32,7 +32,7 @@ var (
 	errRefused      = errors.New("access was refused")
 	errNoRepository = errors.New("no such repository")
 	errAbsent       = errors.New("no such ref")
-	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the clone URL, with its .git, or check the credential")
+	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the current clone URL, with its .git, or check the credential")
 	errRateLimit    = errors.New("the server's rate limit is used up; try again later")
 	errUntrusted    = errors.New("the server's certificate is not trusted; if you trust this server, name its CA in ca_file")
 	errHostKey      = errors.New("ssh does not know the server by its host key; connect once with ssh, and check the key")

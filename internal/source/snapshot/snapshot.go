@@ -116,7 +116,7 @@ func (s *Source) pack(ctx context.Context, download *archive.Spool, revision str
 		return err
 	}
 	defer unpacked.Close() //nolint:errcheck // It was only read.
-	if entries, _ := fs.ReadDir(unpacked, "."); len(entries) == 0 {
+	if entries, _ := fs.ReadDir(unpacked, "."); len(entries) == 0 && s.upstream.subdir == "" {
 		return atom.Errorf(atom.Invalid, "the archive holds no files")
 	}
 	files, found := s.findAtoms(ctx, unpacked)
