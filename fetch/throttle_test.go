@@ -37,10 +37,15 @@ func fetchAtOnce(t *testing.T, origin *Origin, count, catalogs int) int64 {
 	for i := range sources {
 		sources[i] = Must(New(Options{Catalog: fmt.Sprint("cat", i), URL: origin.URL, Layout: Cache, Retries: 2, Timeout: Patience}))
 	}
+	return fetchFrom(t, origin, count, sources...)
+}
+
+// fetchFrom is fetchAtOnce for given sources, whose catalogs are cat0, cat1 and so on.
+func fetchFrom(t *testing.T, origin *Origin, count int, sources ...*Source) int64 {
 	var failed atomic.Int64
 	var all sync.WaitGroup
 	for i := range count {
-		s, name := sources[i%catalogs], fmt.Sprintf("cat%d/kind/n%d@1.0.0", i%catalogs, i)
+		s, name := sources[i%len(sources)], fmt.Sprintf("cat%d/kind/n%d@1.0.0", i%len(sources), i)
 		req := exactly(origin.Publish(name, Simple(name, atom.Published, "text")))
 		req.ID = ID(name)
 		all.Go(func() {
@@ -61,6 +66,23 @@ func TestAHostThatTakesFewRequestsAtATimeFailsNoAtom(t *testing.T) {
 			Equal(t, fmt.Sprint("failed atoms of ", catalogs, " catalogs"), fetchAtOnce(t, origin, 96, catalogs), 0)
 		}
 	}
+}
+
+// nginx's limit_req does so. The queue takes twice the timeout.
+func TestRequestsThatWaitInAHostsQueueDoNotTimeOut(t *testing.T) {
+	t.Parallel()
+	const atoms, timeout = 50, 2 * time.Second
+	origin, turns := NewOrigin(t), time.NewTicker(timeout/atoms)
+	defer turns.Stop()
+	origin.Break(func(_ http.ResponseWriter, r *http.Request) bool {
+		select {
+		case <-turns.C:
+		case <-r.Context().Done():
+		}
+		return false
+	})
+	s := Must(New(Options{Catalog: "cat0", URL: origin.URL, Layout: Cache, Timeout: timeout}))
+	Equal(t, "failed atoms", fetchFrom(t, origin, atoms, s), 0)
 }
 
 func TestAHostThatRefusesEverythingGetsNoExtraRequests(t *testing.T) {

@@ -15,11 +15,18 @@ type Timer struct {
 	step time.Duration
 	left int // 0 once it has expired or was stopped
 	next *time.Timer
+
+	waitOn func() bool
 }
 
 // AfterFunc calls expired in a goroutine of its own, when the timeout has passed.
 func AfterFunc(timeout time.Duration, expired func()) *Timer {
-	t := &Timer{step: timeout / steps, left: steps}
+	return AfterFuncUnless(timeout, func() bool { return false }, expired)
+}
+
+// AfterFuncUnless is AfterFunc, but puts off the call for as long as waitOn reports true. That must not block.
+func AfterFuncUnless(timeout time.Duration, waitOn func() bool, expired func()) *Timer {
+	t := &Timer{step: timeout / steps, left: steps, waitOn: waitOn}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.next = time.AfterFunc(t.step, func() {
@@ -36,7 +43,10 @@ func (t *Timer) count() (expired bool) {
 	if t.left == 0 {
 		return false
 	}
-	if t.left--; t.left > 0 {
+	if t.left > 1 || !t.waitOn() {
+		t.left--
+	}
+	if t.left > 0 {
 		t.next.Reset(t.step)
 	}
 	return t.left == 0

@@ -171,7 +171,8 @@ func (w *Server) exchange(pool *transports, req *http.Request) (*http.Response, 
 			w.noteNetwork(info)
 		}
 	}})
-	dog := startWatchdog(ctx, w.options.Timeout)
+	sent := time.Now()
+	dog := startWatchdog(ctx, w.options.Timeout, func() bool { return w.liveness.isQueued(sent, w.options.Timeout) })
 	req = req.Clone(dog.ctx)
 	if own && w.HasCredential() {
 		authorization, err := w.Authorization()
@@ -187,7 +188,7 @@ func (w *Server) exchange(pool *transports, req *http.Request) (*http.Response, 
 		return nil, reused.Load(), dog.explain(err)
 	}
 	if own {
-		w.liveness.note(resp)
+		w.liveness.note(resp, sent)
 	}
 	resp.Body = dog.watch(resp.Body)
 	return resp, reused.Load(), nil
@@ -241,10 +242,11 @@ type watchdog struct {
 	arrived int // since the timer was last reset
 }
 
-func startWatchdog(ctx context.Context, timeout time.Duration) *watchdog {
+// startWatchdog gives a request more time for as long as isQueued reports true.
+func startWatchdog(ctx context.Context, timeout time.Duration, isQueued func() bool) *watchdog {
 	dog := &watchdog{timeout: timeout}
 	dog.ctx, dog.cancel = context.WithCancelCause(ctx)
-	dog.timer = schedule.AfterFunc(timeout, func() { dog.cancel(errStalled) })
+	dog.timer = schedule.AfterFuncUnless(timeout, isQueued, func() { dog.cancel(errStalled) })
 	return dog
 }
 
@@ -286,19 +288,28 @@ func (d *watchdog) explain(err error) error {
 // liveness tells a server that is slow with one file from one that is down. A mirror that
 // fills itself on demand is silent while it downloads a large atom, but answers all else.
 type liveness struct {
-	lastAnswer atomic.Pointer[time.Time]
+	lastAnswer atomic.Pointer[answerTimes]
 	probing    atomic.Bool
 }
 
-func (l *liveness) note(resp *http.Response) {
+type answerTimes struct{ asked, answered time.Time }
+
+func (l *liveness) note(resp *http.Response, asked time.Time) {
 	if resp.StatusCode < http.StatusInternalServerError {
-		l.lastAnswer.Store(new(time.Now()))
+		l.lastAnswer.Store(&answerTimes{asked, time.Now()})
 	}
+}
+
+// isQueued reports whether the server is still answering requests that were made before the one asked, or with it.
+// A server that limits its rate does so. Those requests come to an end, and so does the wait.
+func (l *liveness) isQueued(asked time.Time, timeout time.Duration) bool {
+	last := l.lastAnswer.Load()
+	return last != nil && time.Since(last.answered) < timeout/2 && last.asked.Sub(asked) < timeout/4
 }
 
 func (l *liveness) answeredSince(moment time.Time) bool {
 	last := l.lastAnswer.Load()
-	return last != nil && last.After(moment)
+	return last != nil && last.answered.After(moment)
 }
 
 // probe asks for a small file while another request has been late since the given moment,
