@@ -86,7 +86,7 @@ func TestNotFoundWithACredentialNeedsAWitness(t *testing.T) {
 	}
 }
 
-func TestRevalidationAndRefreshReachTheOrigin(t *testing.T) {
+func TestEveryFetchReachesTheOriginPastHTTPCaches(t *testing.T) {
 	origin := NewOrigin(t)
 	s := sourceAt(origin.URL)
 	origin.Publish(id, Simple(id, atom.Draft, "x"))
@@ -100,7 +100,7 @@ func TestRevalidationAndRefreshReachTheOrigin(t *testing.T) {
 	for _, r := range origin.Requests("a.txt") {
 		sent = append(sent, fmt.Sprint(r.Header.Get("Cache-Control"), " ", r.Header.Get("If-None-Match") != ""))
 	}
-	Equal(t, "Cache-Control, and whether conditional", sent, []string{" false", "max-age=0 true", "no-cache false"})
+	Equal(t, "Cache-Control, and whether conditional", sent, []string{"max-age=0 false", "max-age=0 true", "no-cache false"})
 }
 
 func TestModifiedAtIsTheNewestFilesTime(t *testing.T) {

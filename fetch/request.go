@@ -100,7 +100,7 @@ func (req Request) accept(result Result, err error) (Result, error) {
 }
 
 func (req Request) query(folder, name string, maxSize int64) source.Query {
-	q := source.Query{Path: folder + "/" + name, Revalidate: req.Previous != nil, NoCache: req.NoCache, MaxSize: maxSize}
+	q := source.Query{Path: folder + "/" + name, NoCache: req.NoCache, MaxSize: maxSize}
 	if _, held := req.Previous.file(name); held && !req.NoCache {
 		q.Since = source.Validator(req.Previous.Validators[name])
 	}

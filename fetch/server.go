@@ -238,7 +238,7 @@ func (s *serverSource) indexPaths() []string {
 
 func (s *serverSource) list(ctx context.Context, _ bool) (listed []catalog.Entry, failure error) {
 	for _, name := range s.indexPaths() {
-		data, _, err := source.ReadSmall(ctx, s.server, source.Query{Path: name, Revalidate: true, MaxSize: catalog.MaxExportSize})
+		data, _, err := source.ReadSmall(ctx, s.server, source.Query{Path: name, MaxSize: catalog.MaxExportSize})
 		switch err = source.AboutOptional(err); atom.KindOf(err) {
 		case "":
 			listed, err = catalog.ParseExport(s.catalog, data)

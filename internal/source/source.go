@@ -41,12 +41,11 @@ type Files interface {
 
 // Query asks for one file.
 type Query struct {
-	Path       string
-	Since      Validator // of a copy that the caller has
-	Revalidate bool      // HTTP caches must ask the server
-	NoCache    bool      // HTTP caches must not be used at all
-	Packed     bool      // the file itself is in the gzip format, whatever its name
-	MaxSize    int64     // refused early where the size is announced
+	Path    string
+	Since   Validator // of a copy that the caller has
+	NoCache bool      // HTTP caches must not be used at all
+	Packed  bool      // the file itself is in the gzip format, whatever its name
+	MaxSize int64     // refused early where the size is announced
 }
 
 // Reply describes the file that was given.

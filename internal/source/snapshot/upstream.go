@@ -112,7 +112,7 @@ func getArchive(ctx context.Context, server *web.Server, u *url.URL, req request
 	u.User = nil // The credential is added to each request that goes to its own origin.
 	etag, lastModified, _ := strings.Cut(req.validator, "\n")
 	r, err := server.GetURL(ctx, u, source.Query{
-		Path: u.Path, Since: source.Validator{ETag: etag, LastModified: lastModified}, Revalidate: true, NoCache: req.refresh,
+		Path: u.Path, Since: source.Validator{ETag: etag, LastModified: lastModified}, NoCache: req.refresh,
 		Packed: true, MaxSize: archive.MaxSize,
 	}, req.consume)
 	switch {

@@ -131,7 +131,7 @@ func setHeaders(header http.Header, q source.Query) {
 	if q.NoCache {
 		header.Set("Cache-Control", "no-cache")
 		header.Set("Pragma", "no-cache")
-	} else if q.Revalidate {
+	} else { // A proxy's copy may be days old, and could hide a retirement, or mix two versions of a draft.
 		header.Set("Cache-Control", "max-age=0")
 	}
 	if q.Since.ETag != "" {
