@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -101,6 +102,33 @@ func TestEveryFetchReachesTheOriginPastHTTPCaches(t *testing.T) {
 		sent = append(sent, fmt.Sprint(r.Header.Get("Cache-Control"), " ", r.Header.Get("If-None-Match") != ""))
 	}
 	Equal(t, "Cache-Control, and whether conditional", sent, []string{"max-age=0 false", "max-age=0 true", "no-cache false"})
+}
+
+func TestAFileThatWentBackToAnOlderOneIsNotUnchanged(t *testing.T) {
+	origin := NewOrigin(t)
+	serve := func(text string, year int) Files {
+		files, modified := Unhashed(id, atom.Draft, Files{"a.txt": text}), time.Date(year, 1, 1, 0, 0, 0, 0, time.UTC)
+		origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+			content, ok := files[path.Base(r.URL.Path)]
+			if ok {
+				http.ServeContent(w, r, "", modified, strings.NewReader(content))
+			}
+			return ok
+		})
+		return files
+	}
+	serve("new", 2020)
+	s := sourceAt(origin.URL)
+	req := again(t, s)
+	_, result, err := get(t, s, req)
+	Check(t, err)
+	Equal(t, "unchanged", result.Unchanged, true)
+	Equal(t, "requests", origin.Count("a.txt"), 2)
+
+	files := serve("old", 2010)
+	got, _, err := get(t, s, req)
+	Check(t, err)
+	Equal(t, "files", got, files)
 }
 
 func TestModifiedAtIsTheNewestFilesTime(t *testing.T) {

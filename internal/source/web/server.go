@@ -119,6 +119,11 @@ func (w *Server) GetURL(ctx context.Context, u *url.URL, q source.Query, consume
 		}
 		return err
 	})
+	// Apache calls a file unchanged that has gone back to an older one, but shows its date.
+	if answer.Unchanged && q.Since.ETag == "" && !answer.Modified.Equal(parseTime(q.Since.LastModified)) {
+		q.Since = source.Validator{}
+		return w.GetURL(ctx, u, q, consume)
+	}
 	return answer, err
 }
 
