@@ -287,6 +287,24 @@ func TestOnlyAClearAnswerSaysThatACommitIsGone(t *testing.T) {
 	Equal(t, "git lacks it if the repository is hidden", newSource(Options{URL: url}).LacksCommit(t.Context(), commit), false)
 }
 
+func TestAnEarlierCommitIsHadFromAServerWithGitsOldProtocol(t *testing.T) {
+	isolateGit(t)
+	repo, origin := NewRepository(t), NewOrigin(t)
+	commit := repo.Commit(draft.In(id))
+	repo.Commit(Simple(numberedID, atom.Draft, "other").In(numberedID))
+	origin.Break(func(w http.ResponseWriter, r *http.Request) bool {
+		r.Header.Del("Git-Protocol")
+		return repo.Backend()(w, r)
+	})
+	s := newSource(Options{URL: "git+" + origin.URL + "/catalog.git"})
+	got, result, err := get(t, s, Request{Commit: commit})
+	Check(t, err)
+	Equal(t, "files", got, draft)
+	Equal(t, "commit", result.Commit, commit)
+	Equal(t, "the commit is gone", s.LacksCommit(t.Context(), commit), false)
+	Equal(t, "one that it never had is gone", s.LacksCommit(t.Context(), strings.Repeat("a", 40)), true)
+}
+
 func TestAPathThatIsNoRepositoryIsNoOutage(t *testing.T) {
 	isolateGit(t)
 	wantRefusal(t, newSource(Options{URL: "git+file://" + t.TempDir()}), atom.Inconclusive, "no such repository")

@@ -40,7 +40,10 @@ var (
 	errOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
 )
 
-var errTooManyRequests = errors.New("too many requests")
+var (
+	errTooManyRequests = errors.New("too many requests")
+	errOnlyRefs        = errors.New("the server gives only commits that a ref names")
+)
 
 // rateLimitWait stands in for the reset of a rate limit, since git does not show a server's headers.
 const rateLimitWait = time.Minute
@@ -81,7 +84,7 @@ type credential struct {
 	user          string // whose password to ask the credential helpers for
 }
 
-// Download fetches the commit that a ref names, without its history, and hands consume a zip of it, once for each try.
+// Download fetches the commit that a ref names, without its history if the server can, and hands consume a zip of it, once for each try.
 // The zip has one top folder, and the commit as its comment. If that is the commit have, the error is source.ErrUnchanged.
 // It returns the commit that the ref named at first, so if the ref moves meanwhile, the next download is merely repeated.
 func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, _ error) {
@@ -194,11 +197,11 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 	if err := r.create(ctx, dir, commit); err != nil {
 		return "", err
 	}
-	err = r.run(ctx, dir, nil, "fetch", "--depth=1", "--progress", "--no-tags", "--no-recurse-submodules", "--", r.URL, ref)
+	fetched, err := r.fetch(ctx, dir, ref)
 	if err != nil {
 		return "", err
 	}
-	tree := []string{"FETCH_HEAD", "--"}
+	tree := []string{fetched, "--"}
 	if r.Subdir != "" {
 		tree = append(tree, r.Subdir)
 	}
@@ -209,6 +212,21 @@ func (r Remote) archive(ctx context.Context, ref, have string, consume func(io.R
 	}
 	// Without --worktree-attributes, git would load the trees outside Subdir too.
 	return commit, r.run(ctx, dir, consume, append([]string{"archive", "--worktree-attributes", "--format=zip", "-1", "--prefix=top/"}, tree...)...)
+}
+
+// fetch returns the name by which the repository in dir knows the commit.
+func (r Remote) fetch(ctx context.Context, dir, ref string) (string, error) {
+	fetch := []string{"fetch", "--progress", "--no-tags", "--no-recurse-submodules"}
+	err := r.run(ctx, dir, nil, append(fetch, "--depth=1", "--", r.URL, ref)...)
+	if !errors.Is(err, errOnlyRefs) {
+		return "FETCH_HEAD", err
+	}
+	// Git's protocol 0 gives an earlier commit only with the history. Debian's sshd allows no other.
+	err = r.run(ctx, dir, nil, append(fetch, "--", r.URL, "refs/heads/*:refs/heads/*", "refs/tags/*:refs/tags/*")...)
+	if errors.Is(err, archive.ErrTooLarge) {
+		err = source.About("the server gives an earlier commit only with the whole history, unless it speaks git's protocol 2", err)
+	}
+	return ref, err
 }
 
 // temporaryFolders are places for a repository. None is in the cache root, since git needs a path, and the root may lie
