@@ -92,6 +92,8 @@ func TestTLS(t *testing.T) {
 	wantRefusal(t, sourceAt(secure.URL), atom.Unreachable, "certificate", "ca_file")
 	trusting := newSource(Options{URL: secure.URL, CAFile: secure.CAFile(t)})
 	wantFiles(t, trusting, files)
+	misnamed := newSource(Options{URL: strings.Replace(secure.URL, "127.0.0.1", "localhost", 1), CAFile: secure.CAFile(t)})
+	wantRefusal(t, misnamed, atom.Unreachable, "not localhost", "check the host")
 	secure.Break(RedirectTo(plain.URL))
 	wantRefusal(t, trusting, atom.Unreachable, "HTTPS to plain HTTP")
 	Equal(t, "requests in the clear", plain.Count(""), 0)

@@ -184,10 +184,16 @@ func TestCredentialsWorkAndShowNowhere(t *testing.T) {
 
 func TestAProxysRefusalIsCalledItsOwn(t *testing.T) {
 	w := newWorld(t)
-	w.configure(noRetries, sourceAt("https://origin.invalid"))
+	w.configure(sourceAt("https://origin.invalid"))
 	w.env = append(w.env, "HTTPS_PROXY="+w.origin.URL)
-	w.origin.Break(Answer(403, ""))
-	Contains(t, w.expect(3, "cache", "fetch", id).stderr, "the proxy answered HTTP 403 Forbidden")
+	requests := map[int]int{}
+	for _, status := range []int{403, 407, 502} {
+		w.origin.Break(Answer(status, ""))
+		before := w.origin.Count("")
+		Contains(t, w.expect(3, "cache", "fetch", id).stderr, fmt.Sprint("the proxy answered HTTP ", status, " ", http.StatusText(status)))
+		requests[status] = w.origin.Count("") - before
+	}
+	Equal(t, "requests, of which only an outage's are repeated", requests, map[int]int{403: 1, 407: 1, 502: 3})
 }
 
 // The name is resolved by nobody: the proxy is the test's own origin.

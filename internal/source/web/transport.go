@@ -71,7 +71,11 @@ func checkTunnel(_ context.Context, _ *url.URL, _ *http.Request, resp *http.Resp
 	if resp.StatusCode == http.StatusOK {
 		return nil
 	}
-	return fmt.Errorf("proxyconnect: the proxy answered HTTP %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))
+	err := fmt.Errorf("proxyconnect: the proxy answered HTTP %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))
+	if resp.StatusCode == http.StatusProxyAuthRequired || resp.StatusCode == http.StatusForbidden { // Retries could lock an account.
+		return atom.Errorf(atom.Unreachable, "%w%s", err, ProxyHint)
+	}
+	return err
 }
 
 // dropPool makes later requests open new connections. Those in progress go on.
@@ -214,6 +218,8 @@ func (w *Server) classify(err error) error {
 		message += ProxyHint
 	}
 	switch {
+	case errors.As(err, new(x509.HostnameError)):
+		return atom.Errorf(atom.Unreachable, "%s; check the host in the source's URL", message)
 	case untrusted:
 		return atom.Errorf(atom.Unreachable, "%s; if you trust this server, name its CA in ca_file", message)
 	case isNetwork && network.Timeout() && (lookup != nil || errors.Is(err, syscall.ETIMEDOUT)):
