@@ -5,6 +5,7 @@ package integration
 import (
 	"io/fs"
 	"os"
+	"path"
 	"strconv"
 	"strings"
 	"testing"
@@ -152,4 +153,26 @@ func TestFetchingAheadKeepsWithinALowLimitOnOpenFiles(t *testing.T) {
 	output := w.sh(`ulimit -n 128; atoms run -v --lock atoms.lock sh -c 'cat "$ATOMS_ROOT"/*/kind/*/a.txt' 2>log | wc -c`)
 	Equal(t, "bytes", strings.TrimSpace(output), strconv.Itoa(atoms*size))
 	Equal(t, "warnings", w.sh("grep WARN log || true"), "")
+}
+
+func TestWriteLockWarnsOfWhatAJobWithThatFileWouldNotGet(t *testing.T) {
+	w := newWorld(t).forJobs()
+	listed, retired := numbered(1), numbered(2)
+	w.publish(id, atom.Draft, "one")
+	w.publish(listed, atom.Published, "x")
+	w.publish(retired, atom.Retired, "x")
+	w.expect(0, "cache", "fetch", listed)
+	read := "cat " + w.path(id, "a.txt")
+	script := read + "; echo >read; ls -f " + path.Dir(w.path(listed)) + " >/dev/null; ! ls " + w.path(retired) + " " + w.path(numbered(3)) +
+		"; await go; atoms cache fetch --refresh " + id + " >/dev/null; " + read
+	job := w.job(script, "--write-lock", "atoms.lock")
+	w.awaitFile("read")
+	w.publish(id, atom.Draft, "two")
+	w.touch("go")
+	done := w.check(0, job)
+	Equal(t, "what it read", done.stdout, "onetwo")
+	Contains(t, done.stderr, id+": it changed while the command ran", retired+": the command was refused it", "did not look at, such as "+listed)
+	Equal(t, "a warning of a name that does not exist", strings.Contains(done.stderr, numbered(3)+": the command"), false)
+	w.wantPins(id)
+	Equal(t, "the pinned version", w.check(0, w.job(read, "--locked")).stdout, "two")
 }

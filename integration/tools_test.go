@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path"
 	"slices"
 	"strings"
 	"syscall"
@@ -189,4 +190,33 @@ func TestInspectExplainsAnAliasThatFailed(t *testing.T) {
 		Contains(t, w.expect(0, "status").stdout, alias)
 	}
 	Contains(t, w.expect(0, "cache", "list", "--remote", catalog+"/kinds").stderr, "no such class")
+}
+
+func TestTheOptionsInFstabAreFlagsOfTheMount(t *testing.T) {
+	w := newWorld(t)
+	needFUSE(t)
+	w.publish(id, atom.Published, "x")
+	w.publish(numbered(1), atom.Published, "x")
+	w.sh("atoms add " + id + "; ln -s " + binary + " mount.fuse.atoms")
+	helper := "./mount.fuse.atoms atoms " + w.root
+	Contains(t, w.check(4, w.shell(helper+" -o rw,ofline")).stderr, `unknown mount option "ofline"`)
+	Contains(t, w.check(4, w.shell("./mount.fuse.atoms atoms")).stderr, "usage")
+	w.sh(helper + " -f -o rw")
+	Equal(t, "mounts after --fake", w.mountCount(), 0)
+
+	w.sh(helper + " -s -t fuse.atoms -o rw,ofline,x-systemd.automount,lock=atoms.lock")
+	Equal(t, "a pin", w.sh("cat "+w.path(id, "a.txt")), "x")
+	w.wantErrno(numbered(1), syscall.EACCES)
+}
+
+func TestVerifyWarnsOfAStrayFileAndPurgeRemovesFoldersThatHaveOnlySuch(t *testing.T) {
+	w := newWorld(t)
+	w.publish(id, atom.Published, "x")
+	w.expect(0, "cache", "fetch", id)
+	Files{id + "/extra": "", path.Dir(id) + "/.DS_Store": ""}.Write(t, w.root)
+	Contains(t, w.expect(0, "cache", "verify").stderr, `also holds "extra"`, "--repair")
+	w.expect(0, "cache", "verify", "--repair")
+	Equal(t, "after a repair", w.expect(0, "cache", "verify").stderr, "")
+	w.expect(0, "cache", "purge", "--all", "--yes")
+	Equal(t, "what is left", w.sh("ls -A "+w.root), "")
 }

@@ -101,6 +101,9 @@ func TestASharedMount(t *testing.T) {
 		Contains(t, guest.expect(4, strings.Fields(denied)...).stderr, "permission denied")
 	}
 
+	owner.sh("atoms cache lock " + id + " > same.lock")
+	Contains(t, guest.expect(0, "cache", "fetch", "--lock", "same.lock").stderr, "this shared mount will refresh it")
+
 	// A guest's lock file must not stand in for a refresh.
 	w.publish(id, atom.Draft, "two")
 	owner.sh("atoms cache lock --cache-dir ~/other " + id + " > newer.lock")
