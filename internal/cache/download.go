@@ -162,8 +162,9 @@ func (c *Cache) askSource(source Asked, state policy.State, req admitted, cached
 	if stage.Discard(); decision.Action == policy.Ask {
 		req.Pin = &verify.Pinned{Files: req.Pin.Files, Commit: req.Pin.Commit}
 		req.terms.Pin = req.Pin
-		if result, err := c.askSource(source, state, req, nil); err == nil {
-			return result, nil
+		lacking := []atom.Kind{atom.NotFound, atom.Invalid, atom.PinMismatch, atom.HashMismatch}
+		if result, err := c.askSource(source, state, req, nil); !slices.Contains(lacking, atom.KindOf(err)) {
+			return result, err
 		}
 	}
 	return outcome{}, decision.Err

@@ -828,6 +828,17 @@ func TestAPinComesFromItsCommitIfTheHeadsLaterManifestLacksSignatures(t *testing
 	}
 }
 
+func TestAnOutageAtTheCommitOfASignedPinIsNoVerdictOnItsSignature(t *testing.T) {
+	signer := NewSigner("key", "ML-DSA-44")
+	pinned := signer.SignBytes(Simple(id, atom.Published, "x"))
+	for status, want := range map[int]atom.Kind{503: atom.Unreachable, 404: atom.BadSignature} {
+		r := newRepositoryRig(t, Simple(id, atom.Deprecated, "x").In(id), pinned.In(id), trusting(signer))
+		r.origin.Break(Only(oldCommit, Answer(status, "")))
+		_, err := r.job(atOldCommit(pinned))
+		Refused(t, err, want)
+	}
+}
+
 func TestPruneSparesThePinsOfAJobThatBeginsMeanwhile(t *testing.T) {
 	r, lock := newRig(t), verify.LockFile{}
 	for i := range 3 {
