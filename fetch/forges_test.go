@@ -169,6 +169,26 @@ func TestGitTrustsTheCAFile(t *testing.T) {
 	}
 }
 
+func TestGitDoesNotRetryAProxysRefusalOrACertificateForAnotherHost(t *testing.T) {
+	isolateGit(t)
+	secure, proxy := NewTLSOrigin(t), NewOrigin(t)
+	options := Options{URL: "git+" + strings.Replace(secure.URL, "127.0.0.1", "localhost", 1) + "/catalog.git", CAFile: secure.CAFile(t)}
+	wantLasting := func(cause string) {
+		_, _, err := get(t, newSource(options), Request{})
+		Refused(t, err, atom.Unreachable, cause)
+		Equal(t, cause+": worth a retry", source.IsTransient(err), false)
+	}
+	t.Setenv("no_proxy", "localhost")
+	wantLasting("for another host")
+	t.Setenv("no_proxy", "")
+	t.Setenv("NO_PROXY", "")
+	t.Setenv("https_proxy", proxy.URL)
+	for _, status := range []int{403, 407} {
+		proxy.Break(Answer(status, ""))
+		wantLasting("the proxy refuses")
+	}
+}
+
 func TestGitsTroubleWithAProxyIsNamedWithoutItsPassword(t *testing.T) {
 	isolateGit(t)
 	_, url := forge(t, Times(0, Down))

@@ -35,6 +35,8 @@ var (
 	errMoved        = errors.New("the server redirects, which git may not follow with a credential; give the current clone URL, with its .git, or check the credential")
 	errRateLimit    = errors.New("the server's rate limit is used up; try again later")
 	errUntrusted    = errors.New("the server's certificate is not trusted; if you trust this server, name its CA in ca_file")
+	errWrongHost    = errors.New("the server's certificate is for another host; check the source's URL")
+	errProxyRefused = errors.New("the proxy refuses the request" + web.ProxyHint)
 	errHostKey      = errors.New("ssh does not know the server by its host key; connect once with ssh, and check the key")
 	errBadProxy     = errors.New("git cannot read its proxy's URL; percent-encode special characters, also in a password")
 	errOtherOwner   = errors.New("the repository is another user's; if you trust it, add its path to git's safe.directory setting")
@@ -145,7 +147,8 @@ func (r Remote) classify(err error) error {
 	switch {
 	case err == nil || typed || errors.Is(err, source.ErrUnchanged):
 		return err
-	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner), errors.Is(err, errUntrusted), errors.Is(err, errHostKey), errors.Is(err, errBadProxy):
+	case errors.Is(err, errMoved), errors.Is(err, errOtherOwner), errors.Is(err, errUntrusted), errors.Is(err, errWrongHost),
+		errors.Is(err, errHostKey), errors.Is(err, errBadProxy), errors.Is(err, errProxyRefused):
 		return atom.Errorf(atom.Unreachable, "%w", err)
 	case errors.Is(err, errRateLimit), errors.Is(err, errTooManyRequests):
 		return atom.Errorf(atom.Unreachable, "%w", source.Transient{Err: err, RetryAfter: rateLimitWait})
@@ -246,7 +249,7 @@ func makeFirst(dirs []string) (dir string, err error) {
 	return "", fmt.Errorf("git needs a temporary folder; set TMPDIR: %w", errors.Unwrap(err))
 }
 
-// copyCAFile gives git a file that it can read, which one in UTF-16 or a pipe is not.
+// copyCAFile gives git a file that it can read, which one in UTF-16 is not.
 func (r Remote) copyCAFile(dir string) (path string, _ error) {
 	text, err := r.Server.ReadCAFile()
 	if err != nil {

@@ -65,6 +65,7 @@ var causes = []struct {
 }{
 	{errOtherOwner, []string{"safe.directory"}},
 	{errBadProxy, []string{"Unsupported proxy", "Invalid proxy URL"}},
+	{errProxyRefused, []string{"response 403", "response 407", "403 from proxy", "407 from proxy", "returned error: 407"}},
 	{errRefused, []string{
 		"Authentication failed", "could not read Username", "could not read Password", "Permission denied (",
 		"is not authorized to", "returned error: 401", "returned error: 403",
@@ -80,6 +81,7 @@ var causes = []struct {
 	{archive.ErrUnpackedSize, []string{"attempting to allocate"}},
 	{errTooManyRequests, []string{"returned error: 429"}},
 	{errUntrusted, []string{"certificate verification failed", "SSL certificate problem", "OpenSSL verify result"}},
+	{errWrongHost, []string{"certificate subject name"}},
 	{errMoved, []string{"returned error: 301", "returned error: 302", "returned error: 307", "returned error: 308"}},
 }
 
