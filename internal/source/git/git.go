@@ -225,7 +225,7 @@ func (r Remote) fetch(ctx context.Context, dir, ref string) (string, error) {
 		return "FETCH_HEAD", err
 	}
 	// Git's protocol 0 gives an earlier commit only with the history. Debian's sshd allows no other.
-	err = r.run(ctx, dir, nil, append(fetch, "--", r.URL, "refs/heads/*:refs/heads/*", "refs/tags/*:refs/tags/*")...)
+	err = r.run(ctx, dir, nil, append(fetch, "--", r.URL, "refs/*:refs/fetched/*")...)
 	if errors.Is(err, archive.ErrTooLarge) {
 		err = source.About("the server gives an earlier commit only with the whole history, unless it speaks git's protocol 2", err)
 	}
