@@ -306,11 +306,15 @@ func (l *liveness) note(resp *http.Response, asked time.Time) {
 	}
 }
 
+// maxTimeoutsInQueue gives the other sources their turn if a server is overloaded.
+const maxTimeoutsInQueue = 12
+
 // isQueued reports whether the server is still answering requests that were made before the one asked, or with it.
-// A server that limits its rate does so. Those requests come to an end, and so does the wait.
+// A server that limits its rate does so.
 func (l *liveness) isQueued(asked time.Time, timeout time.Duration) bool {
 	last := l.lastAnswer.Load()
-	return last != nil && time.Since(last.answered) < timeout/2 && last.asked.Sub(asked) < timeout/4
+	moves := last != nil && time.Since(last.answered) < timeout/2 && last.asked.Sub(asked) < timeout/4
+	return moves && time.Since(asked) < maxTimeoutsInQueue*timeout
 }
 
 func (l *liveness) answeredSince(moment time.Time) bool {

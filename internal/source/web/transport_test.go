@@ -86,3 +86,22 @@ func TestASlowConnectionAttemptIsHedged(t *testing.T) {
 		})
 	}
 }
+
+func TestARequestIsQueuedWhileEarlierOnesAreAnsweredAndNotForEver(t *testing.T) {
+	const timeout = time.Hour
+	ago := func(timeouts float64) time.Time { return time.Now().Add(-time.Duration(timeouts * float64(timeout))) }
+	for name, c := range map[string]struct {
+		asked, otherAsked, otherAnswered float64 // timeouts ago
+		want                             bool
+	}{
+		"an earlier one was just answered": {1, 2, 0, true},
+		"one of the same burst":            {1, 0.9, 0, true},
+		"a later one has overtaken it":     {1, 0.5, 0, false},
+		"the queue stands still":           {1, 2, 0.6, false},
+		"it has waited too long":           {12, 13, 0, false},
+	} {
+		var l liveness
+		l.lastAnswer.Store(&answerTimes{ago(c.otherAsked), ago(c.otherAnswered)})
+		Equal(t, name, l.isQueued(ago(c.asked), timeout), c.want)
+	}
+}
