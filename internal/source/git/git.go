@@ -86,8 +86,9 @@ type credential struct {
 	user          string // whose password to ask the credential helpers for
 }
 
-// Download fetches the commit that a ref names, without its history if the server can, and hands consume a zip of it, once for each try.
-// The zip has one top folder, and the commit as its comment. If that is the commit have, the error is source.ErrUnchanged.
+// Download fetches the commit that a ref names, without its history if the server can, and hands consume a zip of it,
+// once for each try. The zip has one top folder, and the commit as its comment.
+// If that is the commit have, the error is source.ErrUnchanged.
 // It returns the commit that the ref named at first, so if the ref moves meanwhile, the next download is merely repeated.
 func (r Remote) Download(ctx context.Context, ref, have string, consume func(io.Reader) error) (commit string, _ error) {
 	if r.Server != nil {
@@ -224,7 +225,7 @@ func (r Remote) fetch(ctx context.Context, dir, ref string) (string, error) {
 	if !errors.Is(err, errOnlyRefs) {
 		return "FETCH_HEAD", err
 	}
-	// Git's protocol 0 gives an earlier commit only with the history. Debian's sshd allows no other.
+	// Git's protocol 0 gives an earlier commit only with the history. By default, Debian's sshd allows no other.
 	err = r.run(ctx, dir, nil, append(fetch, "--", r.URL, "refs/*:refs/fetched/*")...)
 	if errors.Is(err, archive.ErrTooLarge) {
 		err = source.About("the server gives an earlier commit only with the whole history, unless it speaks git's protocol 2", err)

@@ -111,6 +111,9 @@ func (r Remote) failedAtProxy(message string) bool {
 func (r Remote) explain(message string) error {
 	// A local path must not reach the notes in a cache root.
 	message = strings.ReplaceAll(message, strings.TrimPrefix(r.URL, "file://"), "the repository")
+	if r.CAFile != "" {
+		message = strings.ReplaceAll(message, r.CAFile, "ca_file")
+	}
 	message = secretsInURL.ReplaceAllString(message, "://$1")
 	switch cause := causeOf(message); {
 	case errors.Is(cause, errOtherOwner), errors.Is(cause, errBadProxy):

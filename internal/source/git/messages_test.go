@@ -36,3 +36,8 @@ func TestAFailureToConnectIsUnderstoodInEachWordingOfLibcurl(t *testing.T) {
 		Equal(t, message, got, want)
 	}
 }
+
+func TestAMessageNamesNoLocalPath(t *testing.T) {
+	remote := Remote{URL: "file:///home/me/atoms.git", Options: web.Options{CAFile: "/tmp/atoms-git-1/ca.pem"}}
+	Equal(t, "the message", remote.explain("/home/me/atoms.git: /tmp/atoms-git-1/ca.pem").Error(), "git: the repository: ca_file")
+}
