@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"crypto/rand"
 	"fmt"
 	"io"
 	"log"
@@ -334,6 +335,23 @@ func TestAnEarlierCommitIsHadFromAServerWithGitsOldProtocol(t *testing.T) {
 func TestAPathThatIsNoRepositoryIsNoOutage(t *testing.T) {
 	isolateGit(t)
 	wantRefusal(t, newSource(Options{URL: "git+file://" + t.TempDir()}), atom.Inconclusive, "no such repository")
+}
+
+func TestABundleOrAPartialCloneIsRefusedWithARemedy(t *testing.T) {
+	isolateGit(t)
+	repo, dir := NewRepository(t), t.TempDir()
+	repo.Commit(draft.In(id))
+	repo.Git("bundle", "create", dir+"/small.bundle", "HEAD")
+	noise := make([]byte, 2<<20) // Git has other words for a file of over 1 MiB.
+	Must(rand.Read(noise))
+	repo.Commit(Files{"noise": string(noise)})
+	repo.Git("bundle", "create", dir+"/large.bundle", "HEAD")
+	repo.Git("config", "uploadpack.allowFilter", "true")
+	repo.Git("clone", "--bare", "--filter=blob:none", "file://"+repo.Dir, dir+"/partial.git")
+	t.Setenv("GIT_NO_LAZY_FETCH", "1") // A current git does that by itself.
+	for name, remedy := range map[string]string{"small.bundle": "clone it", "large.bundle": "clone it", "partial.git": "a full one"} {
+		wantRefusal(t, newSource(Options{URL: "git+file://" + dir + "/" + name}), atom.Unreachable, remedy)
+	}
 }
 
 const numberedID = "cat/kind/n1@1.0.0"

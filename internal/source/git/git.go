@@ -39,6 +39,7 @@ const (
 	errProxyRefused setupError = "the proxy refuses the request" + web.ProxyHint
 	errHostKey      setupError = "ssh does not know the server by its host key; connect once with ssh, and check the key"
 	errBadProxy     setupError = "git cannot read its proxy's URL; percent-encode special characters, also in a password"
+	errBundle       setupError = "the path is a file, such as a bundle; clone it, and give the clone's path"
 	errOtherOwner   setupError = "the repository is another user's; if you trust it, add its path, with any /.git, to git's safe.directory setting"
 )
 
@@ -48,6 +49,7 @@ var (
 	errAbsent          = errors.New("no such ref")
 	errRateLimit       = errors.New("the server's rate limit is used up; try again later")
 	errTooManyRequests = errors.New("too many requests")
+	errLacksObjects    = errors.New("the repository could not send the commit; if it is a partial clone, give a full one")
 	errOnlyRefs        = errors.New("the server gives only commits that a ref names")
 )
 

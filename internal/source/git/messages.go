@@ -71,6 +71,8 @@ var causes = []struct {
 		"is not authorized to", "returned error: 401", "returned error: 403",
 	}},
 	{errHostKey, []string{"Host key verification failed"}},
+	{errBundle, []string{"to be a .git file", "invalid gitfile format"}},
+	{errLacksObjects, []string{"repository corruption on the remote side"}},
 	{errNoRepository, []string{
 		"' not found", "Repository not found", "does not appear to be a git repository", "is this a git repository?",
 		"Cannot find repository", "returned error: 400",
