@@ -174,6 +174,24 @@ func TestAJobKeepsToItsPinsWherePathsAreNotUTF8(t *testing.T) {
 	})
 }
 
+func TestATMPDIRThatGivesFoldersToAnotherUserIsRefusedAndLeftEmpty(t *testing.T) {
+	inEachWay(t, func(t *testing.T, way string, restrict func()) {
+		needProgram(t, "fuse-overlayfs")
+		w := jobWorld(t)
+		w.publish(id, atom.Draft, "pinned")
+		w.sh("atoms add " + id + "; mkdir lower upper work")
+		w.sh("fuse-overlayfs -o lowerdir=lower,upperdir=upper,workdir=work,squash_to_uid=7 tmp >/dev/null 2>&1")
+		t.Cleanup(func() { Check(t, syscall.Unmount(w.home+"/tmp", syscall.MNT_DETACH)) })
+		restrict()
+		if way == withNamespaces { // It needs no temporary folder.
+			w.expect(0, "run", "--locked", "true")
+		} else {
+			Contains(t, w.expect(125, "run", "--locked", "true").stderr, "gives new folders to another user; set TMPDIR")
+		}
+		Equal(t, "left behind", w.sh("ls -A tmp"), "")
+	})
+}
+
 func TestAllThatAJobStartsKeepsToItsPins(t *testing.T) {
 	inEachWay(t, func(t *testing.T, way string, restrict func()) {
 		needProgram(t, "setpriv")

@@ -114,16 +114,22 @@ func (s *storage) temporaryFolder(name string) (dir string, err error) {
 
 // claim makes dir the temporary folder, unless it is another job's or another user's.
 func (s *storage) claim(dir string) error {
-	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+	err := os.Mkdir(dir, 0o700)
+	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
+	isNew := err == nil
 	lock, err := os.OpenFile(dir, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0)
 	if err != nil {
 		return unlessTaken(err)
 	}
 	var held, current unix.Stat_t
-	if unix.Fstat(int(lock.Fd()), &held) != nil || int(held.Uid) != os.Geteuid() ||
-		unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil ||
+	isOwn := unix.Fstat(int(lock.Fd()), &held) == nil && int(held.Uid) == os.Geteuid()
+	if isNew && !isOwn { // NFS does that to root, and FAT to all users but one.
+		_, _ = lock.Close(), os.Remove(dir)
+		return errors.New("its filesystem gives new folders to another user")
+	}
+	if !isOwn || unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil ||
 		unix.Lstat(dir, &current) != nil || current.Ino != held.Ino { // Its last job has just removed it.
 		return lock.Close()
 	}
