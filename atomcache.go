@@ -190,7 +190,10 @@ func (c *Cache) Dir(ctx context.Context, id string) (dir string, err error) {
 }
 
 func (c *Cache) request(op ops.Op) ops.Request {
-	return ops.Request{Op: op, Root: c.settings.Root, Config: c.settings.Digest, Offline: c.options.Offline, Pins: c.pins}
+	return ops.Request{
+		Op: op, Root: c.settings.Root, Config: c.settings.Digest, HasKeys: len(c.settings.Trust) > 0,
+		Offline: c.options.Offline, Pins: c.pins,
+	}
 }
 
 // outcome logs a report's warnings, and returns its first error.

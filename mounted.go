@@ -36,7 +36,6 @@ type mountedTree struct {
 func (t *mountedTree) close() error { return nil }
 
 func (t *mountedTree) run(ctx context.Context, req ops.Request) (ops.Report, error) {
-	req.HasKeys = len(t.cache.settings.Trust) > 0
 	report, mounted := control.Ask(ctx, req, nil)
 	if !mounted {
 		return report, errUnmounted

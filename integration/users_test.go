@@ -3,7 +3,9 @@
 package integration
 
 import (
+	"context"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 	"strings"
@@ -13,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/atomcache/atomcache"
 	"github.com/atomcache/atomcache/atom"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
@@ -196,16 +199,34 @@ func TestAHelperThatRefusesIsExplained(t *testing.T) {
 	}
 }
 
+func init() {
+	roles["dir-once-mounted"] = func(args []string) error {
+		cache, err := atomcache.Open(context.Background(), atomcache.Options{Config: args[0], Logger: slog.Default()})
+		if err != nil {
+			return err
+		}
+		defer cache.Close()
+		if _, err := os.ReadFile("mounted"); err != nil { // It is a pipe.
+			return err
+		}
+		_, err = cache.Dir(context.Background(), args[1])
+		return err
+	}
+}
+
 func TestAGuestIsToldThatTheirKeysAreNotApplied(t *testing.T) {
 	if !inNamespace(t) {
 		return
 	}
 	w := newWorld(t)
 	w.publish(id, atom.Published, "unsigned")
-	w.mount("--allow-other")
 	key := fmt.Sprintf("[[trusted_key]]\ncatalog = '%s'\nid = 'k'\nrole = 'catalog-maintainer'\npublic_key = '%s='", catalog, strings.Repeat("A", 2603))
 	Files{"keys.toml": sourceAt(w.origin.URL) + "\n" + key, "other.toml": sourceAt(w.origin.URL)}.Write(t, w.home)
 	guest := w.as(guestUID)
+	w.sh("atoms cache fetch " + id + "; mkfifo -m 666 mounted")
+	openedBefore := guest.act("dir-once-mounted", "keys.toml", id)
+	w.sh("{ atoms mount --allow-other >&2; } >mounted")
+	Contains(t, openedBefore.wait().stderr, "your trusted keys are not applied")
 	Contains(t, guest.expect(0, "--config", "keys.toml", "cache", "fetch", id).stderr, "your trusted keys are not applied")
 	Equal(t, "without keys", guest.expect(0, "--config", "other.toml", "cache", "fetch", id).stderr, "")
 	w.sh("cp keys.toml .atoms/config.toml; atoms reload")
