@@ -57,6 +57,8 @@ func TestPinsCanBeUpdatedWhileTheRootIsMountedUnderThem(t *testing.T) {
 	w.mount("--lock", "atoms.lock")
 	newer := w.publish(id, atom.Draft, "newer")
 	Contains(t, w.expect(0, "cache", "lock", "--update", "atoms.lock", w.path(id)).stdout, "updated", "a.txt")
+	Equal(t, "the path in the report", w.report(0, "cache", "lock", "--update", "atoms.lock").Atoms[0].Path, w.path(id))
+	Equal(t, "that of a failure", w.report(1, "cache", "lock", "--update", "atoms.lock", numbered(1)).Errors[0].Path, w.path(numbered(1)))
 	w.want(id, pinned)
 	w.unmount()
 	w.mount("--lock", "atoms.lock")

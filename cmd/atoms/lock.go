@@ -113,7 +113,7 @@ func (a *app) currentPins(ctx context.Context, names []string) (ops.Report, erro
 	if len(names) == 0 {
 		return ops.Report{Lock: string(verify.LockFile{}.Encode())}, nil
 	}
-	req := ops.Request{Op: ops.Lock, Refresh: true}
+	req := ops.Request{Op: ops.Lock, Root: a.settings.Root, Refresh: true}
 	mount, mounted := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: a.settings.Root}, nil)
 	guest := os.Geteuid() != 0 && int(mounttable.Find(a.settings.Root).Owner) != os.Geteuid()
 	if mounted && (guest || mount.Mount == nil || mount.LockFile != "") {
@@ -124,5 +124,6 @@ func (a *app) currentPins(ctx context.Context, names []string) (ops.Report, erro
 		defer os.RemoveAll(scratch)
 		req.Root = scratch
 	}
-	return a.carryOut(ctx, names, req)
+	report, err := a.carryOut(ctx, names, req)
+	return report.Moved(req.Root, a.settings.Root), err
 }

@@ -182,7 +182,7 @@ func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress
 		if err := answers.Decode(&m); err != nil {
 			return ops.Report{}, err
 		} else if m.Report != nil {
-			return m.Report.Below(req.Root), nil
+			return m.Report.Moved(".", req.Root), nil
 		} else if progress != nil {
 			progress(m.Progress)
 		}

@@ -90,14 +90,18 @@ func (r *Report) WarnOfOmissions(c *cache.Cache, names []string) {
 	}
 }
 
-// Below puts a root before the report's paths, for a request whose root was ".".
-func (r Report) Below(root string) Report {
+// Moved gives the report's paths another root than the request had.
+func (r Report) Moved(from, to string) Report {
+	move := func(path string) string {
+		below, _ := filepath.Rel(from, path) // Each path was made from that root.
+		return filepath.Join(to, below)
+	}
 	for i, info := range r.Atoms {
-		r.Atoms[i].Path = filepath.Join(root, info.Path)
+		r.Atoms[i].Path = move(info.Path)
 	}
 	for i, problem := range r.Errors {
 		if problem.Path != "" {
-			r.Errors[i].Path = filepath.Join(root, problem.Path)
+			r.Errors[i].Path = move(problem.Path)
 		}
 	}
 	return r
