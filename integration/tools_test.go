@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
-	"github.com/atomcache/atomcache/internal/mount"
+	"github.com/atomcache/atomcache/internal/command/control"
 	. "github.com/atomcache/atomcache/internal/testing/atomtest"
 )
 
@@ -128,7 +128,7 @@ func TestAUserAtTheLimitOfEmptyFoldersIsRefusedAndNotKeptWaiting(t *testing.T) {
 func TestTheOwnerCanOpenTheStoreBeneathTheMount(t *testing.T) {
 	w := newWorld(t)
 	w.mount()
-	root := Must(mount.OpenBeneath(t.Context(), w.root))
+	root := Must(control.OpenBeneath(t.Context(), w.root))
 	defer root.Close()
 	Equal(t, "the folder", os.SameFile(Must(root.Stat()), Must(w.beneath.Stat("."))), true)
 }

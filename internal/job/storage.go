@@ -80,7 +80,7 @@ func openOwnStore(ctx context.Context, root string) (*store.Store, error) {
 }
 
 func openBeneath(ctx context.Context, root string) (*store.Store, error) {
-	folder, err := mount.OpenBeneath(ctx, root)
+	folder, err := control.OpenBeneath(ctx, root)
 	if err != nil {
 		return nil, err
 	}

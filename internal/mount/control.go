@@ -85,7 +85,7 @@ func (s *server) converse(serving context.Context, c *conversation) {
 	if c.visit != nil && req.Op != ops.Describe { // That is how a waiting command tells that the server is running.
 		c.visit.takeTurn()
 	}
-	if req.Op == opOpenRoot { // It is not answered in JSON.
+	if req.Op == control.OpenRoot {
 		s.sendRoot(c.conn)
 		return
 	}
@@ -161,24 +161,6 @@ func (c *conversation) send(message control.Message) {
 	if json.NewEncoder(c.conn).Encode(message) != nil {
 		_ = c.conn.Close() // which ends the command
 	}
-}
-
-// opOpenRoot asks a server for a descriptor of the folder beneath its mount. Guests may not.
-const opOpenRoot ops.Op = "open-root"
-
-// OpenBeneath opens the folder that the caller's own mount at root hides, so that the caller can share its store.
-func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
-	defer control.Watch(ctx, root)()
-	answer, err := control.Send(ctx, ops.Request{Op: opOpenRoot, Root: root})
-	if err != nil {
-		return nil, atom.Errorf(atom.Config, "the server of the mount at %s cannot be reached: %w", root, err)
-	}
-	defer func() { _ = answer.Close() }()
-	if files := passfd.Receive(answer.UnixConn, 1); len(files) == 1 {
-		return files[0], nil
-	}
-	return nil, atom.Errorf(atom.Denied,
-		"the mount at %s does not share its store: it is another user's, or was made by an older version", root)
 }
 
 // sendRoot opens the folder anew, so that the client shares no position and no lock with this process.

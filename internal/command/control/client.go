@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,6 +18,7 @@ import (
 	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
+	"github.com/atomcache/atomcache/internal/kernel/passfd"
 )
 
 const (
@@ -129,62 +131,55 @@ func Watch(ctx context.Context, root string) (stop func()) {
 // ErrNoServer says that the server of a mount is dead, or out of reach, as from a container.
 var ErrNoServer = errors.New("the mount's owner is not listening")
 
-// Answer is a connection on which a server's answer comes.
-type Answer struct {
-	*net.UnixConn
-	stopWatching func() bool
-}
-
-// Close hangs up, as the end of the request's context does.
-func (a *Answer) Close() error {
-	a.stopWatching()
-	return a.UnixConn.Close()
-}
-
-// Send is for a request whose answer is no report. It tries once. The caller must close the Answer.
-func Send(ctx context.Context, req ops.Request) (*Answer, error) {
-	mount := mounttable.Find(req.Root)
-	if !mount.Ours() {
-		return nil, ErrNoServer
+// OpenBeneath opens the folder that the caller's own mount at root hides, so that the caller can share its store.
+func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
+	defer Watch(ctx, root)()
+	var files []*os.File
+	err := send(ctx, mounttable.Find(root), ops.Request{Op: OpenRoot}, func(conn *net.UnixConn) error {
+		files = passfd.Receive(conn, 1)
+		return nil
+	})
+	if len(files) == 0 {
+		return nil, cmp.Or(err, errors.New("the mount does not share its store"))
 	}
-	return send(ctx, mount, req)
+	return files[0], nil
 }
 
-func send(ctx context.Context, mount mounttable.Entry, req ops.Request) (*Answer, error) {
-	if runtime.GOOS != "linux" {
-		return nil, ErrNoServer
+// send makes one request, and has read take the answer. The end of ctx hangs up.
+func send(ctx context.Context, mount mounttable.Entry, req ops.Request, read func(*net.UnixConn) error) error {
+	if runtime.GOOS != "linux" || !mount.Ours() {
+		return ErrNoServer
 	}
 	conn, err := net.DialUnix("unix", nil, Address(mount.Name))
 	if errors.Is(err, syscall.ECONNREFUSED) {
-		return nil, ErrNoServer
+		return ErrNoServer
 	} else if err != nil {
-		return nil, err
+		return err
 	}
-	answer := &Answer{conn, context.AfterFunc(ctx, func() { _ = conn.Close() })}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	// Once a supervisor is dead, anyone can listen under its name.
 	if peer, err := PeerOf(conn); err != nil || peer.UID != mount.Owner {
-		_ = answer.Close()
-		return nil, ErrNoServer
+		return ErrNoServer
 	}
 	req.Root = "."                        // The server would repeat it for each atom.
 	_ = json.NewEncoder(conn).Encode(req) // a server that refuses us has answered without reading
-	return answer, nil
+	return read(conn)
 }
 
-func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress ops.ProgressFunc) (ops.Report, error) {
-	conn, err := send(ctx, mount, req)
-	if err != nil {
-		return ops.Report{}, err
-	}
-	defer func() { _ = conn.Close() }()
-	for answers := json.NewDecoder(conn); ; {
-		var m Message
-		if err := answers.Decode(&m); err != nil {
-			return ops.Report{}, err
-		} else if m.Report != nil {
-			return m.Report.Moved(".", req.Root), nil
-		} else if progress != nil {
-			progress(m.Progress)
+func call(ctx context.Context, mount mounttable.Entry, req ops.Request, progress ops.ProgressFunc) (report ops.Report, err error) {
+	err = send(ctx, mount, req, func(conn *net.UnixConn) error {
+		for answers := json.NewDecoder(conn); ; {
+			var m Message
+			if err := answers.Decode(&m); err != nil {
+				return err
+			} else if m.Report != nil {
+				report = m.Report.Moved(".", req.Root)
+				return nil
+			} else if progress != nil {
+				progress(m.Progress)
+			}
 		}
-	}
+	})
+	return report, err
 }

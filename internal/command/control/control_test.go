@@ -80,6 +80,6 @@ func TestAnUnmountedRootHasNoServer(t *testing.T) {
 	req := ops.Request{Op: ops.Describe, Root: t.TempDir()}
 	_, mounted := control.Ask(t.Context(), req, nil)
 	Equal(t, "mounted", mounted, false)
-	_, err := control.Send(t.Context(), req)
+	_, err := control.OpenBeneath(t.Context(), req.Root)
 	Equal(t, "error", err, control.ErrNoServer)
 }

@@ -17,6 +17,9 @@ import (
 	"github.com/atomcache/atomcache/internal/command/ops"
 )
 
+// OpenRoot asks a server for a descriptor of the folder beneath its mount, in place of Messages. Guests may not.
+const OpenRoot ops.Op = "open-root"
+
 // Message is a line from the server: progress, or at last the report.
 type Message struct {
 	ops.Progress
