@@ -1,9 +1,9 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +16,7 @@ import (
 	"github.com/atomcache/atomcache/internal/cache/policy"
 	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
+	"github.com/atomcache/atomcache/verify"
 )
 
 const (
@@ -27,12 +28,16 @@ const (
 // prefetcher is a user of its own, so a reader's atom does not wait for a slot behind the others.
 var prefetcher = Caller{UID: self.UID - 1, PID: self.PID}
 
+// ByCommit returns ids in the order in which to fetch them, so that each commit's snapshot is read once. Not all need a pin.
+func ByCommit(ids []atom.ID, pins verify.LockFile) []atom.ID {
+	commit := func(id atom.ID) string { return cmp.Or(pins[id], &verify.Pinned{}).Commit }
+	return slices.SortedStableFunc(slices.Values(ids), func(a, b atom.ID) int { return cmp.Compare(commit(a), commit(b)) })
+}
+
 // Prefetch gets the atoms of the lock file ahead of their readers, and returns when it has tried each or ctx ends.
 func (c *Cache) Prefetch(ctx context.Context) {
-	// The pins of one commit are fetched together, so that its snapshot is read once.
-	byCommit := func(a, b atom.ID) int { return strings.Compare(c.Lock[a].Commit, c.Lock[b].Commit) }
 	byCatalog := map[string][]atom.ID{}
-	for _, id := range slices.SortedStableFunc(slices.Values(c.pinned), byCommit) {
+	for _, id := range ByCommit(c.pinned, c.Lock) {
 		byCatalog[id.Catalog] = append(byCatalog[id.Catalog], id)
 	}
 	var catalogs sync.WaitGroup

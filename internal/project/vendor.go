@@ -52,8 +52,7 @@ func notWritten(dir string, cause error) error {
 // unless it has them all, and leaves those alone that are right. mode is that of executable files.
 func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mode fs.FileMode) ops.Report {
 	defer c.cache.Lease(pins)()
-	// The pins of one commit are fetched together, so that its snapshot is read once.
-	ids := slices.SortedStableFunc(slices.Values(pins.IDs()), func(a, b atom.ID) int { return cmp.Compare(pins[a].Commit, pins[b].Commit) })
+	ids := cache.ByCommit(pins.IDs(), pins)
 	entries := each(c, ids, func(id atom.ID) *cache.Entry {
 		req := c.request(pins[id], false)
 		req.Warn = c.warn

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
@@ -20,10 +19,7 @@ func (r *run) fetch(ctx context.Context) error {
 	if !r.client.Guest {
 		defer r.cache.Lease(lock)()
 	}
-	// The pins of one commit are fetched together, so that its snapshot is read once.
-	commit := func(id atom.ID) string { return cmp.Or(lock[id], &verify.Pinned{}).Commit }
-	byCommit := slices.SortedStableFunc(slices.Values(selected.ids), func(a, b atom.ID) int { return cmp.Compare(commit(a), commit(b)) })
-	err := r.eachInOrder(ctx, selected.ids, byCommit, cache.FetchesPerUser, func(id atom.ID) (cache.Info, error) {
+	err := r.eachInOrder(ctx, selected.ids, cache.ByCommit(selected.ids, lock), cache.FetchesPerUser, func(id atom.ID) (cache.Info, error) {
 		info, err := r.fetchOne(ctx, id, lock)
 		// Indexes keep retired atoms, so otherwise a whole catalog could never be fetched.
 		if atom.KindOf(err) == atom.Withdrawn && lock == nil && !selected.named[id] {
