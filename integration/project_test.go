@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -777,4 +778,29 @@ func TestVendorOnAFullDiskLeavesTheFolderAsItWas(t *testing.T) {
 	Contains(t, failed.stderr, "no space left")
 	Equal(t, "changes", failed.stdout, "")
 	Equal(t, "the folder", s.sh(describe), before)
+}
+
+func TestCheckAndADiffReadThePinsOfACommitTogether(t *testing.T) {
+	const commits, atoms = 30, 300
+	origin, lock, head, byCommit := NewOrigin(t), verify.LockFile{}, Files{}, map[string]Files{}
+	for i := range atoms {
+		commit, pinned := fmt.Sprintf("%040x", i%commits), Simple(numbered(i), atom.Draft, "pinned")
+		lock[ID(numbered(i))] = &verify.Pinned{Files: pinned.Described(), Commit: commit}
+		byCommit[commit] = byCommit[commit].And(pinned.In("top/" + numbered(i)))
+		maps.Copy(head, Simple(numbered(i), atom.Draft, "head").In("top/"+numbered(i)))
+	}
+	origin.Put("HEAD.tar.gz", head.TarGz(""))
+	for commit, files := range byCommit {
+		origin.Put(commit+".tar.gz", files.TarGz(commit))
+	}
+	// check downloads each commit once more, to see whether it is gone.
+	for command, downloads := range map[string]int{"check": 2 * commits, "update --dry-run --diff": commits} {
+		w, before := worldOn(t, origin), origin.Count(".tar.gz")
+		w.configure("cache.max_size = 1", snapshotAt(origin.URL+"/{ref}.tar.gz")) // No snapshot stays once it is closed.
+		Files{"atoms.lock": string(lock.Encode())}.Write(t, w.home)
+		Contains(t, w.sh("atoms "+command), numbered(atoms-1))
+		if got := origin.Count(".tar.gz") - before; got > downloads+commits { // A straggler may find its snapshot closed.
+			t.Errorf("%s took %d downloads, want about %d", command, got, downloads)
+		}
+	}
 }

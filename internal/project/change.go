@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"maps"
 	"slices"
 	"strings"
 
@@ -60,6 +61,19 @@ func differingFiles(a, b verify.Pin) (names []string) {
 }
 
 const maxDiffedSize = 1 << 20
+
+func (c *Command) addDiffs(ctx context.Context, changes []ops.PinChange, before, after verify.LockFile) {
+	updated := map[atom.ID]*ops.PinChange{} // by the ID that was pinned before
+	for i, change := range changes {
+		if id, _ := atom.ParseID(cmp.Or(change.From, change.ID)); change.Change == "updated" {
+			updated[id] = &changes[i]
+		}
+	}
+	diffs := eachPin(c, slices.Collect(maps.Keys(updated)), before, func(id atom.ID) string { return c.diff(ctx, *updated[id], before, after) })
+	for id, diff := range diffs {
+		updated[id].Diff = diff
+	}
+}
 
 // diff returns a unified diff of an updated pin's text files.
 func (c *Command) diff(ctx context.Context, change ops.PinChange, before, after verify.LockFile) string {

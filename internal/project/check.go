@@ -40,8 +40,8 @@ func (c *Command) Check(ctx context.Context, files []*File, strict bool) ([]Find
 		c.retain(ctx, file.Pins)
 	}
 	for _, file := range files {
-		pinned := versionsOf(file.Pins)
-		findings = append(findings, slices.Concat(each(c, file.Pins.IDs(), func(id atom.ID) (found []Finding) {
+		ids, pinned := file.Pins.IDs(), versionsOf(file.Pins)
+		byID := eachPin(c, ids, file.Pins, func(id atom.ID) (found []Finding) {
 			err := c.checkPin(ctx, id, file.Pins, pinned, func(status Status, detail string) {
 				found = append(found, Finding{file.Path, id.String(), status, detail})
 			})
@@ -49,7 +49,10 @@ func (c *Command) Check(ctx context.Context, files []*File, strict bool) ([]Find
 				c.fail(id.String(), err)
 			}
 			return found
-		})...)...)
+		})
+		for _, id := range ids {
+			findings = append(findings, byID[id]...)
+		}
 	}
 	failures := slices.DeleteFunc(slices.Clone(findings), func(f Finding) bool {
 		return !strict && f.Status != Retired && f.Status != Unavailable && f.Status != UnpinnedRef

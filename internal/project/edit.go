@@ -177,9 +177,9 @@ func (e *edit) follow(ctx context.Context, wave []atom.ID, settled versions, rer
 			visited[id] = true
 			return seen
 		})
-		targets := each(e.Command, wave, func(id atom.ID) []name { return e.refersTo(ctx, id, reread(id)) })
+		targets := eachPin(e.Command, wave, e.next, func(id atom.ID) []name { return e.refersTo(ctx, id, reread(id)) })
 		open := map[name]bool{}
-		for _, n := range slices.Concat(targets...) {
+		for _, n := range slices.Concat(slices.Collect(maps.Values(targets))...) {
 			if _, ok := settled.find(n); !ok {
 				open[n] = true
 			}
@@ -191,9 +191,9 @@ func (e *edit) follow(ctx context.Context, wave []atom.ID, settled versions, rer
 		}
 		each(e.Command, slices.Collect(maps.Keys(open)), func(n name) answer { return e.ask(ctx, n) }) // The answers are remembered.
 		var next []atom.ID
-		for i, from := range wave {
+		for _, from := range wave {
 			var refs []string
-			for _, n := range targets[i] {
+			for _, n := range targets[from] {
 				target, ok := settled.find(n)
 				if !ok {
 					target, ok = e.pinTarget(ctx, from, n)
@@ -340,12 +340,10 @@ func (e *edit) save(ctx context.Context, file *File, options UpdateOptions) ops.
 		return e.finish(ctx)
 	}
 	next := withoutUnneeded(e.next)
-	changes := each(e.Command, Changes(e.old, next), func(change ops.PinChange) ops.PinChange {
-		if options.Diff && change.Change == "updated" {
-			change.Diff = e.diff(ctx, change, e.old, next)
-		}
-		return change
-	})
+	changes := Changes(e.old, next)
+	if options.Diff {
+		e.addDiffs(ctx, changes, e.old, next)
+	}
 	if !options.DryRun {
 		anew := maps.Clone(next)
 		maps.DeleteFunc(anew, func(id atom.ID, _ *verify.Pinned) bool { return e.read[id].pin == nil || e.read[id].permanent })

@@ -82,6 +82,15 @@ func each[T, R any](c *Command, items []T, do func(T) R) []R {
 	return results
 }
 
+// eachPin is each for work that may read pins from their commits.
+func eachPin[R any](c *Command, ids []atom.ID, pins verify.LockFile, do func(atom.ID) R) map[atom.ID]R {
+	ids, results := cache.ByCommit(ids, pins), map[atom.ID]R{}
+	for i, result := range each(c, ids, do) {
+		results[ids[i]] = result
+	}
+	return results
+}
+
 func (c *Command) warn(warning string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

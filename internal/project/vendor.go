@@ -52,8 +52,7 @@ func notWritten(dir string, cause error) error {
 // unless it has them all, and leaves those alone that are right. mode is that of executable files.
 func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mode fs.FileMode) ops.Report {
 	defer c.cache.Lease(pins)()
-	ids := cache.ByCommit(pins.IDs(), pins)
-	entries := each(c, ids, func(id atom.ID) *cache.Entry {
+	entries := eachPin(c, pins.IDs(), pins, func(id atom.ID) *cache.Entry {
 		req := c.request(pins[id], false)
 		req.Warn = c.warn
 		entry, err := c.cache.Get(ctx, id, req)
@@ -62,15 +61,12 @@ func (c *Command) Copy(ctx context.Context, pins verify.LockFile, dir string, mo
 		}
 		return entry
 	})
-	byID := map[atom.ID]*cache.Entry{}
-	for i, entry := range entries {
-		if entry != nil {
-			defer entry.Release()
-			byID[ids[i]] = entry
-		}
+	maps.DeleteFunc(entries, func(_ atom.ID, entry *cache.Entry) bool { return entry == nil })
+	for _, entry := range entries {
+		defer entry.Release()
 	}
-	if len(byID) == len(ids) {
-		if err := c.write(ctx, dir, pins, byID, mode); atom.KindOf(err) == atom.Usage {
+	if len(entries) == len(pins) {
+		if err := c.write(ctx, dir, pins, entries, mode); atom.KindOf(err) == atom.Usage {
 			c.fail("", err)
 		} else if err != nil {
 			c.fail("", notWritten(dir, err))
