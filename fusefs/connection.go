@@ -70,6 +70,9 @@ type Takeover struct {
 	Logger   *slog.Logger // nil: silent
 	// Secret, if set, is the value of the root's SecretAttribute. Whoever knows it has shown that they can read the mount.
 	Secret string
+	// KeepAll has the Keeper keep every version that the kernel holds, and not only the mutable ones.
+	// It then needs no call to Removing, which other processes that share its files could not make.
+	KeepAll bool
 }
 
 // SecretAttribute is an extended attribute that is not listed.
@@ -88,7 +91,7 @@ func (c *Connection) Serve(source Keeper, takeover Takeover) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	fs.keeper, fs.secret = source, takeover.Secret
+	fs.keeper, fs.keepAll, fs.secret = source, takeover.KeepAll, takeover.Secret
 	server, inherited := &Server{fs}, fs.nodes.IDs()
 	if takeover.Prepared != nil {
 		takeover.Prepared(server)

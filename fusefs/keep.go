@@ -46,11 +46,10 @@ func (fs *filesystem) awaitIfAtRisk(ctx context.Context, opened Atom) error {
 	return ctx.Err()
 }
 
-// keepIfMutable has a mutable atom kept at once, since another process that shares
-// the source's files may replace them without a call to Removing.
-func (fs *filesystem) keepIfMutable(folder *node, v *version) {
+// keepAtOnce is for an atom whose files another process may take away, without a call to Removing.
+func (fs *filesystem) keepAtOnce(folder *node, v *version) {
 	stored, ok := v.opened.value.(StoredAtom)
-	if !ok || fs.keeper == nil || folder.Has(keptFlag) || !stored.Mutable() {
+	if !ok || fs.keeper == nil || folder.Has(keptFlag) || (!fs.keepAll && !stored.Mutable()) {
 		return
 	}
 	folder.Set(keptFlag, true)

@@ -320,5 +320,5 @@ func (fs *filesystem) bind(folder *node, opened Atom) {
 	}
 	fs.markFilled(folder)
 	fs.markFilled(fs.nodes.Parent(folder))
-	fs.keepIfMutable(folder, v)
+	fs.keepAtOnce(folder, v)
 }

@@ -22,6 +22,7 @@ type filesystem struct {
 	fuse.RawFileSystem // answers ENOSYS
 	source             Source
 	keeper             Keeper   // nil unless other servers may come before or after this one
+	keepAll            bool     // see Takeover
 	secret             string   // see Takeover
 	resolver           Resolver // nil if the source has no aliases
 	owner              fuse.Owner

@@ -65,7 +65,8 @@ func (fs *filesystem) keepInherited(inherited []uint64) {
 	for _, id := range inherited {
 		var kept Version
 		fs.forEach([]uint64{id}, func(n *node) {
-			if n.Kind == atomKind && n.Has(keptFlag) {
+			if n.Kind == atomKind && (n.Has(keptFlag) || (fs.keepAll && !fs.peekVersion(n).isPlaceholder())) {
+				n.Set(keptFlag, true)
 				kept = fs.peekVersion(n).Version
 			}
 		})

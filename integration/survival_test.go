@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -177,6 +178,23 @@ func TestAnOpenDraftOutlivesAnotherProcessReplacingIt(t *testing.T) {
 	Eventually(t, "its files are kept", func() bool { return w.stored(id) && w.keptFiles() == 2 })
 	Check(t, w.beneath.RemoveAll(id))
 	w.publish(id, atom.Draft, "new")
+	Equal(t, "held open", Must(readAgain(held)), text)
+}
+
+func TestAnOpenFileOfAnEarlierServerOutlivesAJobsPurge(t *testing.T) {
+	w := jobWorld(t)
+	text := w.publish(id, atom.Published, Filler("published", 700_000))["a.txt"]
+	w.mount()
+	held := Must(os.Open(w.path(id, "a.txt")))
+	defer held.Close()
+	Eventually(t, "it is stored", func() bool { return w.stored(id) })
+	leases := func() []string { return Must(fs.Glob(w.beneath.FS(), ".state/work/*/leases/*")) }
+	earlier := leases()
+	w.expect(0, "reload")
+	Eventually(t, "the earlier server's lease ends", func() bool { return !slices.Contains(leases(), earlier[0]) })
+	w.origin.Break(Down)
+	w.expect(0, "run", "atoms", "cache", "purge", id)
+	Equal(t, "stored", w.stored(id), false)
 	Equal(t, "held open", Must(readAgain(held)), text)
 }
 

@@ -47,8 +47,6 @@ type Options struct {
 
 	Now    func() time.Time
 	Logger *slog.Logger
-	// Leaving is called under an atom's lock, just before its entry is replaced in the store or removed.
-	Leaving func(atom.ID)
 	// Changed hears that an atom arrived, was replaced or went. It must not block.
 	Changed func(atom.ID)
 	// Timed hears how long each lookup took.
@@ -116,7 +114,7 @@ func New(disk *store.Store, options Options) *Cache {
 	c.failures = otter.Must(&otter.Options[atom.ID, policy.Failures]{MaximumSize: maxRemembered})
 	c.local = local.New(disk, local.Options{
 		Rules: o.Rules, MemorySize: o.MemorySize, MaxSize: o.MaxSize, Supervised: o.Supervised,
-		Now: o.Now, Logger: o.Logger, Tasks: c.tasks, Leaving: o.Leaving, Changed: o.Changed,
+		Now: o.Now, Logger: o.Logger, Tasks: c.tasks, Changed: o.Changed,
 	})
 
 	c.lookups = &schedule.Group[lookupKey, outcome]{Tasks: c.tasks}
@@ -136,9 +134,6 @@ func New(disk *store.Store, options Options) *Cache {
 func (o Options) withDefaults() Options {
 	if o.Now == nil {
 		o.Now = time.Now
-	}
-	if o.Leaving == nil {
-		o.Leaving = func(atom.ID) {}
 	}
 	if o.Changed == nil {
 		o.Changed = func(atom.ID) {}

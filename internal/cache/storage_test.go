@@ -277,16 +277,6 @@ func TestRememberedMissesAndRefusalsAreBounded(t *testing.T) {
 	Equal(t, "files", len(filesBelow(r.root+"/.state/refusals")) <= 1024, true)
 }
 
-func TestOnlyAnEntryThatIsThereIsSaidToLeave(t *testing.T) {
-	leaving := 0
-	r := newRig(t, func(o *Options) { o.Leaving = func(atom.ID) { leaving++ } })
-	r.publish(id, atom.Draft, "one")
-	Equal(t, "calls after the first download", leaving, 0)
-	r.clock.Advance(2 * time.Hour)
-	r.publish(id, atom.Draft, "two")
-	Equal(t, "calls after the second", leaving, 1)
-}
-
 func TestAnEntryWithoutARecordIsListedByItsManifest(t *testing.T) {
 	r := newRig(t)
 	for i, lifecycle := range []atom.Lifecycle{atom.Published, atom.Draft, atom.Retired, "unknown"} {

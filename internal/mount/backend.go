@@ -33,11 +33,10 @@ var _ interface {
 	fusefs.Unlisted
 } = (*Backend)(nil)
 
-// NewBackend makes a cache for a mount, and sets the options Leaving and Changed.
-// Pass its Attach to fusefs as Takeover.Prepared.
+// NewBackend makes a cache for a mount, and sets the option Changed.
+// Pass its Attach to fusefs as Takeover.Prepared, and set Takeover.KeepAll.
 func NewBackend(disk *store.Store, options cache.Options) *Backend {
 	s := &Backend{disk: disk, kept: map[uint64]store.Key{}}
-	options.Leaving = func(id atom.ID) { s.fs.Load().Removing(id) }
 	options.Changed = func(id atom.ID) { s.fs.Load().Changed(id) }
 	s.Cache = cache.New(disk, options)
 	return s
@@ -101,9 +100,6 @@ func (a storedAtom) OnDisk() bool { return !a.supervised || a.Entry.OnDisk() }
 
 // Keep implements fusefs.Keeper, by a lease.
 func (s *Backend) Keep(v fusefs.Version, opened fusefs.StoredAtom) {
-	if v.Files == nil {
-		return // It is a placeholder.
-	}
 	key := store.Content(atomID(v.ID), v.Files)
 	s.mu.Lock()
 	if _, kept := s.kept[v.Node]; !kept {
@@ -112,7 +108,7 @@ func (s *Backend) Keep(v fusefs.Version, opened fusefs.StoredAtom) {
 	}
 	s.mu.Unlock()
 	s.disk.Inherit(v.Node, key, v.Files)
-	if _, isDraft := opened.(storedAtom); isDraft { // Other tools know nothing of leases, so a draft becomes content at once.
+	if stored, ok := opened.(storedAtom); ok && stored.Mutable() { // Other tools know nothing of leases, so a draft becomes content at once.
 		s.disk.KeepIfEntryHas(key)
 	}
 }

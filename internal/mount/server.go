@@ -106,7 +106,7 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	for i := range files {
 		files[i] = os.NewFile(uintptr(firstConnectionFD+i), "connection")
 	}
-	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger}
+	takeover := fusefs.Takeover{AfterCrash: first.AfterCrash, Prepared: s.source.Attach, Logger: s.logger, KeepAll: true}
 	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
 		return err
 	}
@@ -229,7 +229,7 @@ func ServePrivate(
 		disk: source.disk, source: source,
 	}
 	if connection != nil {
-		s.fs, err = connection.Serve(files, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger})
+		s.fs, err = connection.Serve(files, fusefs.Takeover{Prepared: source.Attach, Logger: s.logger, KeepAll: true})
 	}
 	if err != nil || socket == nil {
 		return err

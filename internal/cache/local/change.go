@@ -149,7 +149,6 @@ func (a *Atoms) displace(id atom.ID, move func() error) error {
 	if !a.disk.Has(id.String()) {
 		return move()
 	}
-	a.options.Leaving(id)
 	before, _ := a.disk.ReadRecord(store.Name(id))
 	err := move()
 	if err == nil {
@@ -264,7 +263,6 @@ func (a *Atoms) Retire(id atom.ID, record policy.Record) {
 	name := store.Name(id)
 	before, _ := a.Record(id)
 	if a.disk.Has(name.Dir()) { // Only the old record tells which files those who hold them must keep.
-		a.options.Leaving(id)
 		a.disk.KeepIfEntryHas(store.Content(id, before.Files))
 	}
 	save := func() error { return cmp.Or(a.disk.WriteRecord(name, record), a.disk.SyncRecord(name)) }

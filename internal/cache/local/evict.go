@@ -204,10 +204,10 @@ func (e *Evictor) overLimit() bool {
 func (a *Atoms) watchOtherEvictors() {
 	time.AfterFunc(policy.MaxValidity, func() {
 		a.options.Tasks.Go(func() {
-			for _, v := range a.inUse.entries() {
-				if !a.disk.Has(v.ID.String()) {
-					a.inUse.invalidate(v.ID, Replaced, func(other *Version) bool { return other == v })
-					a.options.Changed(v.ID)
+			for _, key := range a.disk.InUse.Keys() {
+				if !a.disk.Has(key.ID.String()) && a.disk.LastUse(key).IsZero() {
+					a.inUse.invalidate(key.ID, Replaced, func(v *Version) bool { return v.content == key && isUnpinned(v) && !v.usage.staged })
+					a.options.Changed(key.ID)
 				}
 			}
 			a.watchOtherEvictors()

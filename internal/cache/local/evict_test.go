@@ -32,5 +32,12 @@ func TestAnAtomThatAnotherProcessHasEvictedIsGivenUp(t *testing.T) {
 		time.Sleep(time.Minute)
 		Equal(t, "statuses", []Status{held[evicted].Status(), held[kept].Status()}, []Status{Replaced, Current})
 		Equal(t, "changes that the mount hears of", len(changed), 1)
+
+		held[evicted].Release()
+		<-changed
+		const closed = "cat/kind/closed@1.0.0" // The kernel may hold an atom of which the mount has no Version.
+		disk.InUse.Add(store.Content(ID(closed), Simple(closed, atom.Published, "x").Described()))
+		time.Sleep(time.Minute)
+		Equal(t, "the next change", <-changed, ID(closed))
 	})
 }

@@ -185,20 +185,6 @@ func (t *inUse) staged() (keys []store.Key) {
 	return keys
 }
 
-// entries returns the Versions that are stored under their names. The caller gets no hold on them.
-func (t *inUse) entries() (stored []*Version) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, versions := range t.current {
-		for _, v := range versions {
-			if isUnpinned(v) && !v.usage.staged {
-				stored = append(stored, v)
-			}
-		}
-	}
-	return stored
-}
-
 // Unstored lists the atoms whose names are served, but have no entry yet.
 func (a *Atoms) Unstored() (ids []atom.ID) {
 	for _, key := range a.inUse.staged() {

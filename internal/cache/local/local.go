@@ -30,7 +30,6 @@ type Options struct {
 	Logger     *slog.Logger
 	Tasks      *schedule.Tasks
 
-	Leaving func(atom.ID) // It is called just before an entry leaves its place in the store.
 	Changed func(atom.ID) // It is called after an atom has arrived, been replaced or gone.
 }
 

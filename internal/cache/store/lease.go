@@ -131,6 +131,16 @@ func (l *Lease) end() []*slot {
 	return ended
 }
 
+// Keys returns what is leased now.
+func (l *Lease) Keys() (keys []Key) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range l.slots {
+		keys = append(keys, s.key)
+	}
+	return keys
+}
+
 func (l *Lease) has(key Key) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
