@@ -2,13 +2,11 @@ package cache
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/internal/cache/policy"
-	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/schedule"
 )
 
@@ -255,9 +253,6 @@ func (c *Cache) nameFor(result outcome, req admitted) (_ *policy.Record, unlock 
 func (c *Cache) answer(call *call, id atom.ID, req admitted, result outcome, started time.Time) {
 	if result.err != nil && result.asked && c.tasks.Context().Err() == nil {
 		c.refusals.save(id, req.Caller, result.err)
-	}
-	if v := result.version; v != nil && c.Lock[id] != nil && !slices.Equal(v.Files, c.Lock[id].Files) {
-		c.disk.Pinned.Add(store.Content(id, v.Files)) // The pin allows this other atom.toml, so it is what the lock file needs.
 	}
 	if result.err == nil || result.asked {
 		c.counters.addLookup(req, !result.asked, started)

@@ -24,6 +24,9 @@ func (c *Cache) Lease(lock verify.LockFile) (end func()) {
 	keys := make([]store.Key, 0, len(lock))
 	for id, pin := range lock {
 		keys = append(keys, store.Content(id, pin.Files))
+		if pin.Manifest != nil { // It allows a later atom.toml, with which the files have another digest.
+			keys = append(keys, store.AnyManifest(id, pin.Files))
+		}
 	}
 	c.disk.Pinned.Add(keys...)
 	return func() { c.disk.Pinned.Drop(keys...) }

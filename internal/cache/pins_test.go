@@ -897,9 +897,20 @@ func TestAnOfflineJobLeasesTheCopyWithALaterManifestFromItsStart(t *testing.T) {
 	Must(r.job(pin))
 	Check(t, r.local.Forget(ID(id), local.Removed))
 	job := r.beside(asJob(id, pin), offline).closeLater()
-	job.Prefetch(t.Context())
 	Equal(t, "pruned", Must(r.Upkeep.Prune(t.Context())).Pinned, 0)
 	job.want(id, deprecated)
+}
+
+func TestEvictionSparesAnEntryWithALaterManifestButNoOtherAtomWithItsFiles(t *testing.T) {
+	r, other := newRig(t), numbered(1)
+	pin := pinOf(Simple(id, atom.Published, "x"))
+	r.publish(id, atom.Deprecated, "x")
+	r.publish(other, atom.Published, "x")
+	r.restart()
+	job := r.beside(asJob(id, pin), offline).closeLater()
+	Must(r.beside(func(o *Options) { o.MaxSize = 1 }).closeLater().Upkeep.Prune(t.Context()))
+	Equal(t, "entries", []bool{r.disk.Has(id), r.disk.Has(other)}, []bool{true, false})
+	job.want(id, Simple(id, atom.Deprecated, "x"))
 }
 
 func TestARetirementThatAPinHearsPastAHubIsRecorded(t *testing.T) {

@@ -14,7 +14,6 @@ import (
 	"github.com/atomcache/atomcache/fetch"
 	"github.com/atomcache/atomcache/internal/cache/local"
 	"github.com/atomcache/atomcache/internal/cache/policy"
-	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/mirror"
 	"github.com/atomcache/atomcache/verify"
 )
@@ -74,15 +73,9 @@ func (c *Cache) worthPrefetching(id atom.ID) bool {
 	ref := local.Ref{ID: id, Pin: c.Lock[id]}
 	name, _ := c.local.Record(id)
 	stored := c.local.StoredRecord(ref, name)
-	mayMeet := func(key store.Key) bool {
-		record, _ := c.disk.ReadRecord(key)
-		return policy.MayMeet(ref.Pin, record)
-	}
 	switch {
 	case !stored.Exists() && policy.MayMeet(ref.Pin, name) && c.Listing.Has(id):
 		return true // Until the draft is content too, it would not outlast its name and this job.
-	case !stored.Exists() && slices.ContainsFunc(c.disk.Pins(id), mayMeet):
-		return true // A copy with a later atom.toml has another digest, and is leased only once it is found.
 	case c.catalogs.sources(id.Catalog).Resting(mirror.Scope{Offline: c.Offline}):
 		return false
 	}

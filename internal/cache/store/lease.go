@@ -163,7 +163,18 @@ func (l *Lease) asOfNow() func(Key) bool {
 func (s *Store) PinnedNow() func(Key) bool {
 	s.Sweep()
 	pinned := s.Pinned.asOfNow()
-	return func(key Key) bool { return !key.IsName() && pinned(key) }
+	return func(key Key) bool {
+		return !key.IsName() && (pinned(key) || pinned(AnyManifest(key.ID, s.filesOf(key))))
+	}
+}
+
+// filesOf returns the files of content that is pinned, or else those of its atom's entry.
+func (s *Store) filesOf(key Key) []atom.File {
+	record, _ := s.ReadRecord(key)
+	if !record.Exists() {
+		record, _ = s.ReadRecord(Name(key.ID))
+	}
+	return record.Files
 }
 
 // needed returns a test of whether bytes must stay although their entry or record goes. This process's own pins do not
