@@ -381,6 +381,19 @@ func TestAnotherPinsCommitGivesNoLaterManifest(t *testing.T) {
 	}
 }
 
+func TestAPinIsReadFromAnEntryThatIsNewerThanItsRecord(t *testing.T) {
+	for _, lifecycle := range []atom.Lifecycle{atom.Draft, atom.Published} {
+		r, newer := newRig(t), Simple(id, lifecycle, "newer")
+		r.publish(id, atom.Draft, "older")
+		r.restart()
+		Check(t, os.RemoveAll(r.path(id)))
+		newer.Write(t, r.path(id))
+		_, err := r.job(pinOf(Simple(id, lifecycle, "neither")), offline)
+		Refused(t, err, atom.Unreachable)
+		Equal(t, "the pin", Must(r.job(pinOf(newer), offline)), newer)
+	}
+}
+
 func TestDamagedContentIsFetchedAgain(t *testing.T) {
 	files := Simple(id, atom.Draft, "pinned")
 	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), files.In(id))

@@ -270,7 +270,10 @@ func (a *Atoms) scanCopy(key store.Key, ref Ref, name policy.Record) Found {
 		record, _ = a.disk.ReadRecord(key)
 	}
 	if record.Exists() && !policy.MayMeet(ref.Pin, record) {
-		return Found{}
+		if !key.IsName() || !a.hasOtherManifest(key, record) {
+			return Found{}
+		}
+		record = policy.Record{} // Another tool has written the entry, or the record is from an older backup.
 	}
 	folder, err := a.disk.Scan(key, namesOf(ref.Pin.Files), a.memory.keep)
 	if err == nil {
@@ -300,6 +303,11 @@ func (a *Atoms) scanCopy(key store.Key, ref Ref, name policy.Record) Found {
 	own, adopt := a.pinnedRecord(v, content, key, record, name)
 	v.setRecord(own)
 	return Found{Version: v.Hold(1), Adopted: adopt}
+}
+
+func (a *Atoms) hasOtherManifest(key store.Key, record policy.Record) bool {
+	folder, err := a.disk.Scan(key, []string{atom.ManifestName}, a.memory.keep)
+	return err == nil && len(folder.Files()) == 1 && !slices.Contains(record.Files, folder.Files()[0])
 }
 
 func checkIntact(key store.Key, record policy.Record, files []atom.File) error {
