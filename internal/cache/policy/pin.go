@@ -24,7 +24,7 @@ func PinFor(lock verify.LockFile, id atom.ID, own *verify.Pinned) (*verify.Pinne
 			"not in the lock file; pin it with `atoms add`, and then run the job or program again, or `atoms reload` a mount")
 	case own != nil && !slices.Equal(own.Files, pin.Files):
 		return nil, atom.Errorf(atom.PinMismatch,
-			"the mount's lock file pins other content (%s); mount with this lock file", own.Files.Difference(pin.Files))
+			"the mount's lock file pins other content (%s); mount with this lock file, or if it is the same one, run `atoms reload`", own.Files.Difference(pin.Files))
 	}
 	return pin, nil
 }

@@ -384,7 +384,7 @@ func TestAMountsLockFileOutranksThatOfACommand(t *testing.T) {
 	lock := verify.LockFile{ID(name): mounts}
 	Equal(t, "the same files", Must(PinFor(lock, ID(name), pinned("one").Pin)) == mounts, true)
 	_, err := PinFor(lock, ID(name), pinned("two").Pin)
-	Refused(t, err, atom.PinMismatch, "mount with this lock file")
+	Refused(t, err, atom.PinMismatch, "mount with this lock file", "atoms reload")
 }
 
 func TestAnotherCachesCopyMustBeWhatThatHasRecorded(t *testing.T) {
