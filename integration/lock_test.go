@@ -65,6 +65,16 @@ func TestPinsCanBeUpdatedWhileTheRootIsMountedUnderThem(t *testing.T) {
 	w.want(id, newer)
 }
 
+func TestAllThatIsCachedCanBePinnedWhileTheRootIsMountedUnderALockFile(t *testing.T) {
+	w, unpinned := newWorld(t), numbered(1)
+	w.publish(id, atom.Draft, "pinned")
+	w.publish(unpinned, atom.Draft, "unpinned")
+	w.sh("atoms cache lock -o atoms.lock " + id + "; atoms cache fetch " + unpinned)
+	w.mount("--lock", "atoms.lock")
+	Contains(t, w.expect(0, "cache", "lock").stdout, id, unpinned)
+	w.wantErrno(unpinned, syscall.EACCES)
+}
+
 func TestAMountTakesItsLockFileFromAPipe(t *testing.T) {
 	w := newWorld(t)
 	needFUSE(t)

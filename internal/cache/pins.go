@@ -200,6 +200,15 @@ func (c *Cache) Peek(ctx context.Context, id atom.ID, digest atom.Digest) (*Entr
 	if err != nil {
 		return nil, err
 	}
+	return c.peek(ctx, id, digest, req)
+}
+
+// Cached is Peek for any atom that Listing.Cached names, which may be one that the lock file lacks.
+func (u *Upkeep) Cached(ctx context.Context, id atom.ID) (*Entry, error) {
+	return u.cache.peek(ctx, id, atom.Digest{}, u.cache.complete(id, Request{Pin: u.cache.Lock[id]}))
+}
+
+func (c *Cache) peek(ctx context.Context, id atom.ID, digest atom.Digest, req admitted) (*Entry, error) {
 	ref := req.ref(id)
 	if key := (store.Key{ID: id, Digest: digest}); !key.IsName() {
 		record, _ := c.disk.ReadRecord(key)

@@ -54,7 +54,7 @@ func (r *run) lock(ctx context.Context) error {
 func (r *run) entryToPin(ctx context.Context, id atom.ID) (entry *cache.Entry, info cache.Info, err error) {
 	if len(r.Names) == 0 {
 		if info, err = r.cache.Upkeep.Audit(id); err == nil {
-			entry, err = r.cache.Peek(ctx, id, atom.Digest{})
+			entry, err = r.cache.Upkeep.Cached(ctx, id)
 		}
 	} else if entry, err = r.latest(ctx, id); err == nil {
 		info = entry.Info()
