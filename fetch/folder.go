@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"io/fs"
+	"slices"
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/source"
@@ -23,10 +24,31 @@ func newFolderSource(catalogName string, layout catalog.Layout, files folder.Fol
 	return &folderSource{folder: files, catalog: catalogName, layout: layout}
 }
 
+const maxReadings = 3
+
+// fetch reads an atom again if its files change meanwhile, since without a hash nothing else would show a mix of two versions.
 func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
-	found, err := s.find(ctx, req)
+	var earlier []atom.File // On some shares a file always looks changed, so two readings that agree will do too.
+	for range maxReadings {
+		from := s.folder.Watched()
+		result, err := s.read(ctx, from, req)
+		agrees := result.Unchanged || (earlier != nil && slices.Equal(earlier, result.Content.Files))
+		if agrees || atom.KindOf(err) == atom.Unreachable {
+			return result, err
+		} else if changed, outage := from.Changed(ctx); outage != nil {
+			return Result{}, outage
+		} else if !changed {
+			return result, err
+		}
+		earlier = result.Content.Files
+	}
+	return Result{}, markAfterManifest(atom.Errorf(atom.Inconclusive, "its files keep changing while they are read; try again once they are written"))
+}
+
+func (s *folderSource) read(ctx context.Context, from folder.Folder, req Request) (Result, error) {
+	found, err := s.find(ctx, from, req)
 	if err == nil {
-		return req.accept(newDownload(s.folder, req, found.folder).run(ctx, found))
+		return req.accept(newDownload(from, req, found.folder).run(ctx, found))
 	} else if _, retired := laterVersion(req.ID, err); retired != nil && req.Exact {
 		return Result{}, retired
 	} else if atom.KindOf(err) != atom.NotFound {
@@ -41,11 +63,11 @@ func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
 }
 
 func (s *folderSource) locate(ctx context.Context, id atom.ID) (located, error) {
-	return s.find(ctx, Request{ID: id})
+	return s.find(ctx, s.folder, Request{ID: id})
 }
 
 // find looks in the fixed layouts first, so that adding an ATOMS.yml changes no atom that was served before.
-func (s *folderSource) find(ctx context.Context, req Request) (located, error) {
+func (s *folderSource) find(ctx context.Context, from folder.Folder, req Request) (located, error) {
 	var isCatalog bool
 	err := s.folder.With(ctx, func(files fs.FS) error {
 		isCatalog = catalog.HasPlainFiles(s.layout, files)
@@ -55,7 +77,7 @@ func (s *folderSource) find(ctx context.Context, req Request) (located, error) {
 		return located{}, err
 	}
 	found, _, failure := firstManifest(catalog.Candidates(s.layout), func(layout catalog.Layout) (located, error) {
-		return readManifest(ctx, s.folder, req, catalog.Folder(layout, req.ID))
+		return readManifest(ctx, from, req, catalog.Folder(layout, req.ID))
 	})
 	if !isCatalog {
 		return found, failure
@@ -73,7 +95,7 @@ func (s *folderSource) find(ctx context.Context, req Request) (located, error) {
 		return located{}, moreTelling(err, failure)
 	}
 	entry.InCatalog = true
-	return manifestAt(ctx, s.folder, req, entry)
+	return manifestAt(ctx, from, req, entry)
 }
 
 func (s *folderSource) list(ctx context.Context, describe bool) (listed []catalog.Entry, err error) {

@@ -1,6 +1,8 @@
 package fetch
 
 import (
+	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"os/exec"
@@ -136,6 +138,62 @@ func TestAFolderMayChangeItsLayout(t *testing.T) {
 	Files{"ATOMS.yml": "name: cat"}.Write(t, dir)
 	Must(s.Fetch(t.Context(), Request{ID: ID(plain)}))
 	Equal(t, "list", Must(s.List(t.Context())), []Listed{{ID(plain), atom.Draft}, {ID(id), atom.Draft}})
+}
+
+// meddlingStage calls meddle when it has got the file "a".
+type meddlingStage struct {
+	memoryStage
+	meddle func()
+}
+
+func (s *meddlingStage) Put(name string, r io.Reader) (atom.File, error) {
+	file, err := s.memoryStage.Put(name, r)
+	if name == "a" {
+		s.meddle()
+	}
+	return file, err
+}
+
+func TestADraftThatChangesWhileAFolderIsReadIsNoMixOfVersions(t *testing.T) {
+	version := func(n int) Files { return Unhashed(id, atom.Draft, Files{"a": fmt.Sprint(n), "b": fmt.Sprint(n)}) }
+	for name, change := range map[string]func(dir string, n int){
+		"a link is switched": func(dir string, n int) {
+			version(n).Write(t, fmt.Sprint(dir, "/", n, "/", id))
+			Check(t, os.Symlink(fmt.Sprint(n), dir+"/next"))
+			Check(t, os.Rename(dir+"/next", dir+"/source"))
+		},
+		"files are written in place": func(dir string, n int) {
+			version(n).Write(t, dir+"/source/"+id)
+			Check(t, os.Chtimes(dir+"/source/"+id+"/a", time.Time{}, time.Unix(int64(n), 0)))
+		},
+	} {
+		for _, changes := range []int{1, maxReadings} {
+			dir, done := t.TempDir(), 0
+			change(dir, 0)
+			stage := &meddlingStage{meddle: func() {
+				if done < changes {
+					done++
+					change(dir, done)
+				}
+			}}
+			result, err := newSource(Options{URL: dir + "/source"}).Fetch(t.Context(), Request{ID: ID(id), Stage: stage})
+			if changes == maxReadings {
+				Refused(t, err, atom.Inconclusive, "keep changing")
+			} else {
+				Equal(t, name, result.Content.Files, version(1).Described())
+			}
+		}
+	}
+}
+
+func TestAFolderWhoseFilesAlwaysLookChangedIsRead(t *testing.T) {
+	dir, files, touches := t.TempDir(), Unhashed(id, atom.Draft, Files{"a": "x"}), int64(0)
+	files.Write(t, dir+"/"+id)
+	stage := &meddlingStage{meddle: func() {
+		touches++
+		Check(t, os.Chtimes(dir+"/"+id+"/a", time.Time{}, time.Unix(touches, 0)))
+	}}
+	Equal(t, "files", Must(newSource(Options{URL: dir}).Fetch(t.Context(), Request{ID: ID(id), Stage: stage})).Content.Files, files.Described())
 }
 
 // isolateGit keeps the developer's own settings and proxy from the git that a source runs.

@@ -11,6 +11,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -28,6 +29,14 @@ type Folder struct {
 	path    string
 	timeout time.Duration
 	calls   chan struct{} // has a place for each call to the disk that has not returned
+
+	given *given // It is nil unless the folder is Watched.
+}
+
+// given is the files that Get has opened, as they were then.
+type given struct {
+	mu    sync.Mutex
+	files map[string]fs.FileInfo
 }
 
 // OnDisk returns the folder at path. A call to the disk that takes longer than timeout is given up.
@@ -112,10 +121,37 @@ func (f Folder) Get(ctx context.Context, q source.Query, consume func(io.Reader)
 			return folderError(err)
 		}
 		defer file.Close()
-		r.Modified = info.ModTime()
+		if r.Modified = info.ModTime(); f.given != nil {
+			f.given.mu.Lock()
+			f.given.files[q.Path] = info
+			f.given.mu.Unlock()
+		}
 		return consume(fileReader{file})
 	})
 	return r, err
+}
+
+// Watched returns a Folder like f that can tell whether the files that it has given have Changed.
+func (f Folder) Watched() Folder {
+	if f.files == nil {
+		f.given = &given{files: map[string]fs.FileInfo{}}
+	}
+	return f
+}
+
+// Changed reports whether a file that a Watched folder has given is no longer there as it was. No Get may be running.
+func (f Folder) Changed(ctx context.Context) (changed bool, err error) {
+	if f.given == nil || len(f.given.files) == 0 {
+		return false, nil
+	}
+	err = f.With(ctx, func(files fs.FS) error {
+		for name, before := range f.given.files {
+			now, err := fs.Lstat(files, name)
+			changed = changed || err != nil || !os.SameFile(before, now) || !now.ModTime().Equal(before.ModTime()) || now.Size() != before.Size()
+		}
+		return nil
+	})
+	return changed, err
 }
 
 // List implements source.Files.
