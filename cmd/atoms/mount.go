@@ -58,15 +58,16 @@ func (a *app) takeRoot(cmd *cobra.Command, args []string) error {
 	return a.loadConfig(cmd, args)
 }
 
-func (a *app) mount(cmd *cobra.Command, spec mount.Spec, foreground bool) error {
+func (a *app) mount(cmd *cobra.Command, spec mount.Spec, foreground bool) (err error) {
 	if !a.offline {
 		if err := a.settings.CheckCredentials(); err != nil {
 			return err
 		}
 	}
-	lockFile := spec.LockFile
-	if lockFile != "" {
-		spec.LockFile, _ = filepath.Abs(lockFile) // this fails only without a working directory, and so will reading it
+	if spec.Pins, err = a.readPins(cmd, spec.LockFile); err != nil {
+		return atom.AsError(err)
+	} else if spec.LockFile != "" {
+		spec.LockFile, _ = filepath.Abs(spec.LockFile) // This fails only without a working directory, and so would reading it.
 	}
 	spec.Root, spec.ConfigFile, spec.ConfigDigest = a.settings.Root, a.settings.File, a.settings.Digest
 	spec.Offline, spec.Log = a.offline, a.logOptions()
@@ -79,10 +80,7 @@ func (a *app) mount(cmd *cobra.Command, spec mount.Spec, foreground bool) error 
 		}
 		a.announce(spec, started)
 	}
-	err := mount.Mount(cmd.Context(), mount.Request{
-		Spec: spec, Foreground: foreground, Ready: ready,
-		ReadPins: func() (ops.Pins, error) { return a.readPins(cmd, lockFile) },
-	})
+	err = mount.Mount(cmd.Context(), mount.Request{Spec: spec, Foreground: foreground, Ready: ready})
 	if err != nil && announced {
 		a.json = false // the one object has been printed
 		a.finish(ops.Failure(err), nil)

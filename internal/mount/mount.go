@@ -7,7 +7,6 @@ import (
 	"net"
 	"os"
 	"os/exec"
-	"sync"
 	"syscall"
 	"time"
 	"unicode/utf8"
@@ -24,8 +23,6 @@ import (
 type Request struct {
 	Spec
 	Foreground bool
-	// ReadPins gives the pins of Spec.LockFile, or nil. It is called once, in a goroutine of its own.
-	ReadPins func() (ops.Pins, error)
 	// Ready is called once the mount answers.
 	Ready func(Started)
 }
@@ -33,9 +30,6 @@ type Request struct {
 // Mount mounts the root, unless it is mounted.
 // In the foreground it then supervises the mount until that is unmounted, or ctx ends.
 func Mount(ctx context.Context, req Request) error {
-	req.ReadPins = sync.OnceValues(req.ReadPins) // The lock file may be a pipe.
-	// Parsing a few hundred pins takes as long as all else until the supervisor is ready for them.
-	go req.ReadPins() //nolint:errcheck // A later call gives the result.
 	if err := mounttable.Find(req.Root).CheckNotForeign(req.Root); err != nil {
 		return err
 	}
@@ -67,21 +61,14 @@ func mountAnew(ctx context.Context, req Request) error {
 	if !req.Foreground {
 		return startInBackground(req)
 	}
-	spec, err := req.supervisorSpec()
-	if err != nil {
-		return err
-	}
-	return supervise(ctx, spec, os.Stderr, req.Ready)
+	return supervise(ctx, req.supervisorSpec(), os.Stderr, req.Ready)
 }
 
-func (req Request) supervisorSpec() (Spec, error) {
+func (req Request) supervisorSpec() Spec {
 	spec := req.Spec
 	spec.Program = programPath()
-	pins, err := req.ReadPins()
-	if err == nil {
-		spec.Loaded, err = json.Marshal(inputs{Pins: pins})
-	}
-	return spec, err
+	spec.Loaded, _ = json.Marshal(inputs{Pins: spec.Pins}) // It holds only text and numbers.
+	return spec
 }
 
 // standBy keeps a systemd unit active for as long as a mount that it did not make is there.
@@ -104,15 +91,12 @@ func describeExisting(ctx context.Context, req Request) (Started, error) {
 	if !mounted {
 		return Started{}, nil
 	}
-	pins, err := req.ReadPins()
 	switch {
-	case err != nil:
-		return Started{}, err
 	case len(report.Errors) > 0:
 		return Started{}, atom.Errorf(report.Errors[0].Code, "%s", report.Errors[0].Message)
 	case report.Mount == nil:
 		return Started{}, atom.Errorf(atom.Config, "the mount's server gave no description of itself; run `atoms unmount` first")
-	case pins != nil && report.LockDigest != pins.Digest():
+	case req.Pins != nil && report.LockDigest != req.Pins.Digest():
 		return Started{}, atom.Errorf(atom.Config, "%s is already mounted, and not under this lock file; "+
 			"if that has changed, run `atoms reload`, or else `atoms unmount` first", req.Root)
 	}
@@ -125,19 +109,15 @@ func startInBackground(req Request) error {
 		return err
 	}
 	defer program.Close()
+	spec := req.supervisorSpec()
+	if spec.Log.Path, err = prepareLog(req.Root); err != nil {
+		return err
+	}
 	supervisor, err := startChild(program, SuperviseCommand, req.Root, func(cmd *exec.Cmd) {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	})
 	if err != nil {
 		return atom.Errorf(atom.Config, "the mount's process cannot be started: %w", err)
-	}
-	spec, err := req.supervisorSpec()
-	if err == nil {
-		spec.Log.Path, err = prepareLog(req.Root)
-	}
-	if err != nil {
-		supervisor.kill()
-		return err
 	}
 	supervisor.begin(spec)
 	first := <-supervisor.events
