@@ -24,15 +24,15 @@ type child struct {
 }
 
 // startChild runs an open file, since its path may be gone or hold another binary, after `go run` or an upgrade.
-// prepare may add to the command. The child waits for begin.
-func startChild(program *os.File, role, root string, prepare func(*exec.Cmd)) (*child, error) {
+// prepare may add to the command.
+func startChild(program *os.File, role string, spec Spec, prepare func(*exec.Cmd)) (*child, error) {
 	events, eventsEnd, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
 	defer eventsEnd.Close()
 	cmd := &exec.Cmd{
-		Path: descriptorPath(programFD), Args: []string{"atoms", role, root}, Dir: "/",
+		Path: descriptorPath(programFD), Args: []string{"atoms", role, spec.Root}, Dir: "/",
 		ExtraFiles: []*os.File{eventsEnd, program},
 	}
 	prepare(cmd)
@@ -55,12 +55,8 @@ func startChild(program *os.File, role, root string, prepare func(*exec.Cmd)) (*
 		c.exit = <-exited
 		close(c.events)
 	}()
+	go func() { _ = json.NewEncoder(input).Encode(spec) }() // A child that hangs might never read it. If it has died, its events end.
 	return c, nil
-}
-
-// begin does not block, since a child that hangs might never read its Spec.
-func (c *child) begin(spec Spec) {
-	go func() { _ = json.NewEncoder(c.input).Encode(spec) }() // if the child has died, its events end
 }
 
 func (c *child) readEvents(from *os.File) {

@@ -113,13 +113,12 @@ func startInBackground(req Request) error {
 	if spec.Log.Path, err = prepareLog(req.Root); err != nil {
 		return err
 	}
-	supervisor, err := startChild(program, SuperviseCommand, req.Root, func(cmd *exec.Cmd) {
+	supervisor, err := startChild(program, SuperviseCommand, spec, func(cmd *exec.Cmd) {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	})
 	if err != nil {
 		return atom.Errorf(atom.Config, "the mount's process cannot be started: %w", err)
 	}
-	supervisor.begin(spec)
 	first := <-supervisor.events
 	switch {
 	case first.Started == nil:

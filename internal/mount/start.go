@@ -38,14 +38,13 @@ func (s *supervisor) prepareServer(ctx context.Context, program *os.File, spec S
 		return nil, nil, err
 	}
 	s.copying.Go(func() { s.copyLog(output, spec.Log.JSON) })
-	next, err := startChild(program, ServerCommand, spec.Root, func(cmd *exec.Cmd) {
+	next, err := startChild(program, ServerCommand, spec, func(cmd *exec.Cmd) {
 		cmd.ExtraFiles, cmd.Stderr = append(cmd.ExtraFiles, s.held.files()...), outputEnd
 	})
 	_ = outputEnd.Close()
 	if err != nil {
 		return nil, nil, atom.Errorf(atom.Config, "%s cannot be run: %w", spec.Program, err)
 	}
-	next.begin(spec)
 	prepared, err := awaitEvent(ctx, next, func(e event) bool { return e.Loaded != nil })
 	return next, prepared.Loaded, err
 }
