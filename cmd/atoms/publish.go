@@ -43,9 +43,9 @@ func (a *app) validateCommand() *cobra.Command {
 				paths = []string{"."}
 			}
 			out.Checked = []publish.Checked{}
-			validator := publish.Validator{Trust: trust}
+			validation := publish.Validation{Trust: trust}
 			for _, path := range paths {
-				found, err := validator.Validate(cmd.Context(), path)
+				found, err := validation.Check(cmd.Context(), path)
 				out.note(err, found.Warnings, path)
 				for _, checked := range found.Atoms {
 					out.addProblems(checked.Problems)
@@ -53,7 +53,7 @@ func (a *app) validateCommand() *cobra.Command {
 				out.addProblems(found.Problems)
 				out.Checked = append(out.Checked, found.Atoms...)
 			}
-			out.note(nil, validator.References(cmd.Context(), a.otherCatalogs(cmd.Context())), "")
+			out.note(nil, validation.References(cmd.Context(), a.otherCatalogs(cmd.Context())), "")
 			a.print(&out, func() {
 				if len(out.Errors) == 0 {
 					a.say(atomCount(len(out.Checked)) + " checked, no problems")

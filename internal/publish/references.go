@@ -35,7 +35,7 @@ type published struct {
 }
 
 // list prefers a catalog that is being validated. It returns nil for one that cannot be listed.
-func (r *Validator) list(ctx context.Context, catalog string, others Others) *published {
+func (r *Validation) list(ctx context.Context, catalog string, others Others) *published {
 	var listed []fetch.Listed
 	top, ok := r.tops[catalog]
 	if ok {
@@ -55,7 +55,7 @@ func (r *Validator) list(ctx context.Context, catalog string, others Others) *pu
 }
 
 // References warns of those in the validated atoms that lead nowhere, and of each catalog in which that cannot be told.
-func (r *Validator) References(ctx context.Context, others Others) (warnings []string) {
+func (r *Validation) References(ctx context.Context, others Others) (warnings []string) {
 	known := map[string]*published{}
 	list := func(catalog string) *published {
 		if _, asked := known[catalog]; !asked {

@@ -23,15 +23,16 @@ type Checked struct {
 	Problems Problems `json:"errors"`
 }
 
-// Validation is what a Validator found below one path.
-type Validation struct {
+// Report is what a Validation found below one path.
+type Report struct {
 	Atoms    []Checked
 	Problems Problems // those that are no atom's
 	Warnings []string
 }
 
-// Validator reports all that readers would refuse or miss. It checks signatures for the catalogs that Trust has keys for.
-type Validator struct {
+// Validation is one run of `atoms validate`, which reports all that readers would refuse or miss.
+// It checks signatures for the catalogs that Trust has keys for.
+type Validation struct {
 	Trust map[string]verify.Trust
 
 	tops       map[string]string // the folder of each catalog that is being validated
@@ -39,40 +40,40 @@ type Validator struct {
 	successors map[string]atom.ID // by the file whose superseded_by names them
 }
 
-// validation is the work on one path.
-type validation struct {
-	*Validator
-	Validation
+// pathCheck is the work on one path.
+type pathCheck struct {
+	*Validation
+	Report
 	path     string
 	files    []string        // of all the atoms
 	catalogs map[string]bool // of the atoms that have a manifest
 }
 
-// Validate takes an atom, a catalog, or a folder in or above catalogs.
-func (r *Validator) Validate(ctx context.Context, path string) (Validation, error) {
+// Check takes an atom, a catalog, or a folder in or above catalogs.
+func (r *Validation) Check(ctx context.Context, path string) (Report, error) {
 	if name := filepath.Base(path); name == atom.ManifestName || scanner.IsDescription(name) {
 		path = filepath.Dir(path)
 	}
 	if r.tops == nil {
 		r.tops, r.successors = map[string]string{}, map[string]atom.ID{}
 	}
-	v := &validation{Validator: r, path: path, catalogs: map[string]bool{}}
+	v := &pathCheck{Validation: r, path: path, catalogs: map[string]bool{}}
 	var folders []surveyed
 	info, err := os.Stat(path)
 	if err == nil && info.IsDir() {
 		folders, err = findAtoms(path)
 	}
 	if err != nil {
-		return Validation{}, notACatalog(path, err)
+		return Report{}, notACatalog(path, err)
 	}
 	tops := describedCatalogs(path)
 	for _, top := range tops {
 		folders = v.scan(ctx, top, folders)
 	}
 	if ctx.Err() != nil {
-		return Validation{}, atom.Errorf(atom.Interrupted, "interrupted")
+		return Report{}, atom.Errorf(atom.Interrupted, "interrupted")
 	} else if len(folders)+len(v.Atoms)+len(v.Problems) == 0 {
-		return v.Validation, atom.Errorf(atom.Usage, "there is no atom in or below %s; name the folder of an atom or a catalog. "+
+		return v.Report, atom.Errorf(atom.Usage, "there is no atom in or below %s; name the folder of an atom or a catalog. "+
 			"An atom has an %s, unless its catalog has an ATOMS.yml", path, atom.ManifestName)
 	}
 	for _, a := range compareAtoms(folders) {
@@ -90,7 +91,7 @@ func (r *Validator) Validate(ctx context.Context, path string) (Validation, erro
 		}
 	}
 	v.Warnings = append(v.Warnings, spoiledNames(v.files, append(tops, path)...)...)
-	return v.Validation, nil
+	return v.Report, nil
 }
 
 // describedCatalogs returns the folders with an ATOMS.yml that are below path, or else the nearest that is above it.
@@ -116,7 +117,7 @@ func describedCatalogs(path string) (tops []string) {
 
 // scan checks a catalog with the readers' own scanner. It returns the rest of folders, which are judged as a reader
 // over HTTP would find them, and whose problems it therefore leaves out.
-func (v *validation) scan(ctx context.Context, top string, folders []surveyed) []surveyed {
+func (v *pathCheck) scan(ctx context.Context, top string, folders []surveyed) []surveyed {
 	files, realTop, realAsked := os.DirFS(top), realPath(top), realPath(v.path)
 	name := catalogName(top, folders)
 	if name == "" {
@@ -193,7 +194,7 @@ func isBelowAny(name string, folders map[string]bool) bool {
 }
 
 // addScanned adds an atom that only the scanner finds.
-func (v *validation) addScanned(top string, a scanner.Location, problems Problems) {
+func (v *pathCheck) addScanned(top string, a scanner.Location, problems Problems) {
 	dir, names := filepath.Join(top, a.Folder), append([]string{a.Asset}, a.Others...)
 	if a.Asset == "" && a.Problem == "" {
 		f, err := openManifest(dir)
@@ -214,7 +215,7 @@ func (v *validation) addScanned(top string, a scanner.Location, problems Problem
 	v.addFiles(a.ID, dir, names)
 }
 
-func (v *validation) addFolder(a surveyed) {
+func (v *pathCheck) addFolder(a surveyed) {
 	id := ""
 	if f := a.folder; f != nil {
 		id, v.catalogs[f.manifest.ID.Catalog] = f.manifest.ID.String(), true
@@ -228,17 +229,17 @@ func (v *validation) addFolder(a surveyed) {
 	v.add(id, filepath.Join(a.dir, atom.ManifestName), a.problems)
 }
 
-func (v *validation) add(id, path string, problems Problems) {
+func (v *pathCheck) add(id, path string, problems Problems) {
 	v.Atoms = append(v.Atoms, Checked{ID: id, Path: path, Valid: len(problems) == 0, Problems: append(Problems{}, problems...)})
 }
 
-func (v *validation) addSuccessor(path, name string) {
+func (v *pathCheck) addSuccessor(path, name string) {
 	if successor, ok := reference.ParseName(name); ok {
 		v.successors[path] = successor
 	}
 }
 
-func (v *validation) addFiles(id atom.ID, dir string, names []string) {
+func (v *pathCheck) addFiles(id atom.ID, dir string, names []string) {
 	for _, name := range names {
 		v.files = append(v.files, filepath.Join(dir, name))
 	}

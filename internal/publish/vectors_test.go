@@ -42,8 +42,8 @@ func TestWeVerifyWhatASecondImplementationSigned(t *testing.T) {
 		dir := t.TempDir() + "/note/vector@1.0.0"
 		files.Write(t, dir)
 		key.WholeAtom = wholeAtom
-		validator := publish.Validator{Trust: map[string]verify.Trust{"acme-atoms": {Keys: []verify.Key{key}}}}
-		return Must(validator.Validate(t.Context(), dir)).Atoms[0].Valid
+		validation := publish.Validation{Trust: map[string]verify.Trust{"acme-atoms": {Keys: []verify.Key{key}}}}
+		return Must(validation.Check(t.Context(), dir)).Atoms[0].Valid
 	}
 	Equal(t, "over the whole atom", valid(signed, true), true)
 	Equal(t, "over the whole atom, which has changed", valid(commented, true), false)
