@@ -293,7 +293,7 @@ func TestUpdateResolvesAMerge(t *testing.T) {
 		Contains(t, s.expect(4, command...).stderr, "conflict markers", "atoms update")
 	}
 	s.sh("cp atoms.lock conflicted.lock")
-	Contains(t, s.expect(0, "update").stderr, "conflict markers")
+	Contains(t, s.expect(0, "update").stderr, "conflict markers", "atoms remove")
 	s.wantPins(mono, sans, dusk)
 	Equal(t, "findings", s.findings(0, "--strict"), nil)
 

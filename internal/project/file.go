@@ -92,7 +92,7 @@ func (f *File) conflictWarnings() []string {
 	if f.unsettled == nil {
 		return nil
 	}
-	return []string{f.Path + " had conflict markers, which are resolved"}
+	return []string{f.Path + " had conflict markers, which are resolved; if one side had removed a pin, it may be back, and `atoms remove` drops it"}
 }
 
 var (
