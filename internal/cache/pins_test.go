@@ -394,6 +394,23 @@ func TestAPinIsReadFromAnEntryThatIsNewerThanItsRecord(t *testing.T) {
 	}
 }
 
+func TestAPinLeavesAPublishedEntryThatIsNewerThanItsRecordPermanent(t *testing.T) {
+	published, other := Simple(id, atom.Published, "published"), Simple(id, atom.Published, "other")
+	for name, pin := range map[string]*verify.Pinned{"of its files": pinOf(published), "of what the source has now": pinOf(other)} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			r.publish(id, atom.Draft, "older")
+			r.restart()
+			Check(t, os.RemoveAll(r.path(id)))
+			published.Write(t, r.path(id))
+			r.origin.Publish(id, other)
+			Must(r.read(id, Request{Command: true, Pin: pin}))
+			r.restart()
+			r.want(id, published)
+		})
+	}
+}
+
 func TestDamagedContentIsFetchedAgain(t *testing.T) {
 	files := Simple(id, atom.Draft, "pinned")
 	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), files.In(id))
