@@ -28,19 +28,21 @@ const maxReadings = 3
 
 // fetch reads an atom again if its files change meanwhile, since without a hash nothing else would show a mix of two versions.
 func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
-	var earlier []atom.File // On some shares a file always looks changed, so two readings that agree will do too.
-	for range maxReadings {
+	var earlierFiles []atom.File
+	var earlierErr error
+	for reading := range maxReadings {
 		from := s.folder.Watched()
 		result, err := s.read(ctx, from, req)
-		agrees := result.Unchanged || (earlier != nil && slices.Equal(earlier, result.Content.Files))
-		if agrees || atom.KindOf(err) == atom.Unreachable {
+		// On some shares a file always looks changed, so two readings that end alike will do too.
+		agrees := reading > 0 && slices.Equal(earlierFiles, result.Content.Files) && atom.KindOf(earlierErr) == atom.KindOf(err)
+		if agrees || result.Unchanged || atom.KindOf(err) == atom.Unreachable {
 			return result, err
 		} else if changed, outage := from.Changed(ctx); outage != nil {
 			return Result{}, outage
 		} else if !changed {
 			return result, err
 		}
-		earlier = result.Content.Files
+		earlierFiles, earlierErr = result.Content.Files, err
 	}
 	return Result{}, markAfterManifest(atom.Errorf(atom.Inconclusive, "its files keep changing while they are read; try again once they are written"))
 }

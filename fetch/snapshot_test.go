@@ -140,15 +140,16 @@ func TestAFolderMayChangeItsLayout(t *testing.T) {
 	Equal(t, "list", Must(s.List(t.Context())), []Listed{{ID(plain), atom.Draft}, {ID(id), atom.Draft}})
 }
 
-// meddlingStage calls meddle when it has got the file "a".
+// meddlingStage calls meddle when it has got the named file.
 type meddlingStage struct {
 	memoryStage
+	file   string
 	meddle func()
 }
 
 func (s *meddlingStage) Put(name string, r io.Reader) (atom.File, error) {
 	file, err := s.memoryStage.Put(name, r)
-	if name == "a" {
+	if name == s.file {
 		s.meddle()
 	}
 	return file, err
@@ -170,7 +171,7 @@ func TestADraftThatChangesWhileAFolderIsReadIsNoMixOfVersions(t *testing.T) {
 		for _, changes := range []int{1, maxReadings} {
 			dir, done := t.TempDir(), 0
 			change(dir, 0)
-			stage := &meddlingStage{meddle: func() {
+			stage := &meddlingStage{file: "a", meddle: func() {
 				if done < changes {
 					done++
 					change(dir, done)
@@ -189,11 +190,13 @@ func TestADraftThatChangesWhileAFolderIsReadIsNoMixOfVersions(t *testing.T) {
 func TestAFolderWhoseFilesAlwaysLookChangedIsRead(t *testing.T) {
 	dir, files, touches := t.TempDir(), Unhashed(id, atom.Draft, Files{"a": "x"}), int64(0)
 	files.Write(t, dir+"/"+id)
-	stage := &meddlingStage{meddle: func() {
+	stage := &meddlingStage{file: atom.ManifestName, meddle: func() {
 		touches++
-		Check(t, os.Chtimes(dir+"/"+id+"/a", time.Time{}, time.Unix(touches, 0)))
+		Check(t, os.Chtimes(dir+"/"+id+"/"+atom.ManifestName, time.Time{}, time.Unix(touches, 0)))
 	}}
 	Equal(t, "files", Must(newSource(Options{URL: dir}).Fetch(t.Context(), Request{ID: ID(id), Stage: stage})).Content.Files, files.Described())
+	_, err := newSource(Options{URL: dir}).Fetch(t.Context(), Request{ID: ID(id), Stage: stage, MaxSize: int64(len(files[atom.ManifestName]))})
+	Refused(t, err, atom.OverLimit)
 }
 
 // isolateGit keeps the developer's own settings and proxy from the git that a source runs.
