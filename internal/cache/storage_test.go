@@ -156,6 +156,20 @@ func TestSilentRotIsCaughtByTheRead(t *testing.T) {
 	Equal(t, "downloads", r.origin.Count("a.txt"), 2)
 }
 
+func TestAnOpenFileKeepsTheRepairedBytesWhenItsAtomIsPurged(t *testing.T) {
+	r := newRig(t)
+	files := r.publish(id, atom.Published, Filler("x", 1<<20))
+	entry := Must(r.get(id, Request{}))
+	defer entry.Release()
+	rot(t, r.path(id)+"/a.txt")
+	Must(r.read(id, Request{Command: true}))
+	content := r.path(store.Content(ID(id), entry.Files()).Dir())
+	Equal(t, "it is on disk once", os.SameFile(Must(os.Stat(r.path(id)+"/a.txt")), Must(os.Stat(content+"/a.txt"))), true)
+	r.origin.Break(Down)
+	Must(r.Upkeep.Purge(t.Context(), ID(id)))
+	Equal(t, "what is open", Must(readEntry(entry)), files)
+}
+
 func TestEvictionTakesTheLeastRecentlyUsed(t *testing.T) {
 	r := newRig(t, func(o *Options) { o.MaxSize = 1_600_000 })
 	var files []Files

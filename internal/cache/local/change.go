@@ -118,6 +118,9 @@ func (a *Atoms) Place(v *Version, record policy.Record) error {
 
 func (a *Atoms) commitEntry(v *Version, record policy.Record, commit func(atom.ID, *store.Folder, policy.Record) error) error {
 	a.pinIfPermanent(v)
+	if a.disk.Has(v.content.Dir()) {
+		_ = a.keep(v) // What was kept for a lease may be damaged, and would be a second copy. The entry does without it.
+	}
 	err := a.displace(v.ID, func() error { return commit(v.ID, v.folder, record) })
 	if err == nil && v.pinned() {
 		a.forgetRetirement(v.ID)
