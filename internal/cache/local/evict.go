@@ -199,9 +199,9 @@ func (e *Evictor) overLimit() bool {
 	return e.total+e.snapshotSize > e.maxSize
 }
 
-// watchOtherEvictors lets go of the atoms that other processes have evicted, once a minute. The kernel holds an atom
-// long after its files were closed, so its lease would otherwise keep them on disk beyond max_size.
-func (a *Atoms) watchOtherEvictors() {
+// watchOtherProcesses lets go of the atoms that they have evicted, purged or retired, once a minute. The kernel holds
+// an atom long after its files were closed, so its lease would otherwise keep them on disk, even beyond max_size.
+func (a *Atoms) watchOtherProcesses() {
 	time.AfterFunc(policy.MaxValidity, func() {
 		a.options.Tasks.Go(func() {
 			for _, key := range a.disk.InUse.Keys() {
@@ -210,7 +210,7 @@ func (a *Atoms) watchOtherEvictors() {
 					a.options.Changed(key.ID)
 				}
 			}
-			a.watchOtherEvictors()
+			a.watchOtherProcesses()
 		})
 	})
 }

@@ -69,8 +69,8 @@ func New(disk *store.Store, options Options) *Atoms {
 		locks: schedule.NewSemaphores[store.Key](1), unsavedRetirements: map[atom.ID]policy.Record{},
 	}
 	a.Evictor = &Evictor{atoms: a, maxSize: options.MaxSize}
-	if options.MaxSize > 0 {
-		a.watchOtherEvictors()
+	if options.MaxSize > 0 || options.Supervised {
+		a.watchOtherProcesses()
 	}
 	return a
 }
