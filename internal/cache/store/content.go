@@ -141,9 +141,10 @@ func (s *Store) RemoveDamaged(key Key) error {
 	return diskError(s.discard(key.Dir(), func(string) {}))
 }
 
-// collect removes content that nobody needs any more. Leases come first, since a record is written under one.
+// collect removes content that nobody needs any more. A record is written under a lease, so the look for one that counts
+// comes after the leases. The first only spares reading them, which are long beside a large mount.
 func (s *Store) collect(key Key) {
-	if s.Has(key.Dir()) && !s.needed()(key) && !s.isRecorded(key) {
+	if s.Has(key.Dir()) && !s.exists(key.recordPath()) && !s.needed()(key) && !s.isRecorded(key) {
 		_ = s.discard(key.Dir(), func(string) {}) // else it is left to Collect
 	}
 }
