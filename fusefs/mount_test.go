@@ -3,6 +3,7 @@
 package fusefs_test
 
 import (
+	"bufio"
 	"context"
 	"os"
 	"os/exec"
@@ -76,6 +77,30 @@ func TestReadsThatWaitHoldUpNoOthers(t *testing.T) {
 	defer close(source.gate)
 	Eventually(t, "all are waiting at once", func() bool { return source.waiting.Load() == 100 })
 	Equal(t, "another atom", sh(read+"good@1.0.0/a.txt"), strings.Repeat("good", 2048))
+}
+
+// notingKeeper passes on the ID of each version that it is to keep.
+type notingKeeper struct {
+	fakeKeeper
+	kept chan atom.ID
+}
+
+func (k notingKeeper) Keep(v fusefs.Version, _ fusefs.StoredAtom) { k.kept <- v.ID }
+
+func TestRemovingKeepsOnlyWhatTheKernelHolds(t *testing.T) {
+	dir, keeper := mountPoint(t), notingKeeper{kept: make(chan atom.ID, 2)}
+	server := Must(Must(fusefs.Connect(dir, fusefs.Options{})).Serve(keeper, fusefs.Takeover{}))
+	holder := shell("exec 3<" + dir + "/cat/kind/held@1.0.0/a.txt; echo open; read _")
+	input, output := Must(holder.StdinPipe()), Must(holder.StdoutPipe())
+	Check(t, holder.Start())
+	defer func() { _, _ = input.Close(), holder.Wait() }()
+	Equal(t, "the holder", Must(bufio.NewReader(output).ReadString('\n')), "open\n")
+	server.Removing(ID("cat/kind/unread@1.0.0"))
+	Equal(t, "kept before it leaves", len(keeper.kept), 0)
+	server.Removing(ID("cat/kind/held@1.0.0"))
+	if Equal(t, "kept", len(keeper.kept), 1); !t.Failed() {
+		Equal(t, "its ID", <-keeper.kept, ID("cat/kind/held@1.0.0"))
+	}
 }
 
 func TestZeroValuesDoNotPanic(t *testing.T) {
