@@ -128,7 +128,9 @@ func TestAUserAtTheLimitOfEmptyFoldersIsRefusedAndNotKeptWaiting(t *testing.T) {
 func TestTheOwnerCanOpenTheStoreBeneathTheMount(t *testing.T) {
 	w := newWorld(t)
 	w.mount()
-	root := Must(control.OpenBeneath(t.Context(), w.root))
+	beneath := Must(control.OpenBeneath(t.Context(), w.root))
+	defer beneath.Close()
+	root := Must(beneath.Self())
 	defer root.Close()
 	Equal(t, "the folder", os.SameFile(Must(root.Stat()), Must(w.beneath.Stat("."))), true)
 }

@@ -19,18 +19,8 @@ import (
 	"github.com/atomcache/atomcache/verify"
 )
 
-// Lease keeps what a lock file pins from eviction and prune, in every process, until end is called.
-func (c *Cache) Lease(lock verify.LockFile) (end func()) {
-	keys := make([]store.Key, 0, len(lock))
-	for id, pin := range lock {
-		keys = append(keys, store.Content(id, pin.Files))
-		if pin.Manifest != nil { // It allows a later atom.toml, with which the files have another digest.
-			keys = append(keys, store.AnyManifest(id, pin.Files))
-		}
-	}
-	c.disk.Pinned.Add(keys...)
-	return func() { c.disk.Pinned.Drop(keys...) }
-}
+// Lease is store.Store.LeasePins on the cache's store.
+func (c *Cache) Lease(lock verify.LockFile) (end func()) { return c.disk.LeasePins(lock) }
 
 // Pinned returns what a lock file says to pin this version.
 func (e *Entry) Pinned() (*verify.Pinned, error) {

@@ -58,7 +58,7 @@ func openOwnStore(ctx context.Context, root string) (*store.Store, error) {
 		if int(found.Owner) != os.Geteuid() {
 			return true
 		}
-		if beneath, _ = openBeneath(ctx, root); beneath == nil && ctx.Err() == nil {
+		if beneath, _ = control.OpenBeneath(ctx, root); beneath == nil && ctx.Err() == nil {
 			mount.ClearDead(ctx, root)
 		}
 		return beneath != nil || ctx.Err() != nil
@@ -77,15 +77,6 @@ func openOwnStore(ctx context.Context, root string) (*store.Store, error) {
 		return nil, errNotOurs
 	}
 	return disk, err
-}
-
-func openBeneath(ctx context.Context, root string) (*store.Store, error) {
-	folder, err := control.OpenBeneath(ctx, root)
-	if err != nil {
-		return nil, err
-	}
-	defer folder.Close()
-	return store.Open(fmt.Sprint("/proc/self/fd/", folder.Fd()))
 }
 
 // maxJobsAtOnce bounds the temporary folders of one project.

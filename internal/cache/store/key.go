@@ -26,8 +26,8 @@ func Content(id atom.ID, files []atom.File) Key {
 	return Key{id, verify.Pin(files).Digest()}
 }
 
-// AnyManifest is a key for a Lease alone. It stands for all of an atom's content that has these files beside its atom.toml.
-func AnyManifest(id atom.ID, files []atom.File) Key {
+// anyManifest is a key for a Lease alone. It stands for all of an atom's content that has these files beside its atom.toml.
+func anyManifest(id atom.ID, files []atom.File) Key {
 	others := slices.DeleteFunc(slices.Clone(files), func(file atom.File) bool { return file.Name == atom.ManifestName })
 	return Content(id, append(others, atom.File{Name: id.String()})) // Other atoms may have the same files.
 }

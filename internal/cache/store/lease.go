@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"github.com/atomcache/atomcache/atom"
+	"github.com/atomcache/atomcache/verify"
 )
 
 const (
@@ -159,12 +160,25 @@ func (l *Lease) asOfNow() func(Key) bool {
 	return func(key Key) bool { return l.has(key) || bytes.Contains(others, key.Digest[:]) }
 }
 
+// LeasePins keeps what a lock file pins from eviction and prune, in every process, until end or Close is called.
+func (s *Store) LeasePins(lock verify.LockFile) (end func()) {
+	keys := make([]Key, 0, len(lock))
+	for id, pin := range lock {
+		keys = append(keys, Content(id, pin.Files))
+		if pin.Manifest != nil { // It allows a later atom.toml, with which the files have another digest.
+			keys = append(keys, anyManifest(id, pin.Files))
+		}
+	}
+	s.Pinned.Add(keys...)
+	return func() { s.Pinned.Drop(keys...) }
+}
+
 // PinnedNow returns a test of whether a live job, mount or command pins content. It does not see later leases of others.
 func (s *Store) PinnedNow() func(Key) bool {
 	s.Sweep()
 	pinned := s.Pinned.asOfNow()
 	return func(key Key) bool {
-		return !key.IsName() && (pinned(key) || pinned(AnyManifest(key.ID, s.filesOf(key))))
+		return !key.IsName() && (pinned(key) || pinned(anyManifest(key.ID, s.filesOf(key))))
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"os"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/config"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
@@ -131,8 +133,8 @@ func Watch(ctx context.Context, root string) (stop func()) {
 // ErrNoServer says that the server of a mount is dead, or out of reach, as from a container.
 var ErrNoServer = errors.New("the mount's owner is not listening")
 
-// OpenBeneath opens the folder that the caller's own mount at root hides, so that the caller can share its store.
-func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
+// OpenBeneath opens the store that the caller's own mount at root hides, so that the caller can share it.
+func OpenBeneath(ctx context.Context, root string) (*store.Store, error) {
 	defer Watch(ctx, root)()
 	var files []*os.File
 	err := send(ctx, mounttable.Find(root), ops.Request{Op: OpenRoot}, func(conn *net.UnixConn) error {
@@ -142,7 +144,8 @@ func OpenBeneath(ctx context.Context, root string) (*os.File, error) {
 	if len(files) == 0 {
 		return nil, cmp.Or(err, errors.New("the mount does not share its store"))
 	}
-	return files[0], nil
+	defer files[0].Close()
+	return store.Open(fmt.Sprint("/proc/self/fd/", files[0].Fd()))
 }
 
 // send makes one request, and has read take the answer. The end of ctx hangs up.
