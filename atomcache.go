@@ -102,20 +102,20 @@ func Open(ctx context.Context, options Options) (*Cache, error) {
 	return c, nil
 }
 
-func (c *Cache) openTree(ctx context.Context) (mounted tree, _ error) {
-	root := c.settings.Root
+func (c *Cache) openTree(ctx context.Context) (tree, error) {
+	root, device := c.settings.Root, ""
 	disk, err := control.Open(root, true, func(mount mounttable.Entry) bool {
 		if mounttable.Dead(root) {
 			control.Ask(ctx, c.request(ops.Describe), nil) // This waits for a restart, or clears a mount that has none.
 			mount = mounttable.Find(root)
 		}
-		mounted = &mountedTree{cache: c, device: mount.Device}
+		device = mount.Device
 		return mount.Ours()
 	})
 	if err != nil {
 		return nil, err
 	} else if disk == nil {
-		return mounted, nil
+		return newMountedTree(ctx, c, device), nil
 	}
 	return newLocalTree(c, disk), nil
 }
@@ -147,6 +147,7 @@ func (c *Cache) currentTree(ctx context.Context, gone tree) (tree, error) {
 		if err != nil {
 			return nil, err
 		}
+		_ = gone.close() // It has written nothing but its lease.
 		c.tree = t
 	}
 	return c.tree, nil

@@ -20,6 +20,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/policy"
+	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
@@ -31,9 +32,27 @@ import (
 type mountedTree struct {
 	cache  *Cache
 	device string // It tells this mount from the plain files beneath it, which nothing checks. A job's plain files have none.
+
+	beneath *store.Store // It is only there to lease the pins, and may be nil.
 }
 
-func (t *mountedTree) close() error { return nil }
+func newMountedTree(ctx context.Context, c *Cache, device string) tree {
+	t := &mountedTree{cache: c, device: device}
+	if c.pins != nil {
+		// Another user's mount refuses, since one user's pins must not fill the other's root.
+		if t.beneath, _ = control.OpenBeneath(ctx, c.settings.Root); t.beneath != nil {
+			t.beneath.LeasePins(c.pins.Lock())
+		}
+	}
+	return t
+}
+
+func (t *mountedTree) close() error {
+	if t.beneath == nil {
+		return nil
+	}
+	return t.beneath.Close()
+}
 
 func (t *mountedTree) run(ctx context.Context, req ops.Request) (ops.Report, error) {
 	report, mounted := control.Ask(ctx, req, nil)

@@ -99,6 +99,19 @@ func TestTheLibraryKeepsToALockFileAndToOffline(t *testing.T) {
 	}, alwaysExpired)
 }
 
+func TestPruneSparesThePinsOfALibraryUntilItIsClosed(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		w.publish(id, atom.Draft, "pinned")
+		w.sh("atoms add " + id)
+		locked := w.library(atomcache.Options{Lock: w.home + "/atoms.lock"})
+		w.publish(id, atom.Draft, "newer")
+		w.expect(0, "cache", "fetch", id)
+		Equal(t, "pruned while it is open", w.report(0, "cache", "prune").Pruned.Pinned, 0)
+		Check(t, locked.Close())
+		Equal(t, "pruned afterwards", w.report(0, "cache", "prune").Pruned.Pinned, 1)
+	}, alwaysExpired)
+}
+
 func TestALibraryFileKeepsItsBytesThroughARefresh(t *testing.T) {
 	mountedAndNot(t, func(t *testing.T, w *world) {
 		old := w.publish(id, atom.Draft, Filler("old", 1<<20))
