@@ -67,6 +67,9 @@ type tree interface {
 	close() error
 }
 
+// maxTries bounds how often a call begins again because another process has changed the root meanwhile.
+const maxTries = 5
+
 // errUnmounted says that a tree was a mount, which has since been unmounted.
 var errUnmounted = errors.New("the root has been unmounted")
 
@@ -123,7 +126,7 @@ func (c *Cache) openTree(ctx context.Context) (tree, error) {
 // withTree runs use on the root as it is now.
 func (c *Cache) withTree(ctx context.Context, use func(tree) error) error {
 	var gone tree
-	for range 5 {
+	for range maxTries {
 		t, err := c.currentTree(ctx, gone)
 		if err == nil {
 			err = use(t)

@@ -124,19 +124,10 @@ func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, e
 }
 
 func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.File, error) {
-	pins, dir := t.cache.pins.Only(id), t.cache.path(id.String())
-	if pins != nil || t.cache.options.Offline {
-		req := t.cache.request(ops.Fetch)
-		req.Names, req.Pins, req.ByDigest = []string{id.String()}, pins, pins != nil
-		report, err := t.run(ctx, req)
-		if err != nil {
-			return nil, err
-		}
-		dir = report.Atoms[0].Path
-	}
-	opened, err := t.openPath(filepath.Join(dir, inner))
+	pins := t.cache.pins.Only(id)
+	opened, dir, err := t.fetchAndOpen(ctx, id, pins, inner)
 	if err != nil {
-		return nil, t.explain(ctx, err, []string{id.String()})
+		return nil, err
 	}
 	if described, statErr := opened.Stat(); inner == "." && statErr == nil {
 		return atomFolder{opened, folderInfo(id.Name(), described.ModTime())}, nil
@@ -147,6 +138,27 @@ func (t *mountedTree) open(ctx context.Context, id atom.ID, inner string) (fs.Fi
 		}
 	}
 	return opened, nil
+}
+
+// fetchAndOpen also returns the atom's folder. One that goes by a digest fetches nothing, so after a purge or an
+// eviction in between, the server is asked again.
+func (t *mountedTree) fetchAndOpen(ctx context.Context, id atom.ID, pins ops.Pins, inner string) (*os.File, string, error) {
+	for try := 1; ; try++ {
+		dir := t.cache.path(id.String())
+		if pins != nil || t.cache.options.Offline {
+			req := t.cache.request(ops.Fetch)
+			req.Names, req.Pins, req.ByDigest = []string{id.String()}, pins, pins != nil
+			report, err := t.run(ctx, req)
+			if err != nil {
+				return nil, "", err
+			}
+			dir = report.Atoms[0].Path
+		}
+		opened, err := t.openPath(filepath.Join(dir, inner))
+		if pins == nil || !errors.Is(err, syscall.EHOSTUNREACH) || try == maxTries {
+			return opened, dir, t.explain(ctx, err, []string{id.String()})
+		}
+	}
 }
 
 // atomFolder has the atom's name, also if it was opened by its digest.

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"log/slog"
 	"os"
 	"sync"
 	"testing"
@@ -110,6 +111,29 @@ func TestPruneSparesThePinsOfALibraryUntilItIsClosed(t *testing.T) {
 		Check(t, locked.Close())
 		Equal(t, "pruned afterwards", w.report(0, "cache", "prune").Pruned.Pinned, 1)
 	}, alwaysExpired)
+}
+
+// onWrite runs for each line of a log.
+type onWrite func()
+
+func (do onWrite) Write(line []byte) (int, error) {
+	do()
+	return len(line), nil
+}
+
+func TestALibraryReadsAPinThatIsPurgedBeforeItCanOpenIt(t *testing.T) {
+	w := newWorld(t)
+	w.mount()
+	files, purges := w.publish(id, atom.Deprecated, "x"), 0
+	w.sh("atoms add " + id)
+	purge := onWrite(func() { // The deprecation is logged between the fetch and the open.
+		if purges++; purges == 1 {
+			w.expect(0, "cache", "purge", id)
+		}
+	})
+	locked := w.library(atomcache.Options{Lock: w.home + "/atoms.lock", Logger: slog.New(slog.NewTextHandler(purge, nil))})
+	Equal(t, "the file", string(Must(fs.ReadFile(locked, id+"/a.txt"))), files["a.txt"])
+	Equal(t, "fetches", purges, 2)
 }
 
 func TestALibraryFileKeepsItsBytesThroughARefresh(t *testing.T) {
