@@ -115,7 +115,7 @@ func (t *mountedTree) resolve(ctx context.Context, alias atom.Alias) (atom.ID, e
 		}
 	}
 	req := t.cache.request(ops.Fetch)
-	req.Names, req.ByDigest = []string{alias.String()}, true
+	req.Names, req.Pins, req.ByDigest = []string{alias.String()}, t.cache.pins.For(alias), true
 	report, err := t.run(ctx, req)
 	if err != nil {
 		return atom.ID{}, err

@@ -187,6 +187,17 @@ func TestTheLibraryTakesAliases(t *testing.T) {
 	})
 }
 
+func TestUnderALockFileTheLibrarysAliasesChooseAmongItsPins(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		const hello = "example-atoms/guide/hello"
+		w.sh("atoms add " + hello + "@0.9.0 example-atoms/json-schema/point")
+		locked := w.library(atomcache.Options{Lock: w.home + "/atoms.lock"})
+		Equal(t, "the latest", Must(readAtom(locked, hello)), Must(readAtom(locked, hello+"@0.9.0")))
+		_, err := locked.Open(hello + "@1")
+		Refused(t, err, atom.NotPinned)
+	})
+}
+
 func TestUnderALockFileListingsHaveAPinWithoutAnEntry(t *testing.T) {
 	mountedAndNot(t, func(t *testing.T, w *world) {
 		backup := NewOrigin(t)

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"slices"
 
@@ -63,6 +64,18 @@ func (p Pins) Only(id atom.ID) Pins {
 		return Pins{}
 	}
 	return Pins{id: p[id]}
+}
+
+// For returns the lock file without the pins that an alias cannot stand for.
+func (p Pins) For(alias atom.Alias) Pins {
+	if p == nil {
+		return nil
+	}
+	matches := Pins{}
+	for _, id := range alias.Matches(slices.Collect(maps.Keys(p))) {
+		matches[id] = p[id]
+	}
+	return matches
 }
 
 // Digest tells whether a mount pins the same files, or is "" for no lock file. It is the SHA-256 of a lock file
