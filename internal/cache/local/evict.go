@@ -202,17 +202,23 @@ func (e *Evictor) overLimit() bool {
 // watchOtherProcesses lets go of the atoms that they have evicted, purged or retired, once a minute. The kernel holds
 // an atom long after its files were closed, so its lease would otherwise keep them on disk, even beyond max_size.
 func (a *Atoms) watchOtherProcesses() {
-	time.AfterFunc(policy.MaxValidity, func() {
-		a.options.Tasks.Go(func() {
-			for _, key := range a.disk.InUse.Keys() {
-				if !a.disk.Has(key.ID.String()) && a.disk.LastUse(key).IsZero() {
-					a.inUse.invalidate(key.ID, Replaced, func(v *Version) bool { return v.content == key && isUnpinned(v) && !v.usage.staged })
-					a.options.Changed(key.ID)
-				}
-			}
-			a.watchOtherProcesses()
-		})
-	})
+	for {
+		select {
+		case <-a.options.Tasks.Context().Done():
+			return
+		case <-time.After(policy.MaxValidity):
+			a.options.Tasks.Go(a.letGoOfRemoved)
+		}
+	}
+}
+
+func (a *Atoms) letGoOfRemoved() {
+	for _, key := range a.disk.InUse.Keys() {
+		if !a.disk.Has(key.ID.String()) && a.disk.LastUse(key).IsZero() {
+			a.inUse.invalidate(key.ID, Replaced, func(v *Version) bool { return v.content == key && isUnpinned(v) && !v.usage.staged })
+			a.options.Changed(key.ID)
+		}
+	}
 }
 
 // SnapshotSize is that of all the snapshots in the store.

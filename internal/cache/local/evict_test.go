@@ -14,19 +14,14 @@ import (
 )
 
 func TestAnAtomThatAnotherProcessHasRemovedIsGivenUp(t *testing.T) {
-	t.Run("under max_size", func(t *testing.T) { testGivingUp(t, Options{MaxSize: 1 << 20}) })
-	t.Run("by any mount", func(t *testing.T) { testGivingUp(t, Options{Supervised: true}) })
-}
-
-func testGivingUp(t *testing.T, options Options) {
 	synctest.Test(t, func(t *testing.T) {
 		const evicted, kept = "cat/kind/evicted@1.0.0", "cat/kind/kept@1.0.0"
 		root, tasks, changed := t.TempDir(), schedule.NewTasks(), make(chan atom.ID, 10)
 		disk, other := Must(store.Open(root)), Must(store.Open(root))
 		defer func() { tasks.Close(context.Background()); _, _ = disk.Close(), other.Close() }()
-		options.Now, options.Logger, options.Tasks = time.Now, slog.New(slog.DiscardHandler), tasks
-		options.Changed = func(id atom.ID) { changed <- id }
-		atoms := New(disk, options)
+		atoms := New(disk, Options{
+			Now: time.Now, Logger: slog.New(slog.DiscardHandler), Tasks: tasks, Changed: func(id atom.ID) { changed <- id },
+		})
 		held := map[string]*Version{}
 		for _, id := range []string{evicted, kept} {
 			Simple(id, atom.Published, "x").Write(t, root+"/"+id)

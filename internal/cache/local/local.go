@@ -69,9 +69,7 @@ func New(disk *store.Store, options Options) *Atoms {
 		locks: schedule.NewSemaphores[store.Key](1), unsavedRetirements: map[atom.ID]policy.Record{},
 	}
 	a.Evictor = &Evictor{atoms: a, maxSize: options.MaxSize}
-	if options.MaxSize > 0 || options.Supervised {
-		a.watchOtherProcesses()
-	}
+	go a.watchOtherProcesses()
 	return a
 }
 
