@@ -42,10 +42,12 @@ type recentEntry struct {
 }
 
 func newLocalTree(c *Cache, disk *store.Store) tree {
-	atoms := cache.New(disk, cache.Options{
+	t := &localTree{owner: c, disk: disk, caller: cache.ThisProcess()}
+	t.atoms = cache.New(disk, cache.Options{
 		Settings: c.settings.Settings, Offline: c.options.Offline, Lock: c.pins.Lock(), Logger: c.options.Logger,
+		Changed: t.dropOutdated,
 	})
-	return &localTree{owner: c, disk: disk, atoms: atoms, caller: cache.ThisProcess()}
+	return t
 }
 
 func (t *localTree) close() error {
@@ -109,6 +111,19 @@ func (t *localTree) keep(id atom.ID, entry *cache.Entry) {
 		t.recent = slices.Delete(t.recent, drop, drop+1)
 	}
 	t.recent = append(t.recent, recentEntry{id, entry})
+}
+
+// dropOutdated ends the holds on what has been evicted or replaced, which would keep its files on disk.
+func (t *localTree) dropOutdated(atom.ID) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.recent = slices.DeleteFunc(t.recent, func(r recentEntry) bool {
+		outdated := r.entry.Outdated()
+		if outdated {
+			r.entry.Release()
+		}
+		return outdated
+	})
 }
 
 func fileInfo(entry *cache.Entry, f atom.File) info {

@@ -5,10 +5,12 @@ package integration
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"sync"
 	"testing"
 	"testing/fstest"
@@ -111,6 +113,18 @@ func TestPruneSparesThePinsOfALibraryUntilItIsClosed(t *testing.T) {
 		Check(t, locked.Close())
 		Equal(t, "pruned afterwards", w.report(0, "cache", "prune").Pruned.Pinned, 1)
 	}, alwaysExpired)
+}
+
+func TestAnUnmountedLibraryHoldsNoEvictedAtomThatIsClosed(t *testing.T) {
+	w := newWorld(t, "cache.max_size = 1")
+	cache := w.library(atomcache.Options{})
+	for i := range 3 {
+		files := w.publish(numbered(i), atom.Published, fmt.Sprint(i))
+		dir := Must(cache.Dir(t.Context(), numbered(i)))
+		Equal(t, "files", Must(readAtom(cache, numbered(i))), files)
+		Equal(t, "entries", Must(filepath.Glob(filepath.Dir(dir)+"/*")), []string{dir})
+		Eventually(t, "nothing is kept of the one before", func() bool { return Must(filepath.Glob(w.path(".state/content/*"))) == nil })
+	}
 }
 
 // onWrite runs for each line of a log.
