@@ -131,7 +131,9 @@ func (c *Cache) withTree(ctx context.Context, use func(tree) error) error {
 		if err == nil {
 			err = use(t)
 		}
-		if !errors.Is(err, errUnmounted) {
+		if err != nil && t != nil && c.open.Err() != nil {
+			return errClosed
+		} else if !errors.Is(err, errUnmounted) {
 			return err
 		}
 		gone = t
@@ -157,6 +159,7 @@ func (c *Cache) currentTree(ctx context.Context, gone tree) (tree, error) {
 }
 
 // Close ends the calls that wait for a source, and returns once what has been read is on disk.
+// On a mounted root it cannot end an Open or a Read that waits in the kernel.
 func (c *Cache) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -181,7 +184,10 @@ func (c *Cache) Dir(ctx context.Context, id string) (dir string, err error) {
 		if _, err := atom.ParseID(req.Names[0]); err != nil && !isAlias {
 			return err
 		}
-		report, err := t.run(ctx, req)
+		untilClosed, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(c.open, cancel)()
+		report, err := t.run(untilClosed, req)
 		if err == nil {
 			dir = report.Atoms[0].Path
 		}

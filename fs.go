@@ -33,9 +33,6 @@ func (c *Cache) Open(name string) (file fs.File, err error) {
 		file, err = t.open(c.open, id, path.Join(".", path.Join(parts[3:]...)))
 		return err
 	})
-	if err != nil && c.open != nil && c.open.Err() != nil {
-		err = errClosed
-	}
 	return file, pathError("open", name, err)
 }
 

@@ -188,6 +188,17 @@ func TestDirStopsWaitingWhenItsContextEnds(t *testing.T) {
 	}, "network.timeout_seconds = 60")
 }
 
+func TestCloseEndsADirThatWaits(t *testing.T) {
+	mountedAndNot(t, func(t *testing.T, w *world) {
+		w.origin.Break(Hang)
+		failure, cache := make(chan error), w.library(atomcache.Options{})
+		go func() { _, err := cache.Dir(t.Context(), id); failure <- err }()
+		Eventually(t, "the fetch begins", func() bool { return w.origin.Count(id) > 0 })
+		Check(t, cache.Close())
+		Equal(t, "closed", errors.Is(<-failure, fs.ErrClosed), true)
+	}, "network.timeout_seconds = 60")
+}
+
 func TestTheLibraryTakesAliases(t *testing.T) {
 	mountedAndNot(t, func(t *testing.T, w *world) {
 		const hello = "example-atoms/guide/hello"
