@@ -4,7 +4,8 @@
 // first named, verified, and kept in the same root that the atoms command uses.
 //
 // If that root is mounted, the mount does the work, under the config that it was started with.
-// Otherwise this process does. Any number of programs and commands may share a root.
+// Otherwise this process does. Any number of programs and commands may share a root. If the
+// root's folder is deleted, open the cache again; `atoms cache purge --all` needs no such step.
 package atomcache
 
 import (
@@ -29,7 +30,7 @@ type Options struct {
 	Root    string // Root is a cache root, as for --cache-dir.
 	Lock    string // Lock is a lock file. Only the atoms that it pins can be read, with the pinned bytes.
 	Offline bool   // Offline keeps the Cache from fetching over the network.
-	Browse  bool   // Browse has listings also show what catalogs publish, as --browse does.
+	Browse  bool   // Browse has listings also show what catalogs publish, as --browse does. Listed folders then have no time.
 
 	// Logger hears of stale drafts, deprecated atoms and failing sources. If it is nil, nothing is logged.
 	Logger *slog.Logger
@@ -174,8 +175,9 @@ func (c *Cache) Close() error {
 
 // Dir fetches an atom if need be, verifies it, and returns its folder on disk, for programs that need a path.
 //
-// Unless the root is mounted, nothing checks what is read from that folder later, and a draft may be
-// replaced there when it expires. Reading through the Cache has neither gap.
+// Unless the root is mounted, nothing checks what is read from that folder later. A draft may be replaced there, also
+// a pinned one. Reading through the Cache has neither gap. Under a lock file, Dir puts the pinned files in the place of
+// another draft, as `atoms cache fetch --lock` does, so in an outage the root's other readers get those.
 func (c *Cache) Dir(ctx context.Context, id string) (dir string, err error) {
 	err = c.withTree(ctx, func(t tree) error {
 		req := c.request(ops.Fetch)
