@@ -93,10 +93,6 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	if err != nil {
 		return err
 	}
-	isFirst := s.spec.Restarts == 0 && s.spec.Reloads == 0
-	if isFirst { // The kernel holds nothing yet that a download could replace, so the pins need not wait for the takeover.
-		go s.source.Cache.Prefetch(ctx)
-	}
 	s.supervisor.send(event{Loaded: loaded})
 	first := <-orders
 	if !first.Serve {
@@ -110,9 +106,7 @@ func (s *server) start(ctx context.Context, orders <-chan order) error {
 	if s.fs, err = fusefs.Inherit(files).Serve(s.source, takeover); err != nil {
 		return err
 	}
-	if !isFirst {
-		go s.source.Cache.Prefetch(ctx)
-	}
+	go s.source.Cache.Prefetch(ctx)
 	for _, outcome := range s.spec.Outcomes {
 		s.reloads.finish(outcome)
 	}
