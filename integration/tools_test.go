@@ -129,7 +129,7 @@ func TestTheOwnerCanOpenTheStoreBeneathTheMount(t *testing.T) {
 	w := newWorld(t)
 	w.mount()
 	beneath := Must(control.OpenBeneath(t.Context(), w.root))
-	defer beneath.Close()
+	defer func() { Check(t, beneath.Close()) }()
 	root := Must(beneath.Self())
 	defer root.Close()
 	Equal(t, "the folder", os.SameFile(Must(root.Stat()), Must(w.beneath.Stat("."))), true)
