@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/atomcache/atomcache/atom"
@@ -129,7 +128,7 @@ func (c *Cache) fetch(id atom.ID, req admitted, first local.Found) outcome {
 	case atom.KindOf(found.Err) == atom.Corrupt:
 		return c.repair(id, req, found.Name, found.Err)
 	case req.Pin != nil && found.Adopted:
-		if !slices.Equal(found.Name.Files, found.Version.Files) && c.Listing.Has(id) {
+		if c.local.EntryLacksRecord(id, found.Name) { // Else this need not wait for a download of the name.
 			_ = c.local.WithLock(c.tasks.Context(), id, func() error { c.adoptEntry(id); return nil })
 		}
 		c.local.Adopt(found.Version)
@@ -148,9 +147,8 @@ func (c *Cache) fetch(id atom.ID, req admitted, first local.Found) outcome {
 	return result
 }
 
-// adoptEntry gives an entry whose record is missing or outdated the one that a reader of its name would. That must come
-// before anything is written for a pin, or the entry would count as placed for it, or as free to replace.
-// The caller holds the name's lock.
+// adoptEntry gives an entry that lacks a record the one that a reader of its name would. That must come before anything
+// is written for a pin, or the entry would count as placed for it, or as free to replace. The caller holds the name's lock.
 func (c *Cache) adoptEntry(id atom.ID) {
 	found := c.local.Load(local.Ref{ID: id}, false)
 	defer found.Version.Release()
@@ -238,10 +236,11 @@ func (c *Cache) nameFor(result outcome, req admitted) (_ *policy.Record, unlock 
 	if err != nil {
 		return nil, func() {}
 	}
-	if c.Listing.Has(id) {
-		c.adoptEntry(id)
-	}
 	name, err := c.local.Record(id)
+	if c.local.EntryLacksRecord(id, name) {
+		c.adoptEntry(id)
+		name, err = c.local.Record(id)
+	}
 	state := c.state(id, admitted{}, local.Found{Name: name})
 	if record, ok := c.Rules.NameFor(state, req.terms, c.Listing.Has(id), *result.offer, c.Now()); ok && err == nil {
 		return &record, unlock

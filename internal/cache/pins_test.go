@@ -411,6 +411,22 @@ func TestAPinLeavesAPublishedEntryThatIsNewerThanItsRecordPermanent(t *testing.T
 	}
 }
 
+func TestAPinThatIsOnDiskDoesNotWaitForItsName(t *testing.T) {
+	r := newRig(t)
+	pinned := r.publish(id, atom.Draft, "pinned")
+	job := r.beside(asJob(id, pinOf(pinned)))
+	defer job.stop()
+	r.clock.Advance(2 * time.Hour)
+	r.publish(id, atom.Draft, "newer")
+	defer Must(r.local.Lock(local.Ref{ID: ID(id)})(t.Context()))() // as during a download
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	entry, err := job.Get(ctx, ID(id), Request{})
+	Check(t, err)
+	defer entry.Release()
+	Equal(t, "files", Must(readEntry(entry)), pinned)
+}
+
 func TestDamagedContentIsFetchedAgain(t *testing.T) {
 	files := Simple(id, atom.Draft, "pinned")
 	r := newRepositoryRig(t, Simple(id, atom.Draft, "head").In(id), files.In(id))

@@ -270,10 +270,10 @@ func (a *Atoms) scanCopy(key store.Key, ref Ref, name policy.Record) Found {
 		record, _ = a.disk.ReadRecord(key)
 	}
 	if record.Exists() && !policy.MayMeet(ref.Pin, record) {
-		if !key.IsName() || !a.hasOtherManifest(key, record) {
+		if !key.IsName() || !a.EntryLacksRecord(key.ID, record) {
 			return Found{}
 		}
-		record = policy.Record{} // Another tool has written the entry, or the record is from an older backup.
+		record = policy.Record{}
 	}
 	folder, err := a.disk.Scan(key, namesOf(ref.Pin.Files), a.memory.keep)
 	if err == nil {
@@ -305,9 +305,14 @@ func (a *Atoms) scanCopy(key store.Key, ref Ref, name policy.Record) Found {
 	return Found{Version: v.Hold(1), Adopted: adopt}
 }
 
-func (a *Atoms) hasOtherManifest(key store.Key, record policy.Record) bool {
-	folder, err := a.disk.Scan(key, []string{atom.ManifestName}, a.memory.keep)
-	return err == nil && len(folder.Files()) == 1 && !slices.Contains(record.Files, folder.Files()[0])
+// EntryLacksRecord reports whether an atom has an entry whose atom.toml is not that of name, which may be zero. Another tool
+// has then written the entry, or the records are lost or from an older backup. It needs no lock.
+func (a *Atoms) EntryLacksRecord(id atom.ID, name policy.Record) bool {
+	if !a.disk.Has(id.String()) {
+		return false
+	}
+	folder, err := a.disk.Scan(store.Name(id), []string{atom.ManifestName}, a.memory.keep)
+	return err == nil && len(folder.Files()) == 1 && !slices.Contains(name.Files, folder.Files()[0])
 }
 
 func checkIntact(key store.Key, record policy.Record, files []atom.File) error {
