@@ -107,19 +107,19 @@ func Open(ctx context.Context, options Options) (*Cache, error) {
 }
 
 func (c *Cache) openTree(ctx context.Context) (tree, error) {
-	root, device := c.settings.Root, ""
-	disk, err := control.Open(root, true, func(mount mounttable.Entry) bool {
-		if mounttable.Dead(root) {
+	root := c.settings.Root
+	var mount mounttable.Entry
+	disk, err := control.Open(root, true, func(found mounttable.Entry) bool {
+		if mount = found; mounttable.Dead(root) {
 			control.Ask(ctx, c.request(ops.Describe), nil) // This waits for a restart, or clears a mount that has none.
 			mount = mounttable.Find(root)
 		}
-		device = mount.Device
 		return mount.Ours()
 	})
 	if err != nil {
 		return nil, err
 	} else if disk == nil {
-		return newMountedTree(ctx, c, device), nil
+		return newMountedTree(ctx, c, mount)
 	}
 	return newLocalTree(c, disk), nil
 }

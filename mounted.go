@@ -20,7 +20,6 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/cache/policy"
-	"github.com/atomcache/atomcache/internal/cache/store"
 	"github.com/atomcache/atomcache/internal/command/control"
 	"github.com/atomcache/atomcache/internal/command/ops"
 	"github.com/atomcache/atomcache/internal/kernel/mounttable"
@@ -33,25 +32,36 @@ type mountedTree struct {
 	cache  *Cache
 	device string // It tells this mount from the plain files beneath it, which nothing checks. A job's plain files have none.
 
-	beneath *store.Store // It is only there to lease the pins, and may be nil.
+	endLease func() error // It is nil unless the pins are leased.
 }
 
-func newMountedTree(ctx context.Context, c *Cache, device string) tree {
-	t := &mountedTree{cache: c, device: device}
-	if c.pins != nil {
-		// Another user's mount refuses, since one user's pins must not fill the other's root.
-		if t.beneath, _ = control.OpenBeneath(ctx, c.settings.Root); t.beneath != nil {
-			t.beneath.LeasePins(c.pins.Lock())
+// newMountedTree leases the pins in the store beneath the user's own mount. They must not fill another user's root.
+func newMountedTree(ctx context.Context, c *Cache, mount mounttable.Entry) (tree, error) {
+	t := &mountedTree{cache: c, device: mount.Device}
+	if c.pins == nil || int(mount.Owner) != os.Geteuid() {
+		return t, nil
+	}
+	for try := 1; ; try++ { // A reload may cut the request off.
+		beneath, err := control.OpenBeneath(ctx, c.settings.Root)
+		switch {
+		case err == nil:
+			end := beneath.LeasePins(c.pins.Lock())
+			t.endLease = func() error { end(); return beneath.Close() } // The first also removes what was purged meanwhile.
+			return t, nil
+		case ctx.Err() != nil:
+			return nil, ctx.Err()
+		case try == maxTries:
+			c.options.Logger.Warn("eviction and prune may take the pinned atoms", "cause", err)
+			return t, nil
 		}
 	}
-	return t
 }
 
 func (t *mountedTree) close() error {
-	if t.beneath == nil {
+	if t.endLease == nil {
 		return nil
 	}
-	return t.beneath.Close()
+	return t.endLease()
 }
 
 func (t *mountedTree) run(ctx context.Context, req ops.Request) (ops.Report, error) {

@@ -115,6 +115,19 @@ func TestPruneSparesThePinsOfALibraryUntilItIsClosed(t *testing.T) {
 	}, alwaysExpired)
 }
 
+func TestWhatIsPurgedFromAMountGoesWhenALibraryThatPinsItCloses(t *testing.T) {
+	w := newWorld(t)
+	w.mount()
+	w.publish(id, atom.Published, "x")
+	w.sh("atoms add " + id)
+	locked := w.library(atomcache.Options{Lock: w.home + "/atoms.lock"})
+	w.expect(0, "cache", "purge", id)
+	content := func() int { return len(Must(fs.Glob(w.beneath.FS(), ".state/content/*"))) }
+	Equal(t, "kept while it is open", content(), 1)
+	Check(t, locked.Close())
+	Equal(t, "kept afterwards", content(), 0)
+}
+
 func TestAnUnmountedLibraryHoldsNoEvictedAtomThatIsClosed(t *testing.T) {
 	w := newWorld(t, "cache.max_size = 1")
 	cache := w.library(atomcache.Options{})
