@@ -204,12 +204,13 @@ func TestDirStopsWaitingWhenItsContextEnds(t *testing.T) {
 func TestCloseEndsADirThatWaits(t *testing.T) {
 	mountedAndNot(t, func(t *testing.T, w *world) {
 		w.origin.Break(Hang)
-		failure, cache := make(chan error), w.library(atomcache.Options{})
+		failure, cache := make(chan error, 1), w.library(atomcache.Options{})
 		go func() { _, err := cache.Dir(t.Context(), id); failure <- err }()
 		Eventually(t, "the fetch begins", func() bool { return w.origin.Count(id) > 0 })
 		Check(t, cache.Close())
+		Eventually(t, "Dir returns", func() bool { return len(failure) > 0 })
 		Equal(t, "closed", errors.Is(<-failure, fs.ErrClosed), true)
-	}, "network.timeout_seconds = 60")
+	}, "network.timeout_seconds = 600")
 }
 
 func TestTheLibraryTakesAliases(t *testing.T) {
