@@ -33,9 +33,9 @@ func (s *folderSource) fetch(ctx context.Context, req Request) (Result, error) {
 	for reading := range maxReadings {
 		from := s.folder.Watched()
 		result, err := s.read(ctx, from, req)
-		// On some shares a file always looks changed, so two readings that end alike will do too.
-		agrees := reading > 0 && slices.Equal(earlierFiles, result.Content.Files) && atom.KindOf(earlierErr) == atom.KindOf(err)
-		if agrees || result.Unchanged || atom.KindOf(err) == atom.Unreachable {
+		// On some shares a file always looks changed, so two readings that end alike will do too. A failure gets every try.
+		alike := reading > 0 && slices.Equal(earlierFiles, result.Content.Files) && atom.KindOf(earlierErr) == atom.KindOf(err)
+		if (alike && (err == nil || reading == maxReadings-1)) || result.Unchanged || atom.KindOf(err) == atom.Unreachable {
 			return result, err
 		} else if changed, outage := from.Changed(ctx); outage != nil {
 			return Result{}, outage

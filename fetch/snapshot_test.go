@@ -195,8 +195,10 @@ func TestAFolderWhoseFilesAlwaysLookChangedIsRead(t *testing.T) {
 		Check(t, os.Chtimes(dir+"/"+id+"/"+atom.ManifestName, time.Time{}, time.Unix(touches, 0)))
 	}}
 	Equal(t, "files", Must(newSource(Options{URL: dir}).Fetch(t.Context(), Request{ID: ID(id), Stage: stage})).Content.Files, files.Described())
+	touches = 0
 	_, err := newSource(Options{URL: dir}).Fetch(t.Context(), Request{ID: ID(id), Stage: stage, MaxSize: int64(len(files[atom.ManifestName]))})
 	Refused(t, err, atom.OverLimit)
+	Equal(t, "readings before a failure counts", touches, maxReadings)
 }
 
 // isolateGit keeps the developer's own settings and proxy from the git that a source runs.
