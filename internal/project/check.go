@@ -42,7 +42,7 @@ func (c *Command) Check(ctx context.Context, files []*File, strict bool) ([]Find
 	for _, file := range files {
 		ids, pinned := file.Pins.IDs(), versionsOf(file.Pins)
 		// The answers are remembered. Waiting for them in between would scatter the reads of one commit.
-		each(c, ids, func(id atom.ID) answer { return c.ask(ctx, name(id)) })
+		each(c, ids, func(id atom.ID) bool { return c.hasSource(id.Catalog) && c.ask(ctx, name(id)).err == nil })
 		byID := eachPin(c, ids, file.Pins, func(id atom.ID) (found []Finding) {
 			err := c.checkPin(ctx, id, file.Pins, pinned, func(status Status, detail string) {
 				found = append(found, Finding{file.Path, id.String(), status, detail})
