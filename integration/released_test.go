@@ -52,6 +52,17 @@ func TestNewCommandsWorkWithTheLatestReleasesServer(t *testing.T) {
 	w.expect(0, "cache", "fetch", "--lock", "atoms.lock")
 }
 
+func TestAnUpdateWithNothingNewLeavesTheLatestReleasesLockFileAlone(t *testing.T) {
+	w := newWorld(t)
+	released := w.mountWithLatestRelease()
+	w.publish(id, atom.Draft, "x")
+	w.check(0, w.start(released, "cache", "lock", "-o", "atoms.lock", id))
+	before := w.lockText()
+	w.expect(0, "cache", "lock", "--update", "atoms.lock")
+	w.expect(0, "update")
+	Equal(t, "the lock file", w.lockText(), before)
+}
+
 func TestAReloadUpgradesTheLatestReleasesMountUnderReaders(t *testing.T) {
 	w := newWorld(t)
 	program := w.mountWithLatestRelease()

@@ -212,7 +212,7 @@ func (p *Pinner) pin(ctx context.Context, id atom.ID, old, now *verify.Pinned) *
 	if sameFiles && old.Commit != "" && old.Commit != now.Commit && (now.Commit == "" || !p.commitIsLost(ctx, id.Catalog, old.Commit)) {
 		pin.Commit = old.Commit
 	}
-	if origin, ok := p.settings.Origins[id.Catalog]; ok && (!sameFiles || pin.Commit != old.Commit || pin.Notes.Origin.URL == "") {
+	if origin, ok := p.settings.Origins[id.Catalog]; ok && (!sameFiles || pin.Commit != old.Commit) {
 		pin.Notes.Origin = origin
 	}
 	return &pin
