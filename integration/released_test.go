@@ -63,6 +63,18 @@ func TestAnUpdateWithNothingNewLeavesTheLatestReleasesLockFileAlone(t *testing.T
 	Equal(t, "the lock file", w.lockText(), before)
 }
 
+func TestAProjectsCommandsTakeNoPinFromTheLatestReleasesMount(t *testing.T) {
+	w := newWorld(t)
+	pinned := w.publish(id, atom.Draft, "pinned")
+	w.expect(0, "cache", "lock", "-o", "atoms.lock", id)
+	w.mountWithLatestRelease("--lock", "atoms.lock")
+	w.publish(id, atom.Draft, "newer")
+	w.expect(0, "add", "--lock", "other.lock", id)
+	w.want(id, pinned)
+	w.expect(0, "vendor", "atoms")
+	Equal(t, "vendored", Must(Read(os.DirFS(w.home+"/atoms/"+id))), pinned)
+}
+
 func TestAReloadUpgradesTheLatestReleasesMountUnderReaders(t *testing.T) {
 	w := newWorld(t)
 	program := w.mountWithLatestRelease()

@@ -109,7 +109,7 @@ func (s *server) converse(serving context.Context, c *conversation) {
 func (s *server) answer(ctx context.Context, req ops.Request, client ops.Client) ops.Report {
 	switch req.Op {
 	case ops.Describe, ops.Unmount:
-		return ops.Report{Mount: s.describe()}
+		return ops.Report{Mount: s.describe(), LeasesPins: req.Op == ops.Describe}
 	case ops.Reload:
 		return s.reload(ctx, req)
 	}

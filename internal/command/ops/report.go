@@ -21,6 +21,9 @@ type Report struct {
 	Pruned   *cache.Pruned `json:"pruned,omitempty"`
 	*Mount
 	*Activity
+
+	// LeasesPins is in the answer to Describe. An older server keeps its pins only under their names.
+	LeasesPins bool `json:"leases_pins,omitempty"`
 }
 
 // Problem is one error in a report.
