@@ -226,8 +226,9 @@ func TestAGuestsPinIsReadByDigestAndNeverAsAnotherLockFilePlacedIt(t *testing.T)
 	guest := w.handTo(guestUID)
 	job := guest.check(0, guest.job("cat "+host.path(id, atom.ManifestName), "--lock", "honest.lock"))
 	Equal(t, "the manifest of the honest pin", job.stdout, honest[atom.ManifestName])
-	path := guest.report(0, "cache", "fetch", "--lock", "proposed.lock").Atoms[0].Path
-	Equal(t, "the other pin", guest.sh("cat "+path+"/"+atom.ManifestName), proposed[atom.ManifestName])
+	report := guest.report(0, "cache", "fetch", "--lock", "proposed.lock")
+	Equal(t, "the other pin", guest.sh("cat "+report.Atoms[0].Path+"/"+atom.ManifestName), proposed[atom.ManifestName])
+	Contains(t, strings.Join(report.Warnings, "\n"), "it is at the path printed")
 }
 
 func TestAGuestsPinFollowsTheRetirementOfARaisedVersion(t *testing.T) {

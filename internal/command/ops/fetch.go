@@ -91,7 +91,7 @@ func (r *run) findByDigest(ctx context.Context, id atom.ID, pin *verify.Pinned, 
 	}
 	defer entry.Release()
 	info := entry.Info()
-	info.Path = cache.CopyID(id, entry.Digest()).String()
+	info.Path = r.pathByDigest(id, entry)
 	return info, nil
 }
 
@@ -101,9 +101,16 @@ func (r *run) place(ctx context.Context, id atom.ID, entry *cache.Entry) (string
 	if err != nil || confirmed || !r.client.Mounted {
 		return id.String(), err
 	}
-	r.warn(id.String() + ": the pinned content is not known to be its source's current one, so it is at the path printed; " +
-		"to read it at the ID's path, use `atoms run --lock`")
-	return cache.CopyID(id, entry.Digest()).String(), nil
+	return r.pathByDigest(id, entry), nil
+}
+
+// pathByDigest is for a pin that a mount may not show at its ID's path. It warns a caller who may go on to read there.
+func (r *run) pathByDigest(id atom.ID, entry *cache.Entry) string {
+	if !r.ByDigest {
+		r.warn(id.String() + ": the pinned content is not known to be its source's current one, so it is at the path printed; " +
+			"to read it at the ID's path, use `atoms run --lock`")
+	}
+	return cache.CopyID(id, entry.Digest()).String()
 }
 
 // Atoms that arrive together cannot evict each other, so the limit is enforced once more at the end.
