@@ -46,7 +46,10 @@ func newMountedTree(ctx context.Context, c *Cache, mount mounttable.Entry) (tree
 		switch {
 		case err == nil:
 			end := beneath.LeasePins(c.pins.Lock())
-			t.endLease = func() error { end(); return beneath.Close() } // The first also removes what was purged meanwhile.
+			t.endLease = func() error {
+				end() // Unlike Close, it removes what was purged meanwhile.
+				return beneath.Close()
+			}
 			return t, nil
 		case ctx.Err() != nil:
 			return nil, ctx.Err()

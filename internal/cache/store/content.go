@@ -141,8 +141,8 @@ func (s *Store) RemoveDamaged(key Key) error {
 	return diskError(s.discard(key.Dir(), func(string) {}))
 }
 
-// collect removes content that nobody needs any more. A record is written under a lease, so the look for one that counts
-// comes after the leases. The first only spares reading them, which are long beside a large mount.
+// collect removes content that nobody needs any more. A record is written under a lease, so isRecorded has to come after
+// the leases. The earlier look for the record only spares reading those, which are long beside a large mount.
 func (s *Store) collect(key Key) {
 	if s.Has(key.Dir()) && !s.exists(key.recordPath()) && !s.needed()(key) && !s.isRecorded(key) {
 		_ = s.discard(key.Dir(), func(string) {}) // else it is left to Collect
