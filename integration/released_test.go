@@ -67,12 +67,19 @@ func TestAProjectsCommandsTakeNoPinFromTheLatestReleasesMount(t *testing.T) {
 	w := newWorld(t)
 	pinned := w.publish(id, atom.Draft, "pinned")
 	w.expect(0, "cache", "lock", "-o", "atoms.lock", id)
-	w.mountWithLatestRelease("--lock", "atoms.lock")
+	program := w.mountWithLatestRelease("--lock", "atoms.lock")
 	w.publish(id, atom.Draft, "newer")
+	for _, command := range [][]string{{"add", "--lock", "other.lock", id}, {"update"}, {"check"}, {"vendor", "atoms"}} {
+		Contains(t, w.expect(4, command...).stderr, "atoms reload")
+	}
+	w.expect(0, "search", "hello")
+	w.want(id, pinned)
+
+	Check(t, os.Remove(program))
+	Check(t, os.Symlink(binary, program))
+	w.expect(0, "reload")
 	w.expect(0, "add", "--lock", "other.lock", id)
 	w.want(id, pinned)
-	w.expect(0, "vendor", "atoms")
-	Equal(t, "vendored", Must(Read(os.DirFS(w.home+"/atoms/"+id))), pinned)
 }
 
 func TestAReloadUpgradesTheLatestReleasesMountUnderReaders(t *testing.T) {

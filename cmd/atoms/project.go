@@ -11,6 +11,7 @@ import (
 	"github.com/atomcache/atomcache/atom"
 	"github.com/atomcache/atomcache/internal/cache"
 	"github.com/atomcache/atomcache/internal/command/ops"
+	"github.com/atomcache/atomcache/internal/job"
 	"github.com/atomcache/atomcache/internal/project"
 	"github.com/atomcache/atomcache/internal/text/printable"
 )
@@ -198,6 +199,9 @@ func (a *app) openProject(cmd *cobra.Command, names []string, read func(string) 
 }
 
 func (a *app) withProject(ctx context.Context, use func(*project.Command)) error {
+	if err := job.CheckMountLeasesPins(ctx, a.settings.Root); err != nil {
+		return err
+	}
 	return a.withCache(ctx, func(c *cache.Cache) {
 		bar := a.newProgressBar(ops.Fetch)
 		defer bar.clear()

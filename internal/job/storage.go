@@ -33,16 +33,12 @@ type storage struct {
 var errNotOurs = errors.New("this user cannot write to the root's store")
 
 // openStorage uses the configured root if it is the user's own, else the user's default root, else a temporary one.
-func openStorage(ctx context.Context, root, name string) (*storage, error) {
-	if disk, err := openOwnStore(ctx, root); !errors.Is(err, errNotOurs) {
-		return &storage{name: name, disk: disk}, err
+func openStorage(ctx context.Context, root, name string) (s *storage, err error) {
+	s = &storage{name: name}
+	if s.disk, err = openOwnStore(ctx, root); !errors.Is(err, errNotOurs) {
+		return s, err
 	}
-	return openStorageBeside(ctx, root, name)
-}
-
-// openStorageBeside is for a root that may only be read.
-func openStorageBeside(ctx context.Context, root, name string) (*storage, error) {
-	s := &storage{name: name, sharedRoot: root}
+	s.sharedRoot = root
 	if own, err := config.DefaultRoot(); err == nil && own != root {
 		if s.disk, err = openOwnStore(ctx, own); err == nil {
 			return s, nil
@@ -165,11 +161,7 @@ func (s *storage) removeTemporary() {
 // WithCache runs use on a cache in this process, with the store that a job would have: that of the root, beneath its
 // mount if it has one, or a temporary one if the root is not this user's.
 func WithCache(ctx context.Context, root string, options cache.Options, use func(*cache.Cache)) error {
-	open := openStorage
-	if hasUnleasedPins(ctx, root) {
-		open = openStorageBeside
-	}
-	s, err := open(ctx, root, "atoms-"+rand.Text())
+	s, err := openStorage(ctx, root, "atoms-"+rand.Text())
 	if err != nil {
 		return err
 	}
@@ -184,12 +176,16 @@ func WithCache(ctx context.Context, root string, options cache.Options, use func
 	return nil
 }
 
-// hasUnleasedPins reports whether an older server has the root mounted under a lock file. It would lose a pinned draft
-// to whoever fetched a newer one beneath it.
-func hasUnleasedPins(ctx context.Context, root string) bool {
+// CheckMountLeasesPins refuses the user's own root if an older server has mounted it under a lock file. That server
+// would lose a pinned draft to whoever fetched a newer one through WithCache.
+func CheckMountLeasesPins(ctx context.Context, root string) error {
 	if found := mounttable.Find(root); !found.Ours() || int(found.Owner) != os.Geteuid() {
-		return false
+		return nil
 	}
 	report, _ := control.Ask(ctx, ops.Request{Op: ops.Describe, Root: root}, nil)
-	return report.Mount != nil && report.LockFile != "" && !report.Job && !report.LeasesPins
+	if report.Mount == nil || report.LockFile == "" || report.Job || report.LeasesPins {
+		return nil
+	}
+	return atom.Errorf(atom.Config, "an older version has mounted %s under a lock file, and this command could take a pinned draft from it; "+
+		"run `atoms reload` first, or use another --cache-dir", root)
 }
