@@ -61,6 +61,8 @@ func TestAnUpdateWithNothingNewLeavesTheLatestReleasesLockFileAlone(t *testing.T
 	w.expect(0, "cache", "lock", "--update", "atoms.lock")
 	w.expect(0, "update")
 	Equal(t, "the lock file", w.lockText(), before)
+	w.expect(0, "add", id)
+	Contains(t, w.lockText(), "source = ")
 }
 
 func TestAProjectsCommandsTakeNoPinFromTheLatestReleasesMount(t *testing.T) {

@@ -74,6 +74,9 @@ func (c *Command) Add(ctx context.Context, file *File, typed []string, refs bool
 	if e.stopped = len(c.report.Errors) > 0; refs && !e.stopped {
 		e.follow(ctx, added, versionsOf(withoutUnneeded(e.next)), func(atom.ID) bool { return true })
 	}
+	for id := range e.read { // An update leaves an unchanged pin without its source, so as to change no line.
+		e.note(id, func(notes *verify.Notes) { notes.Origin = cmp.Or(notes.Origin, c.pinner.settings.Origins[id.Catalog]) })
+	}
 	e.stopped = len(c.report.Errors) > 0
 	c.report.WarnOfOmissions(c.cache, typed)
 	return e.save(ctx, file, UpdateOptions{})
